@@ -1,0 +1,1 @@
+"""Open, build and run FMUs. Nothing here knows of networks or gains."""

@@ -1,0 +1,1 @@
+"""Certified coupling gains for networks of black-box agents."""

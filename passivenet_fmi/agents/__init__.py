@@ -1,0 +1,1 @@
+"""The black box: start it, hold an input for a step, read the output."""

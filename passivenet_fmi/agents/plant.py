@@ -1,0 +1,50 @@
+"""Running agents, as probing and the master see them."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from fmu_tools.arrays import Bools, Floats
+from fmu_tools.errors import FmuError
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """What the agents' data sheets say about driving them, in terms of the network's u.
+
+    `input_nominal` is a typical size of the input. `max_step` is the user's limit, or infinity.
+    `suggested_step` is the agent's own default, or NaN. Where `constant_step` is set, the agent
+    keeps one communication step from start to end.
+    """
+
+    names: tuple[str, ...]
+    input_low: Floats
+    input_high: Floats
+    input_nominal: Floats
+    max_step: Floats
+    suggested_step: Floats
+    constant_step: Bools
+
+
+class Plant(Protocol):
+    """A group of black boxes, each with one input u and one output y.
+
+    The calls and their order are those of `fmu_tools.shard.Shard`. Inputs must lie within the
+    limits; offsets, signs and units are applied behind this interface.
+    """
+
+    @property
+    def limits(self) -> Limits: ...
+
+    @property
+    def faults(self) -> dict[int, FmuError]: ...
+
+    def start(
+        self,
+        inputs: Floats,
+        max_steps: Floats,
+        *,
+        which: Bools | None = None,
+        tolerant: bool = False,
+    ) -> Floats: ...
+
+    def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats: ...

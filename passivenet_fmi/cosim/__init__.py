@@ -1,0 +1,1 @@
+"""The co-simulation master, and the test of whether a loop has settled."""

@@ -1,0 +1,26 @@
+"""The agents' outputs over time."""
+
+from dataclasses import dataclass
+
+from fmu_tools.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trajectory:
+    """`outputs` has a row for each `time` and a column for each of `names`.
+
+    `steps` counts the master's steps, and `stepping_seconds` is the wall time that they took.
+    """
+
+    names: tuple[str, ...]
+    time: Floats
+    outputs: Floats
+    steps: int = 0
+    stepping_seconds: float = 0.0
+    warnings: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Floats:
+        """The output of the named agent."""
+        if name not in self.names:
+            raise KeyError(name)
+        return self.outputs[:, self.names.index(name)]

@@ -1,0 +1,1 @@
+"""Graphs, formations, edge controllers and steady-state problems: pure mathematics."""

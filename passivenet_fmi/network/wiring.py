@@ -1,0 +1,60 @@
+"""Who is coupled to whom, and the formation that they should reach."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fmu_tools.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """A graph with a formation. Edge e runs from agent `tails[e]` to agent `heads[e]`.
+
+    Its error is (y - offsets)[tail] - (y - offsets)[head], the paper's ζ − ζ*. The graph has no
+    loops, repeated edges or lone agents. It may have several connected parts.
+    """
+
+    names: tuple[str, ...]
+    tails: Ints
+    heads: Ints
+    offsets: Floats
+
+    @property
+    def agent_count(self) -> int:
+        return len(self.names)
+
+    @property
+    def edge_count(self) -> int:
+        return len(self.tails)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """The paper's E, agents by edges."""
+        edges = np.tile(np.arange(self.edge_count), 2)
+        signs = np.repeat([1.0, -1.0], self.edge_count)
+        return sparse.csr_array(
+            (signs, (np.concatenate([self.tails, self.heads]), edges)),
+            shape=(self.agent_count, self.edge_count),
+        )
+
+    @cached_property
+    def degrees(self) -> Floats:
+        return self.weighted_degrees(np.ones(self.edge_count))
+
+    def weighted_degrees(self, weights: Floats) -> Floats:
+        """Sum the weights of each agent's edges."""
+        return self._sum_at(self.tails, weights) + self._sum_at(self.heads, weights)
+
+    def edge_errors(self, outputs: Floats) -> Floats:
+        levels = outputs - self.offsets
+        return levels[self.tails] - levels[self.heads]
+
+    def inputs(self, flows: Floats) -> Floats:
+        """The agents' inputs u = −E·flows, where an edge's flow is its gain times its μ."""
+        return self._sum_at(self.heads, flows) - self._sum_at(self.tails, flows)
+
+    def _sum_at(self, ends: Ints, values: Floats) -> Floats:
+        return np.asarray(np.bincount(ends, values, len(self.names)), dtype=np.float64)

@@ -1,0 +1,1 @@
+"""Experiments on single agents, and the store that keeps their results."""

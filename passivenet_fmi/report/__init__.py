@@ -1,0 +1,1 @@
+"""Files out: results, tables, the report and the SSP archive."""

@@ -1,0 +1,1 @@
+"""Files in: scenarios, tables and graphs."""

@@ -1,0 +1,1 @@
+"""The methods that choose gains. They propose experiments and are told the results."""

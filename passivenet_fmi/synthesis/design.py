@@ -1,0 +1,59 @@
+"""What every method returns."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.network.compensation import Compensation
+from passivenet_fmi.network.samples import Sample
+
+
+class NextExperiment(NamedTuple):
+    """A steady state that the named agent should be measured at."""
+
+    agent: str
+    input: float
+    output: float
+
+
+class SweepPoint(NamedTuple):
+    """The predicted error and the proven bound, with the gains scaled to this largest gain."""
+
+    gain: float
+    error: float
+    bound: float | None
+
+
+class Iteration(NamedTuple):
+    """One settled run of the network. `error` is None where it was not measured."""
+
+    gain_norm: float
+    error: float | None
+    met: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    """Edge gains, in the order of the network's edges, and what is known about them.
+
+    `gains` is None where the method found none, and `reason` then says why. `bound` is the proven
+    limit on the steady-state error, under the `assumptions`, or None. `inputs` and `outputs` are
+    the predicted steady state. `samples` is the evidence, agent by agent; `extra_experiments`
+    counts those of them that only widened a bracket.
+    """
+
+    method: str
+    epsilon: float
+    gains: Floats | None
+    bound: float | None = None
+    reason: str | None = None
+    inputs: Floats | None = None
+    outputs: Floats | None = None
+    samples: tuple[tuple[Sample, ...], ...] = ()
+    extra_experiments: tuple[int, ...] = ()
+    next_experiments: tuple[NextExperiment, ...] = ()
+    sweep: tuple[SweepPoint, ...] = ()
+    history: tuple[Iteration, ...] = ()
+    compensation: Compensation = field(default_factory=Compensation)
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
