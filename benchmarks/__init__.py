@@ -1,0 +1,1 @@
+"""Speed and scale, measured beside other masters. Run with `python -m benchmarks`."""
