@@ -8,7 +8,7 @@ there already get one more, so that `unguard` undoes `guard` exactly.
 import re
 
 _START = r"(^|[;\t\r\n])"
-_FORMULA = r"(?=[ ']*[=+\-@\t\r＝＋－＠])"
+_FORMULA = r"(?=[ ']*[=+\-@\t\r\n＝＋－＠])"
 _UNGUARDED = re.compile(_START + _FORMULA)
 _GUARDED = re.compile(_START + "'" + _FORMULA)
 

@@ -110,7 +110,11 @@ class IterationResult(Record):
 
 
 class Result(Record):
-    """The outcome of `run`. `reason` says why the goal does not hold, where it does not."""
+    """The outcome of `run`. `reason` says why the goal does not hold, where it does not.
+
+    `sample_period` is the longest stable period of the sampled controllers, and
+    `delayed_sample_period` is the same with one step of delay in the loop.
+    """
 
     format: int = FORMAT
     verdict: Verdict
@@ -119,8 +123,8 @@ class Result(Record):
     bound: float | None
     convergence: Literal["observed", "assumed"] | None
     error: float | None
-    edges: list[EdgeResult]
-    agents: list[AgentResult]
+    edges: list[EdgeResult] = Field(repr=False)
+    agents: list[AgentResult] = Field(repr=False)
     next_experiments: list[NextExperimentResult] = []
     warnings: list[str] = []
     name: str = ""
@@ -130,16 +134,22 @@ class Result(Record):
     controller: ControllerResult = ControllerResult(kind="proportional")
     washout: WashoutResult | None = None
     sample_period: float | None = None
+    delayed_sample_period: float | None = None
     settling_time: float | None = None
     steps: int | None = None
-    sweep: list[SweepResult] = []
-    history: list[IterationResult] = []
+    sweep: list[SweepResult] = Field(default=[], repr=False)
+    history: list[IterationResult] = Field(default=[], repr=False)
     versions: dict[str, str] = {}
 
     @property
     def holds(self) -> bool:
         """Whether the goal holds, which is when `passivenet run` exits with status 0."""
         return self.verdict in ("met", "steady-state-certified")
+
+    def _repr_html_(self) -> str:
+        from passivenet_fmi.report.wording import run_card
+
+        return run_card(self)
 
 
 class ProbeResult(Record):
@@ -151,3 +161,8 @@ class ProbeResult(Record):
     unit: str | None = None
     warnings: list[str] = []
     versions: dict[str, str] = {}
+
+    def _repr_html_(self) -> str:
+        from passivenet_fmi.report.wording import probe_card
+
+        return probe_card(self)

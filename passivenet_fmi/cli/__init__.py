@@ -1,0 +1,14 @@
+"""The command line. Each command is a thin call into the library, which it imports late."""
+
+import sys
+from collections.abc import Sequence
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run `passivenet`, and exit with its status."""
+    from passivenet_fmi.cli.commands import app
+    from passivenet_fmi.cli.process import guarded
+
+    given = list(sys.argv[1:] if arguments is None else arguments)
+    with guarded(given):
+        app(given or ["--help"], prog_name="passivenet")

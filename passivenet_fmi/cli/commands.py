@@ -1,0 +1,304 @@
+"""The commands and their options."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import passivenet_fmi
+from passivenet_fmi.cli import summaries
+from passivenet_fmi.cli.process import GOAL_FAILS, results_folder
+from passivenet_fmi.cli.terminal import say, say_json, working
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
+    epilog="Exit status: 0 done, 1 the goal does not hold, 2 bad input, 3 an FMU or a tool failed.",
+)
+
+
+class Backend(StrEnum):
+    auto = "auto"
+    builtin = "builtin"
+    openmodelica = "openmodelica"
+
+
+ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A TOML scenario.")]
+FmuFile = Annotated[Path, Argument(metavar="FMU", help="An FMU file, FMI 2 or 3.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The folder for the results. Default: results/NAME.")
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", min=1, help="Processes to use. Default: by measured cost.")
+]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Timeout = Annotated[
+    float | None, Option(metavar="S", help="The longest that one FMU call may take, in seconds.")
+]
+Fresh = Annotated[bool, Option("--fresh", help="Measure again, and ignore stored experiments.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"passivenet-fmi {passivenet_fmi.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def passivenet(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Choose coupling gains for a network of black-box FMUs, prove them, and co-simulate.
+
+    To start: `passivenet init [FMU]...`, then `passivenet run scenario.toml`.
+    """
+
+
+@app.command()
+def run(
+    scenario: ScenarioFile,
+    out: Out = None,
+    method: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="In place of the scenario's: certified, three-experiment, lti, iterative, ramp, "
+            "extremum-seeking or fixed.",
+        ),
+    ] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    timeout: Timeout = None,
+    fresh: Fresh = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Probe the agents, choose gains, co-simulate and report."""
+    from passivenet_fmi.report.write import clear_results
+
+    folder = results_folder(out, scenario)
+    clear_results(folder)
+    with working(quiet=quiet) as progress:
+        result = passivenet_fmi.run(
+            scenario,
+            out=folder,
+            method=method,
+            workers=workers,
+            cluster=cluster,
+            timeout=timeout,
+            fresh=fresh,
+        )
+    progress.warn(result.warnings, rest_in=folder / "result.json")
+    summaries.show_run(result, folder, json=json)
+    raise typer.Exit(0 if result.holds else GOAL_FAILS)
+
+
+@app.command()
+def simulate(
+    scenario: ScenarioFile,
+    gain: Annotated[
+        str, Option(metavar="A|GAINS.csv", help="One gain for all edges, or a table of gains.")
+    ],
+    stop: Annotated[float, Option(metavar="T", help="The end time, in seconds.")],
+    interval: Annotated[
+        float | None, Option(metavar="DT", help="The time between rows, in seconds.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, Option(metavar="TOL", help="The absolute error aimed at in the outputs.")
+    ] = None,
+    out: Out = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    timeout: Timeout = None,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Co-simulate the network with gains that you give."""
+    from passivenet_fmi.report.write import check_writable
+    from passivenet_fmi.scenario.load import load_network
+    from passivenet_fmi.scenario.tables import read_gain_argument
+
+    folder = results_folder(out, scenario)
+    check_writable(folder)
+    with working(quiet=quiet) as progress:
+        remarks: list[str] = []
+        network = load_network(scenario, warnings=remarks)
+        gains = read_gain_argument(gain, network.wiring, warnings=remarks)
+        progress.warn(remarks)
+        trajectory = passivenet_fmi.simulate(
+            network,
+            gains,
+            stop=stop,
+            interval=interval,
+            tolerance=tolerance,
+            out=folder,
+            workers=workers,
+            cluster=cluster,
+            timeout=timeout,
+        )
+    progress.warn(trajectory.warnings)
+    summaries.show_simulation(trajectory, network.wiring, folder, remarks, json=json)
+
+
+@app.command()
+def probe(
+    fmu: FmuFile,
+    input: Annotated[
+        str | None, Option(metavar="NAME", help="The input, where there are several.")
+    ] = None,
+    output: Annotated[
+        str | None, Option(metavar="NAME", help="The output, where there are several.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="A parameter, start value or other input."),
+    ] = None,
+    out: Out = None,
+    input_offset: Annotated[
+        float, Option(metavar="U", help="The FMU is given this plus sign * u.")
+    ] = 0.0,
+    sign: Annotated[
+        int, Option(metavar="1|-1", help="-1 where the output falls as the input rises.")
+    ] = 1,
+    input_range: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Inputs are clipped to this.")
+    ] = None,
+    step: Annotated[
+        float | None, Option(metavar="H", help="The largest communication step, in seconds.")
+    ] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    timeout: Timeout = None,
+    fresh: Fresh = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Measure one FMU's steady states, time scale and passivity."""
+    from fmu_tools.archive import open_fmu
+    from passivenet_fmi.agents.definitions import FmuAgent
+    from passivenet_fmi.report.write import check_writable
+    from passivenet_fmi.scenario.parameters import read_settings
+    from passivenet_fmi.scenario.starter import agent_names
+
+    folder = results_folder(out, fmu)
+    check_writable(folder)
+    with working(quiet=quiet) as progress:
+        agent = FmuAgent(
+            fmu,
+            name=agent_names([fmu])[0],
+            input=input,
+            output=output,
+            parameters=read_settings(settings or [], open_fmu(fmu)),
+            input_offset=input_offset,
+            sign=sign,
+            input_range=input_range,
+            step=step,
+        )
+        result = passivenet_fmi.probe(
+            agent, out=folder, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
+        )
+    progress.warn(result.warnings)
+    summaries.show_probe(result, folder, json=json)
+    raise typer.Exit(0 if result.agent.samples else GOAL_FAILS)
+
+
+@app.command()
+def inspect(fmu: FmuFile, json: Json = False) -> None:
+    """Show an FMU's ports and parameters, and whether it runs here."""
+    from fmu_tools.inspection import inspect_fmu
+
+    with working() as progress:
+        inspection = inspect_fmu(fmu)
+    progress.warn(inspection.warnings)
+    summaries.show_inspection(inspection, json=json)
+
+
+@app.command()
+def init(
+    fmus: Annotated[
+        list[Path] | None, Argument(metavar="[FMU]...", help="With none, the vehicle example.")
+    ] = None,
+    out: Annotated[Path, Option(metavar="SCENARIO", help="The file to write.")] = Path(
+        "scenario.toml"
+    ),
+    force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+    json: Json = False,
+) -> None:
+    """Write a commented scenario to start from."""
+    from passivenet_fmi.scenario.starter import write_starter
+
+    with working() as progress:
+        starter = write_starter(fmus or [], out, force=force)
+    progress.warn(starter.warnings)
+    summaries.show_starter(starter, json=json)
+
+
+@app.command()
+def build(
+    source: Annotated[
+        Path,
+        Argument(
+            metavar="SOURCE", help="A Modelica file or package folder, or PassiveNet for ours."
+        ),
+    ],
+    model: Annotated[str, Option(metavar="CLASS", help="The full name of the class to export.")],
+    out: Annotated[Path, Option(metavar="FILE.fmu", help="The FMU to write.")],
+    backend: Annotated[
+        Backend, Option(help="auto hands what the built-in exporter refuses to OpenModelica.")
+    ] = Backend.auto,
+    fmi_version: Annotated[int, Option(metavar="2|3", help="The version of FMI.")] = 2,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Export a Modelica class as a co-simulation FMU."""
+    from fmu_tools.export import build_fmu
+
+    shipped = source == Path("PassiveNet") and not source.exists()
+    with working(quiet=quiet) as progress:
+        built = build_fmu(
+            model,
+            source=None if shipped else source,
+            out=out,
+            backend=backend.value,
+            fmi_version=fmi_version,
+        )
+    progress.warn(built.warnings)
+    if json:
+        say_json({"path": out, "backend": built.backend, "warnings": built.warnings})
+    else:
+        say(f"Wrote {out}: {model}, FMI {fmi_version}, by the {built.backend} exporter.")
+
+
+@app.command()
+def export(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder that `run` wrote.")],
+    out: Annotated[Path, Option(metavar="FILE.ssp", help="The archive to write.")],
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Write a finished run as an SSP archive, for other masters."""
+    from passivenet_fmi.report.ssp import export_ssp
+
+    with working(quiet=quiet) as progress:
+        warnings = export_ssp(folder, out)
+    progress.warn(warnings)
+    if json:
+        say_json({"path": out, "warnings": warnings})
+    else:
+        say(f"Wrote {out}.")
+
+
+@app.command()
+def schema() -> None:
+    """Print the scenario's JSON Schema, for editors."""
+    from passivenet_fmi.scenario.starter import packaged
+
+    typer.echo(packaged("scenario.schema.json"), nl=False)

@@ -1,0 +1,184 @@
+"""The report's plots, as the plain data that Plotly's JavaScript draws."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from fmu_tools.arrays import Floats, Ints
+from passivenet_fmi.cosim.trajectory import Trajectory
+from passivenet_fmi.report.result import AgentResult, NextExperimentResult, Result
+from passivenet_fmi.report.wording import gain_range
+
+Figure = dict[str, Any]
+
+BLUE, ORANGE, GREEN, RED, GREY = "#2a6fbb", "#d9730d", "#1f7a4d", "#b3382c", "#66717f"
+_MOST_TIMES = 600
+_MOST_SAMPLES = 400
+_NUMBERS_AT_ONCE = 1_000_000
+
+
+def label(text: str) -> str:
+    """Plotly reads tags in its labels, and users' text must stay text."""
+    return escape(text if len(text) <= 40 else text[:39] + "…", quote=False)
+
+
+def values(array: Floats | Sequence[float | None], digits: int = 9) -> list[float | None]:
+    """Numbers for JSON, with a gap in the line wherever one is not finite."""
+    return [
+        float(f"{value:.{digits}g}") if abs(value) < np.inf else None
+        for value in np.asarray(array, dtype=np.float64).tolist()
+    ]
+
+
+def axis(title: str, unit: str | None = None, **settings: Any) -> dict[str, Any]:
+    text = f"{title} ({label(unit)})" if unit and unit != "1" else title
+    return {"title": {"text": text}, **settings}
+
+
+def edge_ends(result: Result) -> tuple[Ints, Ints]:
+    numbers = {agent.name: number for number, agent in enumerate(result.agents)}
+    return (
+        np.array([numbers[edge.tail] for edge in result.edges], dtype=np.intp),
+        np.array([numbers[edge.head] for edge in result.edges], dtype=np.intp),
+    )
+
+
+def _line(x: Any, y: Any, name: str, colour: str | None = None, **style: Any) -> Figure:
+    line = {"width": 2, **style} | ({"color": colour} if colour else {})
+    return {"x": values(x), "y": values(y), "name": name, "mode": "lines", "line": line}
+
+
+def _marks(x: Any, y: Any, name: str, **marker: Any) -> Figure:
+    return {"x": values(x), "y": values(y), "name": name, "mode": "markers", "marker": marker}
+
+
+def _tolerance(result: Result, start: float, end: float) -> Figure:
+    return _line([start, end], [result.epsilon] * 2, "tolerance", RED, dash="dash", width=1.5)
+
+
+def _shown_rows(trajectory: Trajectory) -> Ints:
+    """Evenly spaced rows, and more of the first ones, where most of the motion is."""
+    last = len(trajectory.time) - 1
+    even = np.linspace(0, last, _MOST_TIMES)
+    early = np.geomspace(1, max(last, 1), _MOST_TIMES // 3).clip(max=last)
+    return np.unique(np.concatenate([even, early]).round().astype(np.intp))
+
+
+def outputs_figure(result: Result, trajectory: Trajectory, names: Sequence[str]) -> Figure:
+    rows = _shown_rows(trajectory)
+    time, outputs = trajectory.time[rows], trajectory.outputs[rows]
+    data = []
+    if len(names) < len(trajectory.names):
+        outline = np.concatenate([outputs.max(axis=1), outputs.min(axis=1)[::-1]])
+        band = _line(np.concatenate([time, time[::-1]]), outline, "all agents", width=0)
+        data.append(band | {"fill": "toself", "fillcolor": "#e4e9f0", "hoverinfo": "skip"})
+    data += [_line(time, trajectory[name][rows], label(name), width=1.4) for name in names]
+    layout = {"xaxis": axis("time", "s"), "yaxis": axis("output", result.unit)}
+    return {"data": data, "layout": layout | {"showlegend": len(names) <= 8}}
+
+
+def error_figure(result: Result, trajectory: Trajectory) -> Figure:
+    rows = _shown_rows(trajectory)
+    tails, heads = edge_ends(result)
+    columns = {name: column for column, name in enumerate(trajectory.names)}
+    order = [columns[agent.name] for agent in result.agents]
+    offsets = np.array([agent.formation for agent in result.agents])
+    norms = []
+    for block in np.array_split(rows, 1 + len(rows) * len(tails) // _NUMBERS_AT_ONCE):
+        levels = trajectory.outputs[block][:, order] - offsets
+        # A diverging run overflows here, and its line then simply ends.
+        with np.errstate(over="ignore", invalid="ignore"):
+            norms.append(np.linalg.norm(levels[:, tails] - levels[:, heads], axis=1))
+    time = trajectory.time[rows]
+    data = [_line(time, np.concatenate(norms), "error", BLUE), _tolerance(result, *time[[0, -1]])]
+    layout = {"xaxis": axis("time", "s"), "yaxis": axis("error", result.unit, type="log")}
+    return {"data": data, "layout": layout}
+
+
+def sweep_figure(result: Result) -> Figure:
+    points = sorted(result.sweep, key=lambda point: point.gain)
+    gains = [point.gain for point in points]
+    data = [
+        _line(gains, [point.bound for point in points], "proven bound", ORANGE),
+        _line(gains, [point.error for point in points], "predicted error", BLUE),
+        _tolerance(result, gains[0], gains[-1]),
+    ]
+    span = gain_range(result)
+    if span and result.error is not None:
+        settled = {"color": GREEN, "size": 11, "symbol": "diamond"}
+        data.append(_marks([span[1]], [result.error], "co-simulated", **settled))
+    title = "largest gain" if span and span[0] != span[1] else "gain"
+    layout = {"xaxis": axis(title, type="log"), "yaxis": axis("error", result.unit, type="log")}
+    return {"data": data, "layout": layout}
+
+
+def history_figures(result: Result) -> list[Figure]:
+    steps = list(range(len(result.history)))
+    norms = [step.gain_norm for step in result.history]
+    met = [number for number, step in enumerate(result.history) if step.met]
+    dots = {"mode": "lines+markers", "marker": {"size": 5}}
+    data = [
+        _line(steps, norms, "norm of the gains", BLUE) | dots,
+        _marks(met, [norms[number] for number in met], "goal met", color=GREEN, size=10),
+    ]
+    across = axis("iteration", dtick=1) if len(steps) < 8 else axis("iteration")
+    figures = [{"data": data, "layout": {"xaxis": across, "yaxis": axis("norm of the gains")}}]
+    errors = [step.error for step in result.history]
+    if any(error is not None for error in errors):
+        data = [_line(steps, errors, "error", BLUE) | dots, _tolerance(result, 0, steps[-1])]
+        layout = {"xaxis": across, "yaxis": axis("error", result.unit, type="log")}
+        figures.append({"data": data, "layout": layout})
+    return figures
+
+
+def agent_figure(
+    agent: AgentResult,
+    unit: str | None,
+    *,
+    boxes: bool = True,
+    wanted: Sequence[NextExperimentResult] = (),
+) -> Figure:
+    """The samples, the boxes between them that hold a monotone curve, and the operating point."""
+    samples = np.array(agent.samples).reshape(-1, 2)
+    margins = np.array(agent.uncertainties) if agent.uncertainties else np.zeros_like(samples)
+    data = []
+    if len(samples):
+        # Neither coordinate alone orders a curve with flat and vertical stretches.
+        spans = np.maximum(np.ptp(samples, axis=0), 10 * margins.max(axis=0))
+        order = np.argsort(samples / np.where(spans > 0, spans, 1.0) @ [agent.sign, 1])
+        order = order[np.unique(np.linspace(0, len(order) - 1, _MOST_SAMPLES).round().astype(int))]
+        samples, margins = samples[order], margins[order]
+        if boxes:
+            data.append(_boxes(samples, margins))
+        bars = {"width": 0, "thickness": 1, "color": BLUE}
+        data.append(
+            _marks(samples[:, 0], samples[:, 1], "sample", color=BLUE, size=6)
+            | {"error_x": bars | {"array": values(margins[:, 0], 3)}}
+            | {"error_y": bars | {"array": values(margins[:, 1], 3)}}
+        )
+    if agent.input is not None and agent.output is not None:
+        style = {"color": ORANGE, "size": 11, "symbol": "diamond"}
+        data.append(_marks([agent.input], [agent.output], "operating point", **style))
+    elif agent.predicted_input is not None and agent.predicted_output is not None:
+        style = {"color": ORANGE, "size": 11, "symbol": "diamond-open"}
+        data.append(_marks([agent.predicted_input], [agent.predicted_output], "predicted", **style))
+    if wanted:
+        inputs, outputs = [step.input for step in wanted], [step.output for step in wanted]
+        data.append(_marks(inputs, outputs, "measure next", color=RED, size=9, symbol="x"))
+    layout = {"xaxis": axis("input"), "yaxis": axis("output", unit), "showlegend": False}
+    return {"data": data, "layout": layout}
+
+
+def _boxes(samples: Floats, margins: Floats) -> Figure:
+    lows, highs = samples - margins, samples + margins
+    (left, bottom), (right, top) = (
+        np.minimum(lows[:-1], lows[1:]).T,
+        np.maximum(highs[:-1], highs[1:]).T,
+    )
+    gap = np.full(len(left), np.nan)
+    x = np.column_stack([left, right, right, left, left, gap]).ravel()
+    y = np.column_stack([bottom, bottom, top, top, bottom, gap]).ravel()
+    fill = {"fill": "toself", "fillcolor": "rgba(42,111,187,0.11)", "hoverinfo": "skip"}
+    return _line(x, y, "box", "#a9c4e4", width=1) | fill

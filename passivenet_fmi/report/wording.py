@@ -1,0 +1,236 @@
+"""Results in plain words, shared by the report, the terminal, notebooks and test failures."""
+
+import heapq
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context, Decimal
+
+from passivenet_fmi.report.result import EdgeResult, ProbeResult, Result
+
+Facts = list[tuple[str, str]]
+
+HEADLINES = {
+    "met": "The network settles within the tolerance.",
+    "steady-state-certified": "The steady state is within the tolerance. Settling was not checked.",
+    "missed": "The network settles, but outside the tolerance.",
+    "not-settled": "The network does not settle.",
+    "uncertified": "No gain could be proven to meet the tolerance.",
+}
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return "none"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+
+
+def upper(value: float, digits: int = 4) -> str:
+    """A limit, rounded up so that what is shown still holds."""
+    if 1e3 <= abs(value) < 1e9:
+        digits = len(str(int(abs(value))))
+    return number(float(Context(digits, ROUND_CEILING).plus(Decimal(repr(value)))), digits)
+
+
+def with_unit(text: str, unit: str | None) -> str:
+    return f"{text} {unit}" if unit and unit != "1" else text
+
+
+def count(amount: int, thing: str) -> str:
+    return f"{amount:,} {thing}{'' if amount == 1 else 's'}"
+
+
+def first_few(lines: Sequence[str], most: int) -> list[str]:
+    if len(lines) <= most:
+        return list(lines)
+    return [*lines[: most - 1], f"... and {len(lines) - most + 1:,} more."]
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
+
+
+def gain_range(result: Result) -> tuple[float, float] | None:
+    gains = [edge.gain for edge in result.edges if edge.gain is not None]
+    return (min(gains), max(gains)) if gains else None
+
+
+def gain_text(result: Result) -> tuple[str, str]:
+    """The gain, and the edges that it is for."""
+    span = gain_range(result)
+    if span is None:
+        return "none", "was found"
+    if span[0] == span[1]:
+        return number(span[0], 5), "on every edge"
+    return f"{number(span[0])} to {number(span[1])}", "edge by edge"
+
+
+def bound_text(result: Result) -> str:
+    return "none" if result.bound is None else with_unit(upper(result.bound), result.unit)
+
+
+def error_text(result: Result) -> str:
+    if result.error is None:
+        return "none"
+    # An error just outside the tolerance must not be shown as equal to it.
+    text = upper(result.error) if result.error > result.epsilon else number(result.error)
+    return with_unit(text, result.unit)
+
+
+def epsilon_text(result: Result) -> str:
+    return with_unit(f"{result.epsilon:.12g}", result.unit)
+
+
+def experiments_text(result: Result) -> str | None:
+    counts = [agent.experiments for agent in result.agents]
+    if not any(counts):
+        return None
+    reused = sum(agent.reused for agent in result.agents)
+    text = f"{sum(counts):,}, at most {max(counts):,} for one agent"
+    return f"{text}; {reused:,} came from the store" if reused else text
+
+
+def worst_edges(result: Result, most: int) -> list[EdgeResult]:
+    """The edges with the largest settled errors, worst first."""
+    settled = (edge for edge in result.edges if edge.error is not None)
+    return heapq.nlargest(most, settled, key=lambda edge: abs(edge.error or 0.0))
+
+
+def proven(result: Result) -> list[str]:
+    if result.bound is None:
+        if result.verdict == "uncertified":
+            return ["Nothing. The samples do not bound the error."]
+        return [f"Nothing. This run of the method {result.method} gives no bound on the error."]
+    side = "within" if result.bound <= result.epsilon else "not enough for"
+    lines = [
+        f"At any steady state the error is at most {bound_text(result)}, which is {side} the "
+        f"tolerance of {epsilon_text(result)}."
+    ]
+    if result.verdict == "not-settled":
+        lines.append("The bound does not say that the network gets there.")
+    return lines
+
+
+def observed(result: Result) -> list[str]:
+    if result.convergence == "observed":
+        when = f" by {number(result.settling_time, 3)} s" if result.settling_time else ""
+        lines = [
+            f"In co-simulation the network settled{when}, with an error of {error_text(result)}."
+        ]
+    elif result.verdict == "not-settled":
+        lines = ["In co-simulation the network did not come to rest."]
+    else:
+        lines = ["Nothing was co-simulated."]
+    tested = [agent.passivity for agent in result.agents if agent.passivity]
+    if tested:
+        short = sum(findings.violations > 0 for findings in tested)
+        tests = count(sum(findings.tests for findings in tested), "test")
+        found = f"{count(short, 'agent')} violated" if short else "No agent violated"
+        lines.append(f"{found} passivity in {tests}.")
+    return lines
+
+
+def assumed(result: Result) -> list[str]:
+    lines = [sentence(assumption) for assumption in result.assumptions]
+    if result.convergence == "assumed" and not any("passive" in line for line in lines):
+        lines.append("The agents are passive, so that the loop settles. Nobody checked this.")
+    if any(agent.origin for agent in result.agents):
+        lines.append("The FMUs behave as the real machines do.")
+    return lines or ["Nothing further."]
+
+
+def controller_text(result: Result) -> str:
+    settings = (f"{key} = {value:g}" for key, value in result.controller.parameters.items())
+    return ", ".join([result.controller.kind, *settings])
+
+
+def compensation_text(result: Result) -> str | None:
+    parts = []
+    if result.washout:
+        sigma, pole = number(result.washout.sigma), number(result.washout.pole)
+        parts.append(f"a washout on every edge, with sigma = {sigma} and pole = {pole}")
+    fed_back = sum(agent.feedback is not None for agent in result.agents)
+    if fed_back:
+        parts.append(f"output feedback at {count(fed_back, 'agent')}")
+    return "; ".join(parts) or None
+
+
+def period_text(result: Result) -> str | None:
+    if result.sample_period is None:
+        return None
+    return f"stable up to about {number(result.sample_period, 3)} s"
+
+
+def run_facts(result: Result) -> Facts:
+    facts = [
+        ("Gain", " ".join(gain_text(result))),
+        ("Tolerance", epsilon_text(result)),
+        ("Proven bound", bound_text(result)),
+        ("Settled error", error_text(result)),
+        ("Method", result.method),
+        ("Experiments", experiments_text(result)),
+        ("Compensator", compensation_text(result)),
+        ("Sample period", period_text(result)),
+    ]
+    return [(label, value) for label, value in facts if value is not None]
+
+
+def worst_edge_lines(result: Result, most: int = 5) -> list[str]:
+    return [
+        f"{edge.tail} - {edge.head}: error {with_unit(number(edge.error), result.unit)}, "
+        f"gain {number(edge.gain)}"
+        for edge in worst_edges(result, most)
+    ]
+
+
+def next_experiment_lines(result: Result, most: int = 8) -> list[str]:
+    lines = [
+        f"{step.agent}: input {step.input:.6g}, output {step.output:.6g}"
+        for step in result.next_experiments
+    ]
+    return first_few(lines, most)
+
+
+def probe_headline(result: ProbeResult) -> str:
+    if not result.agent.samples:
+        return "No steady state was found."
+    if not result.monotone:
+        return "The steady-state curve is not monotone."
+    return "The measured steady states are monotone."
+
+
+def probe_facts(result: ProbeResult) -> Facts:
+    agent = result.agent
+    facts = [("Samples", f"{len(agent.samples):,}")]
+    if agent.samples:
+        inputs, outputs = zip(*agent.samples, strict=True)
+        facts.append(("Inputs", f"{number(min(inputs), 6)} to {number(max(inputs), 6)}"))
+        span = f"{number(min(outputs), 6)} to {number(max(outputs), 6)}"
+        facts.append(("Outputs", with_unit(span, result.unit)))
+    if agent.time_scale is not None:
+        facts.append(("Time scale", f"{number(agent.time_scale, 3)} s"))
+    if agent.passivity:
+        facts.append(("Passivity", agent.passivity.summary))
+    return facts
+
+
+def run_card(result: Result) -> str:
+    from passivenet_fmi.notebook import card
+
+    notes = [sentence(result.reason)] if result.reason else []
+    notes += [f"Assumed: {line}" for line in assumed(result)]
+    notes += [f"Measure next: {line}" for line in next_experiment_lines(result)]
+    notes += [f"Warning: {line}" for line in first_few(result.warnings, 8)]
+    return card(f"{result.verdict}: {HEADLINES[result.verdict]}", run_facts(result), notes=notes)
+
+
+def probe_card(result: ProbeResult) -> str:
+    import numpy as np
+
+    from passivenet_fmi.notebook import card, line_plot
+
+    samples = np.array(sorted(result.agent.samples)).reshape(-1, 2)
+    return card(
+        f"{result.agent.name}: {probe_headline(result)}",
+        probe_facts(result),
+        notes=result.warnings,
+        figure=line_plot(samples[:, 0], samples[:, 1:], [result.agent.name]),
+    )

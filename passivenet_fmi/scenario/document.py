@@ -1,0 +1,217 @@
+"""A scenario's TOML, checked against the schema, with the line of every key for messages."""
+
+import os
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from fmu_tools.errors import InputError
+from fmu_tools.text import nearest, read_text
+from passivenet_fmi.scenario import limits
+from passivenet_fmi.scenario.schema import SECTIONS, ScenarioFile
+
+Key = tuple[str | int, ...]
+
+_HEADER = re.compile(r"\s*(\[\[?)\s*([A-Za-z_][\w. -]*)\]\]?\s*(?:#.*)?")
+_ASSIGNMENT = re.compile(r"""\s*([\w.-]+|"[^"]*"|'[^']*')\s*=""")
+_PATH_KEYS = {"fmu", "source", "table", "samples", "file", "gain"}
+_QUOTED_VALUE = re.compile(r'([^=]*=\s*")(.*?)("\s*(?:#.*)?)')
+_BACKSLASH = re.compile(r'(\\\\|\\"|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})|\\')
+_TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
+
+_MISSING = {
+    "agents": "Add an [[agents]] entry for each agent.",
+    "graph": 'Add [graph] with, for example, kind = "cycle".',
+}
+_WANTED = {
+    "float_type": "a number, without quotes",
+    "finite_number": "a finite number",
+    "int_type": "a whole number, without quotes",
+    "bool_type": "true or false, without quotes",
+    "string_type": "text in quotes",
+    "string_too_short": "text that is not empty",
+    "list_type": "a list in square brackets",
+    "dict_type": "a table, such as { name = 1.0 }",
+    "greater_than": "a positive number",
+    "greater_than_equal": "a whole number of at least 1",
+    "too_short": "a list of two",
+    "too_long": "a list of two",
+}
+
+
+@dataclass(frozen=True)
+class Document:
+    """A scenario file. `warnings` collects remarks on it and on the files that it names."""
+
+    path: Path
+    lines: Mapping[Key, int]
+    warnings: list[str]
+
+    def where(self, *key: str | int) -> str:
+        """The file, and the line of this key or of the nearest section around it."""
+        for length in range(len(key), 0, -1):
+            if key[:length] in self.lines:
+                return f"{self.path}, line {self.lines[key[:length]]}"
+        return str(self.path)
+
+    def place(self, *key: str | int) -> str:
+        return f"{self.where(*key)}, {'.'.join(part for part in key if isinstance(part, str))}"
+
+    def error(self, key: Key, cause: str, remedy: str) -> InputError:
+        return InputError(cause, place=self.place(*key), remedy=remedy)
+
+    def file(self, key: Key, text: str) -> Path:
+        """The file or folder that a key names. Backslashes separate folders on any platform."""
+        for spelling in (text, text.replace("\\", "/")):
+            path = self.path.parent / os.path.expanduser(spelling)  # noqa: PTH111
+            # Unlike Path.exists, this takes a name that is too long for one that is absent.
+            if os.path.exists(path):  # noqa: PTH110
+                return path
+        guess = nearest(path.name, _names_beside(path))
+        raise self.error(
+            key,
+            f"there is no file {text!r}; looked for {path.absolute()}",
+            (f"Did you mean {guess!r}? " if guess else "Correct the path. ")
+            + "Paths are relative to the scenario file.",
+        )
+
+
+def _names_beside(path: Path) -> list[str]:
+    try:
+        return [other.name for other in path.parent.iterdir()]
+    except (OSError, ValueError):
+        return []
+
+
+def read_document(path: Path) -> tuple[Document, ScenarioFile]:
+    if path.suffix.lower() in (".fmu", ".mo"):
+        raise InputError(
+            "this is a model, not a scenario",
+            place=str(path),
+            remedy="Give a TOML scenario. `passivenet init` writes one to start from.",
+        )
+    warnings: list[str] = []
+    rows = read_text(path, limit=limits.SCENARIO_BYTES, warnings=warnings).split("\n")
+    lines: dict[Key, int] = {}
+    for index, key in _keys(rows):
+        lines.setdefault(key, index + 1)
+        if key[-1] in _PATH_KEYS and "parameters" not in key:
+            rows[index] = _with_literal_backslashes(rows[index])
+    document = Document(path, lines, warnings)
+    data = _parse(path, rows)
+    goal = data.get("goal")
+    if isinstance(goal, dict) and isinstance(goal.get("formation"), dict):
+        goal["formation"] = dotted(goal["formation"])
+    try:
+        return document, ScenarioFile.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing, and is the better message.
+        first = min(error.errors(), key=lambda details: details["type"] != "extra_forbidden")
+        raise _explain(document, first) from None
+
+
+def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo TOML's reading of an unquoted name such as tank.area as nested tables."""
+    flat: dict[str, Any] = {}
+    pending = list(table.items())
+    for name, value in pending:
+        if isinstance(value, dict):
+            pending.extend((f"{name}.{inner}", item) for inner, item in value.items())
+        else:
+            flat[name] = value
+    return flat
+
+
+def _keys(rows: list[str]) -> Iterator[tuple[int, Key]]:
+    """Yield the sections and keys that begin a row, since tomllib keeps no positions."""
+    section: Key = ()
+    entries: Counter[str] = Counter()
+    for index, row in enumerate(rows):
+        if header := _HEADER.fullmatch(row):
+            first, *rest = (part.strip() for part in header[2].split("."))
+            if header[1] == "[[" and not rest:
+                entries[first] += 1
+                yield index, (first,)
+            section = (first, entries[first] - 1, *rest) if entries[first] else (first, *rest)
+            yield index, section
+        elif assignment := _ASSIGNMENT.match(row):
+            yield index, (*section, assignment[1].strip("\"'"))
+
+
+def _with_literal_backslashes(row: str) -> str:
+    r"""In a path, "vendor\tank.fmu" means a folder and a file, and never a tab."""
+    match = _QUOTED_VALUE.fullmatch(row) if "\\" in row else None
+    if match is None:
+        return row
+    return match[1] + _BACKSLASH.sub(lambda escape: escape[1] or "\\\\", match[2]) + match[3]
+
+
+def _parse(path: Path, rows: list[str]) -> dict[str, Any]:
+    try:
+        return tomllib.loads("\n".join(rows))
+    except (ValueError, RecursionError) as error:
+        match = _TOML_PLACE.fullmatch(str(error))
+        cause, place, row = match[1] if match else str(error), str(path), ""
+        if match:
+            line = int(match[2]) if match[2] else len("\n".join(rows).rstrip().split("\n"))
+            place, row = f"{path}, line {line}", rows[line - 1].strip()
+        raise InputError(
+            f"this is not valid TOML: {cause}" + (f", in: {row[:80]}" if row else ""),
+            place=place,
+            remedy=_syntax_remedy(cause, row),
+        ) from None
+
+
+def _syntax_remedy(cause: str, row: str) -> str:
+    if "overwrite" in cause or "twice" in cause or "Duplicate" in cause:
+        return "Give each key and section once. Begin each agent with [[agents]]."
+    if re.search("[“”„‘’]", row):
+        return 'Use straight quotes: ".'
+    if re.search("[−–\xa0]", row):
+        return "Use a plain minus, -, and plain spaces."
+    if re.search(r"=\s*-?\d+,\d", row):
+        return "Write numbers with a decimal point."
+    if "\\" in row:
+        return "Write / or \\\\ for a backslash, or put the text in single quotes."
+    return 'Write key = value, with text in quotes and numbers as 0.5, such as kind = "cycle".'
+
+
+def _explain(document: Document, details: ErrorDetails) -> InputError:
+    key, kind, value = details["loc"], details["type"], details["input"]
+    if key[:2] == ("synthesis", "gain"):
+        remedy = "Give a positive number, or the path of a gains.csv."
+        return document.error(key[:2], f"gain is {value!r}", remedy)
+    name = next(part for part in reversed(key) if isinstance(part, str))
+    if kind == "extra_forbidden":
+        return document.error(key, f"unknown key {name!r}", _suggest_key(key, name))
+    if kind == "missing" or (key == ("agents",) and kind == "too_short"):
+        return document.error(key, f"the scenario has no {name}", _MISSING[name])
+    if key == ("agents",) or kind == "model_type":
+        header = "[[agents]]" if name == "agents" else f"[{name}]"
+        remedy = f"Write {header} on a line of its own, with its keys below."
+        return document.error(key, f"{name} has the wrong form", remedy)
+    if kind == "literal_error":
+        choices = str(details["ctx"]["expected"])
+        guess = nearest(str(value), re.findall("'(.*?)'", choices))
+        remedy = (f"Did you mean {guess!r}? " if guess else "") + f"Give {choices}."
+    else:
+        remedy = f"Give {_WANTED[kind]}." if kind in _WANTED else f"{details['msg']}."
+    verb = "holds" if isinstance(key[-1], int) else "is"
+    return document.error(key, f"{name} {verb} {value!r:.80}", remedy)
+
+
+def _suggest_key(key: Key, name: str) -> str:
+    section = SECTIONS[str(key[0])] if len(key) > 1 else ScenarioFile
+    for home, other in SECTIONS.items():
+        if name in other.model_fields:
+            return f"It belongs under {'[[agents]]' if home == 'agents' else f'[{home}]'}."
+    guess = nearest(name, section.model_fields)
+    known = f"The keys here are: {', '.join(section.model_fields)}."
+    return f"Did you mean {guess!r}?" if guess else known

@@ -1,0 +1,149 @@
+"""The agents that a scenario's [[agents]] entries stand for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from fmu_tools.archive import Fmu, open_fmu
+from fmu_tools.errors import InputError
+from passivenet_fmi.agents.definitions import Agent, FmuAgent, ModelicaAgent, SampledAgent
+from passivenet_fmi.scenario import limits
+from passivenet_fmi.scenario.document import Document, dotted
+from passivenet_fmi.scenario.parameters import read_columns
+from passivenet_fmi.scenario.schema import AgentEntry
+from passivenet_fmi.scenario.sheet import read_table
+from passivenet_fmi.scenario.tables import read_samples
+
+_SHARED = {"name", "input_offset", "sign", "input_range"}
+_RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate"}
+_KEYS = {
+    "fmu": _RUNNABLE | {"fmu"},
+    "model": _RUNNABLE | {"model", "source", "backend"},
+    "samples": _SHARED | {"samples"},
+}
+
+
+def read_agents(
+    document: Document, entries: list[AgentEntry]
+) -> tuple[list[Agent], dict[str, float]]:
+    """Return the agents in the order given, and the offsets that their tables hold."""
+    agents: list[Agent] = []
+    formation: dict[str, float] = {}
+    for index, entry in enumerate(entries):
+        _check_keys(document, index, entry)
+        agent = _agent(document, index, entry)
+        if entry.table is not None and isinstance(agent, FmuAgent | ModelicaAgent):
+            path = document.file(("agents", index, "table"), entry.table)
+            agents += _rows(document, index, agent, path, formation)
+        else:
+            agents.append(agent)
+        limits.check_count(len(agents), limits.AGENTS, "agents", place=agent.place or "")
+    return agents, formation
+
+
+def _check_keys(document: Document, index: int, entry: AgentEntry) -> None:
+    given = entry.model_fields_set
+    kinds = [kind for kind in _KEYS if kind in given]
+    if len(kinds) != 1:
+        raise document.error(
+            ("agents", index),
+            f"the agent has {' and '.join(kinds) if kinds else 'no fmu, model or samples'}",
+            "Give exactly one of fmu, model and samples.",
+        )
+    for key in sorted(given - _KEYS[kinds[0]]):
+        cause = f"{key} does not apply to an agent given by {kinds[0]}"
+        raise document.error(("agents", index, key), cause, "Remove the key.")
+    if {"name", "table"} <= given:
+        cause = "the agents in a table take their names from it"
+        raise document.error(("agents", index, "name"), cause, "Remove name, or table.")
+    if not {"name", "table"} & given:
+        raise document.error(("agents", index), "the agent has no name", 'Add name = "NAME".')
+
+
+def _agent(document: Document, index: int, entry: AgentEntry) -> Agent:
+    """The entry's agent. That of a table is the pattern for its rows, and bears its name."""
+
+    def file(key: str) -> Path:
+        return document.file(("agents", index, key), getattr(entry, key))
+
+    settings = entry.model_dump(include=_RUNNABLE - {"table", "parameters"}, exclude_none=True)
+    settings.setdefault("name", entry.table)
+    settings["place"] = document.where("agents", index)
+    if entry.input_range is not None:
+        settings["input_range"] = tuple(entry.input_range)
+    if entry.samples is not None:
+        return SampledAgent(read_samples(file("samples"), warnings=document.warnings), **settings)
+    settings["parameters"] = dotted(entry.parameters or {})
+    if entry.model is None:
+        return FmuAgent(file("fmu"), **settings)
+    source = None if entry.source is None else file("source")
+    return ModelicaAgent(entry.model, source=source, backend=entry.backend or "auto", **settings)
+
+
+def _rows(
+    document: Document,
+    index: int,
+    pattern: FmuAgent | ModelicaAgent,
+    path: Path,
+    formation: dict[str, float],
+) -> list[Agent]:
+    table = read_table(path, ("name",), most_rows=limits.AGENTS, warnings=document.warnings)
+    names = table.names(table.column("name"))
+    offsets = table.find("formation")
+    if offsets is not None:
+        formation.update(zip(names, table.numbers(offsets), strict=True))
+    fmu = _checked_fmu(pattern, lambda key: document.place("agents", index, key))
+    others = sorted(set(range(len(table.headers))) - {table.column("name"), offsets})
+    columns = read_columns(table, others, fmu)
+    return [
+        replace(
+            pattern,
+            name=name,
+            place=table.place(row),
+            parameters={
+                **pattern.parameters,
+                **{key: cells[row] for key, cells in columns.items()},
+            },
+        )
+        for row, name in enumerate(names)
+    ]
+
+
+def _checked_fmu(pattern: FmuAgent | ModelicaAgent, place: Callable[[str], str]) -> Fmu:
+    """Open a table's FMU. A mistake that all rows share belongs to the entry, not to a row."""
+    if isinstance(pattern, FmuAgent):
+        with _within(place("fmu")):
+            fmu = open_fmu(pattern.fmu)
+    else:
+        from fmu_tools.export import build_fmu
+
+        with _within(place("model")):
+            built = build_fmu(pattern.model, source=pattern.source, backend=pattern.backend)
+            fmu = open_fmu(built.path)
+    with placed(place("input")):
+        fmu.port(pattern.input, "input")
+    with placed(place("output")):
+        fmu.port(pattern.output, "output")
+    with placed(place("parameters")):
+        fmu.check_values(pattern.parameters)
+    return fmu
+
+
+@contextmanager
+def placed(place: str) -> Iterator[None]:
+    """Move bad input to the place in the scenario where it was given."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, place=place, remedy=error.remedy) from None
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    """Name both the scenario's key and the place in the file that it points to."""
+    try:
+        yield
+    except InputError as error:
+        error.place = f"{place}: {error.place}"
+        raise

@@ -1,0 +1,178 @@
+"""A scenario: a network, a tolerance and a method, from a TOML file or from Python."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fmu_tools.errors import InputError
+from fmu_tools.text import nearest
+from passivenet_fmi.agents.definitions import Agent
+from passivenet_fmi.agents.network import EdgeError, Network
+from passivenet_fmi.network import controllers
+from passivenet_fmi.scenario.document import Document, read_document
+from passivenet_fmi.scenario.entries import placed, read_agents
+from passivenet_fmi.scenario.graphs import read_edges
+from passivenet_fmi.scenario.schema import ControllerEntry, ScenarioFile, Synthesis
+from passivenet_fmi.scenario.tables import read_gains
+
+_CONTROLLERS: dict[str, tuple[type[controllers.Controller], set[str]]] = {
+    "proportional": (controllers.Proportional, set()),
+    "saturating": (controllers.Saturating, {"limit"}),
+    "cubic": (controllers.Cubic, {"weight"}),
+    "lag": (controllers.Lag, {"time_constant"}),
+    "integral": (controllers.Integral, set()),
+}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What `run` takes. `options` are the method's own keys, as under [synthesis].
+
+    `warnings` are remarks from reading the files, and go into the result.
+    """
+
+    network: Network
+    _: KW_ONLY
+    epsilon: float
+    method: str = "certified"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    name: str = ""
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.network, Network):
+            raise InputError(
+                f"{self.network!r:.80} is not a network",
+                place="Scenario",
+                remedy="Pass a Network, or read a file with load_scenario.",
+            )
+        if not isinstance(self.epsilon, Real) or not 0 < self.epsilon < math.inf:
+            raise InputError(
+                f"epsilon is {self.epsilon!r}", place="Scenario", remedy="Give a positive number."
+            )
+
+
+def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Scenario:
+    """Read a scenario file.
+
+    `method` replaces the file's method. Keys under [synthesis] that it does not take are then
+    left out, with a warning.
+    """
+    document, content = read_document(Path(path))
+    if content.goal.epsilon is None:
+        raise document.error(
+            ("goal",),
+            "the scenario has no epsilon",
+            "Under [goal], add epsilon = the largest error that you accept, in the outputs' unit.",
+        )
+    chosen = content.synthesis.method if method is None else method
+    options = _options(document, content.synthesis, method)
+    if content.controller.kind == "integral" and chosen != "fixed":
+        raise document.error(
+            ("controller", "kind"),
+            f"the method {chosen} cannot choose a gain for an integral controller",
+            'Give the gain yourself with method = "fixed", or choose another controller.',
+        )
+    network = _network(document, content)
+    if isinstance(options.get("gain"), str):
+        table = document.file(("synthesis", "gain"), options["gain"])
+        options["gain"] = read_gains(table, network.wiring, warnings=document.warnings)
+    _check_method(document, chosen, options)
+    return Scenario(
+        network,
+        epsilon=content.goal.epsilon,
+        method=chosen,
+        options=options,
+        name=document.path.stem,
+        warnings=tuple(dict.fromkeys(document.warnings)),
+    )
+
+
+def load_network(path: str | PathLike[str], *, warnings: list[str]) -> Network:
+    """Read only what a simulation needs. Remarks on the files are added to `warnings`."""
+    document, content = read_document(Path(path))
+    network = _network(document, content)
+    warnings += dict.fromkeys(document.warnings)
+    return network
+
+
+def _network(document: Document, content: ScenarioFile) -> Network:
+    controller = _controller(document, content.controller)
+    agents, formation = read_agents(document, content.agents)
+    _add_formation(document, content.goal.formation, agents, formation)
+    edges = read_edges(document, content.graph, [agent.name for agent in agents])
+    try:
+        return Network(agents, edges.pairs, formation=formation, controller=controller)
+    except EdgeError as error:
+        tail, head = edges.pairs[error.edge]
+        place = f"{edges.place(error.edge)}, from {tail!r} to {head!r}"
+        raise InputError(error.cause, place=place, remedy=error.remedy) from None
+
+
+def _add_formation(
+    document: Document,
+    given: Mapping[str, float],
+    agents: Sequence[Agent],
+    formation: dict[str, float],
+) -> None:
+    names = {agent.name for agent in agents}
+    for name, offset in given.items():
+        key = ("goal", "formation", name)
+        if name not in names:
+            guess = nearest(name, sorted(names))
+            remedy = f"Did you mean {guess!r}?" if guess else "Use an agent's name, or remove it."
+            raise document.error(key, f"there is no agent {name!r}", remedy)
+        if formation.setdefault(name, offset) != offset:
+            cause = (
+                f"the offset of {name!r} is {offset:g} here and {formation[name]:g} in its table"
+            )
+            raise document.error(key, cause, "Give it in one place.")
+
+
+def _controller(document: Document, entry: ControllerEntry) -> controllers.Controller:
+    kind, keys = _CONTROLLERS[entry.kind]
+    settings = entry.model_dump(exclude={"kind"}, exclude_none=True)
+    for key in sorted(settings.keys() - keys):
+        owner = next(name for name, (_, own) in _CONTROLLERS.items() if key in own)
+        raise document.error(
+            ("controller", key),
+            f"a {entry.kind} controller has no {key}",
+            f'Remove the key, or set kind = "{owner}".',
+        )
+    for key in keys - settings.keys():
+        cause = f"a {entry.kind} controller needs {key}"
+        raise document.error(("controller", "kind"), cause, f"Add {key} = a positive number.")
+    with placed(document.place("controller", *keys)):
+        return kind(**settings)
+
+
+def _options(document: Document, synthesis: Synthesis, override: str | None) -> dict[str, Any]:
+    from passivenet_fmi.synthesis.methods import method_options
+
+    method = synthesis.method if override is None else override
+    own = method_options(method)
+    options = synthesis.model_dump(exclude={"method"}, exclude_none=True)
+    foreign = [key for key in options if key not in own]
+    if foreign and override is None:
+        raise document.error(
+            ("synthesis", foreign[0]),
+            f"the method {method} does not take {foreign[0]}",
+            f"Remove the key, or choose another method. This one takes: {', '.join(own)}.",
+        )
+    if foreign:
+        document.warnings.append(
+            f"{document.where('synthesis', foreign[0])}: ignored {' and '.join(foreign)}, which "
+            f"the method {method} does not take."
+        )
+    return {key: value for key, value in options.items() if key in own}
+
+
+def _check_method(document: Document, method: str, options: Mapping[str, Any]) -> None:
+    from passivenet_fmi.synthesis.methods import make_method
+
+    with placed(document.place("synthesis", *(options if len(options) == 1 else ()))):
+        make_method(method, **options)

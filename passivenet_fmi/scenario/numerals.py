@@ -1,0 +1,65 @@
+"""Numbers as they are written in cells, with either decimal mark."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_SIGNS = str.maketrans("−–—‒‐‑﹣－＋", "--------+")
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+_PLAIN = re.compile(rf"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}")
+_GROUPED = re.compile(
+    r"(?P<whole>[+-]?[1-9][0-9]{0,2}(?P<between>[.,'’ \xa0\u202f\u2009])[0-9]{3}"
+    rf"(?:(?P=between)[0-9]{{3}})*)(?P<rest>(?:(?!(?P=between))[.,][0-9]*)?{_EXPONENT})"
+)
+# The mark in 1,234 or 1.234 may be a decimal mark, or may group thousands.
+_TWO_WAYS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_LONGEST = 400
+
+
+def doubtful_mark(cell: str) -> str | None:
+    """Return the cell's mark if it could be a decimal mark or a thousands separator."""
+    match = _TWO_WAYS.fullmatch(_tidy(cell))
+    return match[1] if match else None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells use beyond doubt."""
+    marks: set[str] = set()
+    for cell in cells:
+        for mark in ".,":
+            if mark not in marks and mark in cell and not doubtful_mark(cell):
+                marks.update(mark if mark in _ungrouped(cell) else ())
+    return marks
+
+
+def parse_number(cell: str) -> float | None:
+    """Return a cell's finite value, or None. A doubtful mark is taken as a decimal mark."""
+    digits = _ungrouped(cell)
+    if not digits:
+        return None
+    value = float(digits.replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def parse_integer(cell: str) -> int | None:
+    """Return a cell's value if it is whole. Those too long for a float stay exact."""
+    digits = _ungrouped(cell)
+    if digits.lstrip("+-").isdigit():
+        return int(digits)
+    value = parse_number(cell)
+    return int(value) if value is not None and value.is_integer() else None
+
+
+def _tidy(cell: str) -> str:
+    return (cell if cell.isascii() else cell.translate(_SIGNS)).strip()
+
+
+def _ungrouped(cell: str) -> str:
+    """The cell without thousands separators, or "" where it is no number."""
+    cell = _tidy(cell)
+    if len(cell) > _LONGEST:
+        return ""
+    if _PLAIN.fullmatch(cell):
+        return cell
+    match = _GROUPED.fullmatch(cell)
+    return match["whole"].replace(match["between"], "") + match["rest"] if match else ""

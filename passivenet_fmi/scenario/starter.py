@@ -1,0 +1,176 @@
+"""Commented scenarios to start from."""
+
+import json
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from itertools import count, islice
+from pathlib import Path
+from string import Template
+from typing import Literal
+
+from fmu_tools.archive import Fmu, Variable, open_fmu
+from fmu_tools.errors import InputError
+from fmu_tools.files import whole_file
+from fmu_tools.text import printable
+
+_MOST_LISTED = 25
+_EPSILON_OF_NOMINAL = 0.01
+
+
+@dataclass(frozen=True)
+class Starter:
+    """The files that were written, the scenario first, and what the user must still decide."""
+
+    files: tuple[Path, ...]
+    warnings: tuple[str, ...]
+
+
+def packaged(name: str) -> str:
+    return files("passivenet_fmi.scenario").joinpath("data", name).read_text(encoding="utf-8")
+
+
+def write_starter(fmus: Sequence[Path], out: Path, *, force: bool = False) -> Starter:
+    """Write a scenario for these FMUs or, with none, the vehicle example."""
+    warnings: list[str] = []
+    if out.is_dir() or out.suffix.lower() == ".fmu":
+        raise InputError(
+            "this cannot be a scenario file", place=str(out), remedy="Give --out NAME.toml."
+        )
+    if fmus:
+        texts = {out: _scenario(fmus, out, warnings)}
+    else:
+        table = out.with_name(f"{out.stem}-fleet.csv")
+        example = Template(packaged("vehicles.toml")).substitute(table=_quoted(table.name))
+        texts = {out: example, table: packaged("fleet.csv")}
+    for path in texts:
+        if path.exists() and not force:
+            raise InputError(
+                "the file already exists",
+                place=str(path),
+                remedy="Choose another name with --out, or add --force to replace it.",
+            )
+    for path, text in texts.items():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with whole_file(path) as partial:
+                partial.write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise InputError(
+                f"the file cannot be written: {error.strerror}",
+                place=str(path),
+                remedy="Choose another place with --out.",
+            ) from error
+    return Starter(tuple(texts), tuple(dict.fromkeys(warnings)))
+
+
+def _scenario(paths: Sequence[Path], out: Path, warnings: list[str]) -> str:
+    if len(paths) == 1:
+        paths = [paths[0], paths[0]]
+        warnings.append(
+            f"A network needs two agents, so {paths[0].name} is used twice. The two agree already, "
+            "until you give them different parameters or a formation."
+        )
+    fmus = [open_fmu(path) for path in paths]
+    names = agent_names(paths)
+    entries = [_entry(name, fmu, out, warnings) for name, fmu in zip(names, fmus, strict=True)]
+    output = fmus[0].port(next(fmus[0].lookup.port_names("output")), "output")
+    epsilon = _EPSILON_OF_NOMINAL * abs(output.nominal or 1.0)
+    return Template(packaged("starter.toml")).substitute(
+        epsilon=f"{epsilon:.2g}" + (f"  # {_comment(output.unit)}" if output.unit else ""),
+        offset=float(f"{10 * epsilon:.2g}"),
+        agents="\n\n".join(entries),
+        kind="cycle" if len(names) > 2 else "path",
+        other_kinds="or path" if len(names) > 2 else "or cycle",
+        first=_quoted(names[0]),
+        second=_quoted(names[1]),
+        first_key=_key(names[0]),
+        second_key=_key(names[1]),
+    )
+
+
+def agent_names(paths: Sequence[Path]) -> list[str]:
+    """Name agents after their files, with a number where that name will not do."""
+    stems = [path.stem.strip() or "agent" for path in paths]
+    names: list[str] = []
+    for stem in stems:
+        numbered = (f"{stem}_{number}" for number in count(1))
+        free = next(name for name in numbered if name not in stems and name not in names)
+        names.append(free if stems.count(stem) > 1 or stem == "time" else stem)
+    return names
+
+
+def _entry(name: str, fmu: Fmu, out: Path, warnings: list[str]) -> str:
+    lines = ["[[agents]]", f"name = {_quoted(name)}", f"fmu = {_quoted(_relative(fmu.path, out))}"]
+    lines += _port_lines(fmu, "input", out, warnings) + _port_lines(fmu, "output", out, warnings)
+    lines += [
+        "# input_offset = 0.0  # the FMU is given input_offset + sign * u",
+        "# sign = -1  # if the output falls as the input rises",
+        "# input_range = [-10.0, 10.0]  # by default, the input's own min and max",
+        "# passivate = true  # add a compensator, if the network does not settle without one",
+    ]
+    inputs = [variable for variable in fmu.variables if variable.causality == "input"]
+    settable = [
+        variable
+        for variable in fmu.variables
+        if variable.settable and variable.start and [variable] != inputs
+    ]
+    settable.sort(key=lambda variable: variable.causality not in ("parameter", "input"))
+    if settable:
+        lines += ["[agents.parameters]", *map(_parameter_line, settable[:_MOST_LISTED])]
+    if len(settable) > _MOST_LISTED:
+        lines.append(f"# `passivenet inspect` lists {len(settable) - _MOST_LISTED:,} more.")
+    warnings += fmu.warnings
+    return "\n".join(lines)
+
+
+def _port_lines(
+    fmu: Fmu, causality: Literal["input", "output"], out: Path, warnings: list[str]
+) -> list[str]:
+    names = list(islice(fmu.lookup.port_names(causality), _MOST_LISTED))
+    # With no port at all, this raises the FMU's own message.
+    ports = [fmu.port(name, causality) for name in names] or [fmu.port(None, causality)]
+    lines = [
+        f"{causality} = {_quoted(port.name)}" + (f"  # {_comment(port.unit)}" if port.unit else "")
+        for port in ports
+    ]
+    if len(lines) == 1:
+        return lines
+    warnings.append(
+        f"{fmu.path.name} has several {causality}s. Before you run {out}, remove the # before one."
+    )
+    return [f"# Choose the {causality}: remove the # before one.", *(f"# {x}" for x in lines)]
+
+
+def _parameter_line(variable: Variable) -> str:
+    name = variable.name
+    if variable.dimensions:
+        name += f"[{','.join('1' * len(variable.dimensions))}]"
+    start = variable.start[0]
+    value = _quoted(start) if isinstance(start, str) else repr(start).lower()
+    about = ", ".join(filter(None, [variable.description, variable.unit]))
+    return f"# {_key(name)} = {value}" + (f"  # {_comment(about)}" if about else "")
+
+
+def _relative(path: Path, out: Path) -> str:
+    path = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(path, out.parent.resolve())).as_posix()
+    except ValueError:  # On another drive.
+        return path.as_posix()
+
+
+def _quoted(text: str) -> str:
+    # JSON's escapes are TOML's too, but TOML also wants DEL escaped.
+    quoted = json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return quoted.encode(errors="replace").decode()
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
+
+
+def _comment(text: str) -> str:
+    return printable(" ".join(text.split()))[:80]
