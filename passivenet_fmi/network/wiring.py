@@ -44,6 +44,32 @@ class Wiring:
     def degrees(self) -> Floats:
         return self.weighted_degrees(np.ones(self.edge_count))
 
+    @cached_property
+    def parts(self) -> Ints:
+        """The number of the connected part that each agent lies in."""
+        from scipy.sparse.csgraph import connected_components
+
+        return np.asarray(connected_components(self._adjacency, directed=False)[1], dtype=np.intp)
+
+    @cached_property
+    def hops(self) -> Floats:
+        """For each agent, a number of edges that suffices between any two agents of its part."""
+        from scipy.sparse.csgraph import dijkstra
+
+        roots = np.unique(self.parts, return_index=True)[1]
+        distances = dijkstra(self._adjacency, directed=False, indices=roots, min_only=True)
+        farthest = np.zeros(len(roots))
+        np.maximum.at(farthest, self.parts, distances)
+        return np.minimum(2 * farthest[self.parts], self.part_sums(np.ones(self.agent_count)) - 1)
+
+    def part_sums(self, values: Floats) -> Floats:
+        """For each agent, the sum of `values` over its connected part."""
+        return np.asarray(np.bincount(self.parts, values), dtype=np.float64)[self.parts]
+
+    def without_formation(self) -> "Wiring":
+        """The same graph, for outputs from which the offsets have been taken."""
+        return Wiring(self.names, self.tails, self.heads, np.zeros(self.agent_count))
+
     def weighted_degrees(self, weights: Floats) -> Floats:
         """Sum the weights of each agent's edges."""
         return self._sum_at(self.tails, weights) + self._sum_at(self.heads, weights)
@@ -55,6 +81,11 @@ class Wiring:
     def inputs(self, flows: Floats) -> Floats:
         """The agents' inputs u = −E·flows, where an edge's flow is its gain times its μ."""
         return self._sum_at(self.heads, flows) - self._sum_at(self.tails, flows)
+
+    @property
+    def _adjacency(self) -> sparse.csr_array:
+        ends = (self.tails.astype(np.int32), self.heads.astype(np.int32))
+        return sparse.csr_array((np.ones(self.edge_count), ends), shape=(self.agent_count,) * 2)
 
     def _sum_at(self, ends: Ints, values: Floats) -> Floats:
         return np.asarray(np.bincount(ends, values, len(self.names)), dtype=np.float64)

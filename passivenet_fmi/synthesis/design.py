@@ -6,6 +6,7 @@ from typing import NamedTuple
 from fmu_tools.arrays import Floats
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.notebook import card
 
 
 class NextExperiment(NamedTuple):
@@ -57,3 +58,17 @@ class Design:
     compensation: Compensation = field(default_factory=Compensation)
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    def _repr_html_(self) -> str:
+        facts: list[tuple[str, str | float | None]] = [
+            ("Method", self.method),
+            ("Epsilon", self.epsilon),
+            ("Proven bound", "none" if self.bound is None else self.bound),
+        ]
+        if self.gains is not None:
+            facts += [
+                ("Edges", len(self.gains)),
+                ("Least gain", float(self.gains.min())),
+                ("Largest gain", float(self.gains.max())),
+            ]
+        return card(self.reason or "Design", facts, notes=self.assumptions + self.warnings)

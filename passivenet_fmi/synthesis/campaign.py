@@ -1,0 +1,204 @@
+"""Rounds of experiments that tighten the certificate at a target, and the design that results."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.network import ragged
+from passivenet_fmi.network.boxes import Boxes
+from passivenet_fmi.network.steady_state import SteadyState
+from passivenet_fmi.synthesis.balance import Balance
+from passivenet_fmi.synthesis.certificate import Certificate
+from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
+from passivenet_fmi.synthesis.lab import Lab
+from passivenet_fmi.synthesis.logbook import MONOTONE, SAMPLES_HOLD, Logbook
+from passivenet_fmi.synthesis.planner import Neighbourhood, plan
+from passivenet_fmi.synthesis.problem import Problem
+from passivenet_fmi.synthesis.surrogate import Surrogate, first_levels
+
+SWEEP = (1.0, 1.1, 1.4, 2.0, 4.0, 10.0, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03)
+
+# Of an agent's samples from earlier designs, this many on each side serve as evidence.
+REUSED_A_SIDE = 2
+
+
+class Target(NamedTuple):
+    """The predicted steady state at the gains to be certified, and the radius to be proven."""
+
+    state: SteadyState
+    radius: float
+
+
+class Campaign:
+    """Call `run` first. The other methods then work on the samples that it gathered."""
+
+    surrogate: Surrogate
+    target: Target
+    balance: Balance
+
+    def __init__(self, method: str, problem: Problem, lab: Lab, budget: int) -> None:
+        self.method = method
+        self.problem = problem
+        self.budget = budget
+        self.logbook = Logbook(lab, problem.wiring.names, reuse=True)
+        self.rounds = 0
+        self._evidence = self._boxes = self.logbook.own
+
+    def run(self, choose: Callable[[Surrogate], Target | None]) -> str | None:
+        """Measure until the target is proven, `choose` finds none, or nothing more can help.
+
+        Returns the reason if the samples rule out every certificate.
+        """
+        logbook, previous = self.logbook, None
+        if not (logbook.earlier.counts.any() and logbook.boxes.conflicts().any()):
+            self._open()
+        while True:
+            self._evidence = logbook.own
+            if objection := logbook.objection():
+                conflicting = logbook.boxes.agent[logbook.boxes.conflicts()]
+                self._evidence = logbook.own.joined(
+                    logbook.earlier.select(np.isin(logbook.earlier.agent, conflicting[:1]))
+                )
+                return objection
+            self.surrogate = previous = Surrogate(self.problem, logbook, previous)
+            self._boxes = self.surrogate.boxes
+            self.balance = Balance(self.problem.wiring, self._boxes)
+            target = choose(self.surrogate)
+            if target is None:
+                return None
+            self.target = target
+            self._keep_useful()
+            if self.balance.drifts(logbook) or not self._measure_more():
+                return None
+            self.rounds += 1
+
+    def certificate(self, state: SteadyState) -> Certificate:
+        return Certificate(
+            self.surrogate.solver.wiring, self.problem.controller, state, self._boxes
+        )
+
+    def refusal(self, reason: str, wanted: tuple[NextExperiment, ...] = ()) -> Design:
+        return Design(
+            method=self.method,
+            epsilon=self.problem.epsilon,
+            gains=None,
+            reason=reason,
+            samples=self._evidence.samples(),
+            next_experiments=wanted,
+            warnings=self.logbook.warnings(),
+        )
+
+    def design(self, state: SteadyState, *warnings: str) -> Design:
+        """The design with the gains of `state`, and whatever bound the samples prove for them."""
+        bound = self._bound(state)
+        logbook = self.logbook
+        clipped = np.flatnonzero((state.inputs < logbook.low) | (state.inputs > logbook.high))
+        if len(clipped):
+            warnings += (
+                f"The input of {logbook.listed(clipped.tolist())} rests at the end of its range, "
+                "so it is the other agents that move to meet the goal.",
+            )
+        assumptions = (MONOTONE, SAMPLES_HOLD, *self.balance.assumptions(logbook))
+        return Design(
+            method=self.method,
+            epsilon=self.problem.epsilon,
+            gains=state.gains,
+            bound=bound,
+            inputs=np.clip(state.inputs, logbook.low, logbook.high),
+            outputs=state.points.y + self.surrogate.origin,
+            samples=self._evidence.samples(),
+            sweep=self._sweep(state),
+            assumptions=() if bound is None else assumptions,
+            warnings=warnings + logbook.warnings(),
+        )
+
+    def wanted(self) -> tuple[NextExperiment, ...]:
+        """The experiments that would help most, the most urgent first."""
+        state, radius = self.target
+        proposal = plan(self.surrogate, self.logbook, self.certificate(state), radius, bench=True)
+        inputs = np.clip(proposal.inputs, self.logbook.low, self.logbook.high)
+        return tuple(
+            NextExperiment(self.logbook.names[i], float(inputs[i]), float(proposal.outputs[i]))
+            for i in np.argsort(-proposal.urgency, kind="stable")
+            if proposal.urgency[i] > 0
+        )
+
+    def shortfall(self) -> str:
+        """Say which agent's samples are most to blame for a missing or loose bound."""
+        logbook = self.logbook
+        slack = self.certificate(self.target.state).slack(self.target.radius)
+        agent = int(np.argmax(slack))
+        if logbook.measurable[agent] and not logbook.willing[agent]:
+            return logbook.restless(agent)
+        if self.balance.lacking.any():
+            return self.balance.complaint(logbook)
+        state = self.target.state
+        u = np.clip(state.inputs[agent], logbook.low[agent], logbook.high[agent])
+        where = logbook.pair(agent, u, state.points.y[agent] + self.surrogate.origin[agent])
+        if not logbook.measurable[agent]:
+            remedy = "Measure the next experiments, and add them to the table."
+        elif logbook.output_noise[agent] > 0 or logbook.input_noise[agent] > 0:
+            remedy = "Its samples cannot be made more precise: allow a larger epsilon."
+        else:
+            remedy = f"Raise max_experiments above {self.budget}."
+        return (
+            f"The samples of agent {logbook.names[agent]!r} do not pin its curve down near "
+            f"({where}), where it is expected to rest. {remedy}"
+        )
+
+    def _open(self) -> None:
+        """Pull each new agent towards the common level. Identical agents get identical requests."""
+        logbook = self.logbook
+        new = logbook.measurable & (logbook.boxes.counts == 0)
+        if new.any():
+            hints, epsilon = logbook.hints, self.problem.epsilon
+            outputs = first_levels(self.problem.wiring, logbook)
+            feedback = np.maximum(hints.slope, np.median(hints.slope[logbook.measurable]))
+            resolution = 1e-4 * np.maximum(np.abs(outputs - hints.resting_output), epsilon)
+            logbook.measure(new, np.zeros(len(new)), outputs, feedback, resolution)
+            self.rounds += 1
+
+    def _measure_more(self) -> bool:
+        logbook, (state, radius) = self.logbook, self.target
+        certificate = self.certificate(state)
+        proposal = plan(self.surrogate, logbook, certificate, radius)
+        which = (proposal.urgency > 0) & logbook.willing & (logbook.spent < self.budget)
+        if certificate.holds(radius):
+            which &= proposal.unflanked
+        logbook.measure(
+            which, proposal.inputs, proposal.outputs, proposal.feedback, proposal.resolution
+        )
+        return bool(which.any())
+
+    def _keep_useful(self) -> None:
+        """Admit the nearest earlier samples as evidence, as far as the budget has room."""
+        logbook, earlier = self.logbook, self.logbook.earlier
+        if len(earlier.agent) == 0:
+            return
+        state, radius = self.target
+        around = Neighbourhood(self.surrogate, self.certificate(state), radius)
+        distance, blur = around.distances(earlier.shifted(self.surrogate.origin))
+        remoteness = np.abs(distance) + 4 * blur
+        place = ragged.ranks(2 * earlier.agent + (distance > 0), remoteness)
+        turn = place + ragged.ranks(earlier.agent, remoteness) / len(place)
+        room = (self.budget - logbook.spent)[earlier.agent]
+        kept = (place < REUSED_A_SIDE) & (ragged.ranks(earlier.agent, turn) < room)
+        self._evidence = earlier.select(kept).joined(logbook.own)
+        self._boxes = logbook.as_clipped(self._evidence).shifted(self.surrogate.origin)
+
+    def _bound(self, state: SteadyState) -> float | None:
+        if self.balance.lacking.any():
+            return None
+        return self.certificate(state).bound(self.problem.epsilon)
+
+    def _sweep(self, centre: SteadyState) -> tuple[SweepPoint, ...]:
+        points = []
+        for factor in SWEEP:
+            if factor == max(f for f in SWEEP if f < 1) or factor == 1:
+                self.surrogate.resume_from(centre)
+            state = centre if factor == 1 else self.surrogate.solve(factor * centre.gains)
+            points.append(SweepPoint(float(state.gains.max()), state.error, self._bound(state)))
+        return tuple(sorted(points))

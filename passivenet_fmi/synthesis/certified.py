@@ -1,0 +1,161 @@
+"""`certified`: the least gain that the bracket certificate proves, with adaptive experiments."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from passivenet_fmi.network.steady_state import SteadyState
+from passivenet_fmi.synthesis.campaign import Campaign, Target
+from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.per_edge import leanest_shape
+from passivenet_fmi.synthesis.problem import Method, Problem
+from passivenet_fmi.synthesis.surrogate import Surrogate
+
+# The gain to certify, over the least that works on the surrogate. The larger one serves where the
+# error falls so slowly that the smaller would leave the proof hardly any room.
+MARKUP, WIDE_MARKUP = 1.01, 1.02
+# A gain further above the surrogate's least than this gets a warning and a list of experiments.
+LOOSE = 1.05
+# Agents that need no coupling get this share of their typical slope as the gain.
+SMALL_GAIN = 0.1
+
+NO_COUPLING = (
+    "The agents meet the goal without coupling, so there is no least gain. This is a small gain "
+    "on the agents' own scale."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certified(Method):
+    gains: str = "uniform"
+    max_experiments: int = 12
+
+    name = "certified"
+    needs = "lab"
+
+    def __post_init__(self) -> None:
+        self._require_choice("gains", ("uniform", "per-edge"))
+        self._require_count("max_experiments", 1)
+
+    def _design(self, problem: Problem) -> Design:
+        campaign = Campaign(self.name, problem, self._lab(problem), self.max_experiments)
+        search = GainSearch(campaign, per_edge=self.gains == "per-edge")
+        if objection := campaign.run(search.target):
+            return campaign.refusal(objection)
+        if search.least == math.inf:
+            return campaign.refusal(_out_of_range(campaign))
+        state = None if campaign.balance.lacking.any() else search.first_proven()
+        if state is None:
+            return campaign.refusal(f"No gain is proven. {campaign.shortfall()}", campaign.wanted())
+        if search.least == 0:
+            return campaign.design(state, NO_COUPLING)
+        excess = float(state.gains.max()) / search.least
+        if excess <= LOOSE:
+            return campaign.design(state)
+        warning = (
+            f"The gain is about {excess:.3g} times the least that works. {campaign.shortfall()}"
+        )
+        return replace(campaign.design(state, warning), next_experiments=campaign.wanted())
+
+
+class GainSearch:
+    """Chooses gains as a scale times a `shape` whose largest entry is one.
+
+    `least` is the scale at which the surrogate just meets the goal. It is zero where no coupling
+    is needed, and infinite where no gain suffices.
+    """
+
+    def __init__(self, campaign: Campaign, *, per_edge: bool) -> None:
+        self._campaign = campaign
+        self._per_edge = per_edge
+        self._epsilon = campaign.problem.epsilon
+        self._shape = np.ones(campaign.problem.wiring.edge_count)
+        self._markup = MARKUP
+        self.least = 0.0
+
+    def target(self, surrogate: Surrogate) -> Target | None:
+        small, limits = self._scales(surrogate)
+        self.least = surrogate.least_scale(self._shape, self._epsilon, self.least or small, limits)
+        if self.least == math.inf:
+            return None
+        if self.least == 0:
+            self._shape = np.ones_like(self._shape)
+            return self._target(surrogate, small)
+        if self._per_edge and self._shape_may_move(surrogate):
+            self._shape, self.least = leanest_shape(surrogate, self._shape, self.least, limits)
+        target = self._target(surrogate, MARKUP * self.least)
+        # The choice sticks, since each change moves the point that the experiments close in on.
+        if self._markup == WIDE_MARKUP or (
+            self._campaign.rounds > 2 and target.radius < 0.004 * self._epsilon
+        ):
+            self._markup = WIDE_MARKUP
+            return self._target(surrogate, WIDE_MARKUP * self.least)
+        return target
+
+    def first_proven(self) -> SteadyState | None:
+        """Scan upwards from the target. The bound is not monotone in the gain, so no root is sought."""
+        campaign, state = self._campaign, self._campaign.target.state
+        start = float(state.gains.max())
+        failed = start
+        for growth in (0.0, *np.geomspace(0.005, 1e7, 32)):
+            scale = start * (1 + growth)
+            if growth:
+                state = campaign.surrogate.solve(scale * self._shape)
+            if campaign.certificate(state).proves(self._epsilon):
+                break
+            failed = scale
+        else:
+            return None
+        while scale > 1.002 * failed:
+            middle = math.sqrt(scale * failed)
+            trial = campaign.surrogate.solve(middle * self._shape)
+            if campaign.certificate(trial).proves(self._epsilon):
+                scale, state = middle, trial
+            else:
+                failed = middle
+        return state
+
+    def _target(self, surrogate: Surrogate, scale: float) -> Target:
+        state = surrogate.solve(scale * self._shape)
+        room = (1 - 1e-8) * self._epsilon - state.error
+        return Target(state, max(room, 1e-7 * self._epsilon))
+
+    def _scales(self, surrogate: Surrogate) -> tuple[float, tuple[float, float]]:
+        """A small gain, and the limits past which gains count as none and as unbounded."""
+        problem = self._campaign.problem
+        errors = np.full(problem.wiring.edge_count, self._epsilon)
+        secant = float(np.median(problem.controller.steady(errors))) / self._epsilon or 1.0
+        largest_flow = problem.wiring.agent_count * surrogate.input_reach
+        small = SMALL_GAIN * float(np.median(surrogate.slopes)) / secant
+        needed = largest_flow / (secant * self._epsilon)
+        return small, (1e-9 * min(small, needed), 1e4 * needed)
+
+    def _shape_may_move(self, surrogate: Surrogate) -> bool:
+        """Each new shape moves the operating point, so the last experiments get a fixed one."""
+        campaign = self._campaign
+        if (self._shape == 1).all():
+            return True
+        state = surrogate.solve(self.least * self._shape)
+        close = campaign.certificate(state).holds(0.1 * self._epsilon)
+        return not close and campaign.rounds < campaign.budget - 4
+
+
+def _out_of_range(campaign: Campaign) -> str:
+    surrogate, logbook = campaign.surrogate, campaign.logbook
+    points, parts = surrogate.points, campaign.problem.wiring.parts
+    tops = np.where(surrogate.capped, points.largest(points.y), np.inf)
+    bottoms = np.where(surrogate.floored, points.least(points.y), -np.inf)
+    lowest_tops = np.full(len(parts), np.inf)
+    np.minimum.at(lowest_tops, parts, tops)
+    high = int(np.argmax(bottoms - lowest_tops[parts]))
+    low = int(np.argmin(np.where(parts == parts[high], tops, np.inf)))
+    if not bottoms[high] > tops[low]:
+        return "No gain meets the goal on the measured curves. Allow a larger epsilon."
+    top = logbook.pair(low, logbook.high[low], tops[low] + surrogate.origin[low])
+    bottom = logbook.pair(high, logbook.low[high], bottoms[high] + surrogate.origin[high])
+    return (
+        f"No gain meets the goal within the input ranges: agent {logbook.names[low]!r} can go no "
+        f"higher than ({top}), and agent {logbook.names[high]!r} no lower than ({bottom}). "
+        "Widen their input_range, or change the formation or epsilon."
+    )

@@ -1,0 +1,83 @@
+"""`fixed`: gains that the user gives, with a bound where there is a lab to prove one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.network.controllers import Controller
+from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.synthesis.campaign import Campaign, Target
+from passivenet_fmi.synthesis.certified import Certified
+from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.problem import Method, Problem
+from passivenet_fmi.synthesis.surrogate import Surrogate
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fixed(Method):
+    gain: ArrayLike | None = None
+
+    name = "fixed"
+    needs = "nothing"
+
+    def __post_init__(self) -> None:
+        self._values()
+
+    def check(self, controller: Controller, wiring: Wiring, epsilon: float) -> None:
+        values = self._values()
+        if values.ndim == 1 and len(values) != wiring.edge_count:
+            raise self._error(
+                f"there are {len(values)} gains for {wiring.edge_count} edges",
+                "Give one number, or one for each edge.",
+            )
+        if controller.has_steady_map:
+            super().check(controller, wiring, epsilon)
+
+    def _design(self, problem: Problem) -> Design:
+        gains = self._values() * np.ones(problem.wiring.edge_count)
+        epsilon = problem.epsilon
+        if problem.lab is None:
+            return Design(method=self.name, epsilon=epsilon, gains=gains)
+        campaign = Campaign(self.name, problem, problem.lab, Certified.max_experiments)
+        if not problem.controller.has_steady_map:
+            reason = (
+                f"Samples prove nothing about the {problem.controller.kind} controller, which has "
+                "no steady-state map. Choose another controller, or give every agent an FMU."
+            )
+            return replace(campaign.refusal(reason), gains=gains)
+
+        def target(surrogate: Surrogate) -> Target:
+            state = surrogate.solve(gains)
+            room = epsilon - state.error
+            wanted = min(room / 1.01, 0.01 * epsilon) if room > 0 else 0.01 * state.error
+            return Target(state, max(wanted, 1e-6 * epsilon))
+
+        if objection := campaign.run(target):
+            return campaign.refusal(objection)
+        state = campaign.target.state
+        design = campaign.design(state)
+        if design.bound is not None and design.bound <= epsilon:
+            return design
+        if state.error > epsilon and design.bound is not None:
+            reason = (
+                f"The samples predict an error of {state.error:.4g} at these gains: raise them."
+            )
+        else:
+            reason = f"These gains are not proven to meet the goal. {campaign.shortfall()}"
+        return replace(design, reason=reason, next_experiments=campaign.wanted())
+
+    def _values(self) -> Floats:
+        remedy = "Give a positive number, or one for each edge."
+        if self.gain is None:
+            raise self._error("there is no gain", remedy)
+        try:
+            values = np.asarray(self.gain)
+        except ValueError:
+            values = np.array("")
+        if values.dtype.kind not in "iuf" or values.ndim > 1:
+            raise self._error(f"gain is {self.gain!r}", remedy)
+        for value in values[~(np.isfinite(values) & (values > 0))]:
+            raise self._error(f"{'a ' * values.ndim}gain is {value}", remedy)
+        return values.astype(np.float64)

@@ -1,0 +1,151 @@
+"""A stand-in for the agents, drawn through their samples. It guides, and proves nothing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.network import ragged
+from passivenet_fmi.network.boxes import Boxes
+from passivenet_fmi.network.polylines import Tails, interpolate, monotone_points
+from passivenet_fmi.network.steady_state import SteadyState, SteadyStateSolver
+from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.synthesis.logbook import Logbook
+from passivenet_fmi.synthesis.problem import Problem
+
+# Curves are extrapolated to this many times the range that has been seen so far.
+TRUST = 100.0
+
+
+def first_levels(wiring: Wiring, logbook: Logbook) -> Floats:
+    """A first guess at the outputs: in formation, at the median level of each connected part."""
+    boxes = logbook.own
+    middles = np.bincount(boxes.agent, boxes.y, boxes.count) / np.maximum(boxes.counts, 1)
+    levels = np.where(logbook.measurable, logbook.hints.resting_output, middles) - wiring.offsets
+    ordered = levels[ragged.order(wiring.parts, levels)]
+    sizes = np.bincount(wiring.parts)
+    starts = np.cumsum(sizes) - sizes
+    medians = (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
+    return np.asarray(medians[wiring.parts] + wiring.offsets)
+
+
+class Surrogate:
+    """The network of interpolated curves.
+
+    Outputs are counted from `origin`, a formation near the operating point, so that small edge
+    errors keep their digits. Each solve starts from the last.
+    """
+
+    def __init__(
+        self, problem: Problem, logbook: Logbook, previous: "Surrogate | None" = None
+    ) -> None:
+        self.problem = problem
+        wiring = problem.wiring
+        if previous is None:
+            self.solver = SteadyStateSolver(wiring.without_formation(), problem.controller)
+            self._level = first_levels(wiring, logbook) - wiring.offsets
+            self._level = self._part_means(self._level)
+            self._u, self._y = np.zeros(wiring.agent_count), np.zeros(wiring.agent_count)
+        else:
+            self.solver = previous.solver
+            shift = self._part_means(previous._y)
+            self._level = previous._level + shift
+            self._u, self._y = previous._u, previous._y - shift
+        self.origin: Floats = self._level + wiring.offsets
+        self.boxes = logbook.as_clipped(logbook.boxes).shifted(self.origin)
+        finite = self.boxes.select(np.isfinite(self.boxes.u))
+        self.slopes = _rough_slopes(finite, logbook)
+        self.points = self._points(finite, logbook)
+
+        outputs = max(float(np.abs(self.points.y).max()), problem.epsilon)
+        inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
+        self.input_reach = TRUST * inputs
+        self.floored = self.boxes.least(self.boxes.u - self.boxes.du) <= logbook.low
+        self.capped = self.boxes.largest(self.boxes.u + self.boxes.du) >= logbook.high
+        self.floored &= np.isfinite(logbook.low)
+        self.capped &= np.isfinite(logbook.high)
+        self._pin_free_levels(finite, inputs / outputs)
+        tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
+        self.curves = interpolate(self.points, tails)
+
+    def solve(self, gains: Floats) -> SteadyState:
+        state = self.solver.solve(self.curves, gains, self._u, self._y)
+        self.resume_from(state)
+        return state
+
+    def resume_from(self, state: SteadyState) -> None:
+        self._u, self._y = state.points.u, state.points.y
+
+    def least_scale(
+        self, shape: Floats, error: float, start: float, limits: tuple[float, float]
+    ) -> float:
+        """The factor on `shape` that gives this error; 0 or infinity where it passes `limits`."""
+        from scipy.optimize import brentq
+
+        seen: dict[float, float] = {}
+
+        def excess(x: float) -> float:
+            if x not in seen:
+                seen[x] = math.log(max(self.solve(math.exp(x) * shape).error / error, 1e-12))
+            return 0.0 if abs(seen[x]) < 1e-7 else seen[x]
+
+        low, high = map(math.log, limits)
+        here = min(max(math.log(start), low), high)
+        step = min(max(1.2 * excess(here), -3.0), 3.0)
+        while step:
+            there = min(max(here + step, low), high)
+            if excess(there) * step <= 0:
+                return math.exp(brentq(excess, here, there, xtol=1e-5))
+            if there in (low, high):
+                return 0.0 if there == low else math.inf
+            here, step = there, min(max(3 * step, -5.0), 5.0)
+        return math.exp(here)
+
+    def _part_means(self, values: Floats) -> Floats:
+        wiring = self.problem.wiring
+        return wiring.part_sums(values) / wiring.part_sums(np.ones(wiring.agent_count))
+
+    def _points(self, boxes: Boxes, logbook: Logbook) -> Boxes:
+        """The samples, helped by the hinted resting output while they are few."""
+        # Noise on an input of zero would look like a need for coupling.
+        boxes = replace(boxes, u=np.where(np.abs(boxes.u) <= boxes.du, 0.0, boxes.u))
+        rest = logbook.hints.resting_output - self.origin
+        away = boxes.y - rest[boxes.agent]
+        agrees = (boxes.u * away > 0) & (np.abs(away) > 4 * boxes.dy)
+        helped = logbook.measurable & (boxes.counts < 3) & np.asarray(logbook.hints.stable)
+        helped &= np.bincount(boxes.agent, ~agrees, boxes.count) == 0
+        agents = np.flatnonzero(helped | (boxes.counts == 0))
+        zeros = np.zeros(len(agents))
+        at_rest = Boxes(boxes.count, agents, zeros, np.nan_to_num(rest[agents]), zeros, zeros)
+        return monotone_points(boxes.joined(at_rest))
+
+    def _pin_free_levels(self, boxes: Boxes, slope: float) -> None:
+        """Keep noise from moving the level of a part whose curves are all flat and in balance."""
+        wiring, points = self.problem.wiring, self.points
+        low, high = boxes.holding_inputs()
+        flat = (low <= high) & (points.counts > 1)
+        low, high = np.where(flat, low, 0.0), np.where(flat, high, 0.0)
+        lows, highs = wiring.part_sums(low), wiring.part_sums(high)
+        free: Bools = (wiring.part_sums(1.0 - flat) == 0) & (lows <= 0) & (highs >= 0)
+        if not free.any():
+            return
+        share = np.divide(lows, lows - highs, out=np.zeros_like(low), where=lows < highs)
+        idle = wiring.part_sums(1.0 * ((low > 0) | (high < 0))) == 0
+        holding = np.where(idle, 0.0, low + share * (high - low))[free]
+        zeros = np.zeros(len(holding))
+        pinned = Boxes(points.count, np.flatnonzero(free), holding, zeros, zeros, zeros)
+        points = points.select(~free[points.agent]).joined(pinned)
+        self.points = points.select(np.argsort(points.agent, kind="stable"))
+        self.slopes = np.where(free, 1e-9 * slope, self.slopes)
+
+
+def _rough_slopes(boxes: Boxes, logbook: Logbook) -> Floats:
+    """The hinted slopes; for a table its overall slope, or the others' if it has none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chords = (boxes.largest(boxes.u) - boxes.least(boxes.u)) / (
+            boxes.largest(boxes.y) - boxes.least(boxes.y)
+        )
+    slopes = np.where(logbook.measurable, logbook.hints.slope, chords)
+    usable = np.isfinite(slopes) & (slopes > 0)
+    return np.where(usable, slopes, np.median(slopes[usable]) if usable.any() else 1.0)
