@@ -1,0 +1,154 @@
+"""Choose a back end, and keep what it builds under a key made of everything that went in."""
+
+import functools
+import hashlib
+import json
+import logging
+import os
+import re
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from fmu_tools import toolchain
+from fmu_tools.errors import InputError
+from fmu_tools.export import openmodelica
+from fmu_tools.export.refusal import Refusal
+from fmu_tools.export.sources import IDENTIFIER, Sources, gather
+from fmu_tools.files import cache_folder, whole_file
+
+BACKENDS = ("auto", "builtin", "openmodelica")
+_RECORD = "build.json"
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Build:
+    """An exported FMU, and the back end that made it: `builtin` or `openmodelica`."""
+
+    path: Path
+    backend: str
+    warnings: tuple[str, ...] = ()
+
+
+def build_fmu(
+    model: str,
+    *,
+    source: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
+    fmi_version: int = 2,
+) -> Build:
+    """Export the Modelica class `model` as a co-simulation FMU, or find it in the cache.
+
+    `source` is a `.mo` file or a package's folder; the default is the shipped library. The FMU is
+    copied to `out` if that is given. `auto` tries the built-in exporter, and hands what that
+    refuses to OpenModelica if `omc` is installed.
+    """
+    _check_arguments(model, backend, fmi_version)
+    sources = gather(model, None if source is None else Path(source))
+    if backend == "openmodelica":
+        build = _cached(model, sources, backend, fmi_version)
+    else:
+        try:
+            build = _cached(model, sources, "builtin", fmi_version)
+        except Refusal as refusal:
+            if backend == "builtin" or not openmodelica.find_omc():
+                raise
+            build = _cached(model, sources, "openmodelica", fmi_version)
+            why = f"OpenModelica exported {model}, because {refusal.cause}."
+            build = replace(build, warnings=(why, *build.warnings))
+    return build if out is None else replace(build, path=_copy(build.path, Path(out), sources))
+
+
+def _check_arguments(model: str, backend: str, fmi_version: int) -> None:
+    if not re.fullmatch(rf"{IDENTIFIER}(\.{IDENTIFIER})*", model):
+        raise InputError(
+            f"{model!r} is not the name of a Modelica class",
+            place="model",
+            remedy="Give the class's full name, such as PassiveNet.Agents.Vehicle.",
+        )
+    if backend not in BACKENDS:
+        raise InputError(
+            f"there is no back end {backend!r}",
+            place="backend",
+            remedy=f"Choose one of: {', '.join(BACKENDS)}.",
+        )
+    if fmi_version not in (2, 3):
+        raise InputError(
+            f"FMI version {fmi_version!r} cannot be exported",
+            place="fmi_version",
+            remedy="Choose 2 or 3.",
+        )
+
+
+@functools.cache
+def _exporter_digest() -> str:
+    here = Path(__file__).parent
+    files = [*here.glob("*.py"), *here.glob("runtime/*.[ch]"), Path(toolchain.__file__)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
+
+
+def _cached(model: str, sources: Sources, backend: str, fmi_version: int) -> Build:
+    parts = [model, sources.digest(), backend, fmi_version, _exporter_digest()]
+    parts += [sys.platform, toolchain.architecture()]
+    if backend == "openmodelica":
+        parts.append(openmodelica.fingerprint())
+    folder = cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+    if build := _stored(folder):
+        return build
+
+    _log.info("Exporting %s (%s)", model, backend)
+    name = re.sub(r"\W", "_", model, flags=re.ASCII)[-100:] + ".fmu"
+    with tempfile.TemporaryDirectory(prefix=".building-", dir=folder.parent) as scratch:
+        entry = Path(scratch) / "entry"
+        entry.mkdir()
+        warnings = _export(model, sources, backend, fmi_version, entry / name)
+        record = {"file": name, "sha256": _sha256(entry / name), "backend": backend}
+        (entry / _RECORD).write_text(json.dumps({**record, "warnings": warnings}))
+        try:
+            entry.rename(folder)  # of several builds at once, the first wins
+        except OSError:
+            if build := _stored(folder):
+                return build
+            _log.warning("Replacing the damaged build in %s", folder)
+            for file in name, _RECORD:
+                (entry / file).replace(folder / file)
+    return Build(folder / name, backend, tuple(warnings))
+
+
+def _export(model: str, sources: Sources, backend: str, fmi_version: int, out: Path) -> list[str]:
+    from fmu_tools.export import builtin  # slow to import, and a cache hit has no need of it
+
+    export = builtin.export if backend == "builtin" else openmodelica.export
+    return export(model, sources, fmi_version, out)
+
+
+def _sha256(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _stored(folder: Path) -> Build | None:
+    try:
+        record = json.loads((folder / _RECORD).read_bytes())
+        build = Build(folder / record["file"], record["backend"], tuple(record["warnings"]))
+        return build if _sha256(build.path) == record["sha256"] else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _copy(fmu: Path, out: Path, sources: Sources) -> Path:
+    remedy = "Name a .fmu file in a folder that you can write to."
+    if any(out.resolve() == file.path.resolve() for file in sources.files):
+        raise InputError("the FMU would overwrite its own source", place=str(out), remedy=remedy)
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with whole_file(out.absolute()) as partial:
+            shutil.copyfile(fmu, partial)
+    except OSError as error:
+        cause = f"the FMU cannot be written: {error.strerror}"
+        raise InputError(cause, place=str(out), remedy=remedy) from error
+    return out

@@ -1,0 +1,95 @@
+"""The built-in exporter: flatten, sort, print C, compile, pack."""
+
+import hashlib
+import importlib.util
+import sys
+import tempfile
+import uuid
+import zipfile
+from pathlib import Path
+
+from fmu_tools import toolchain
+from fmu_tools.export.codegen import Printer
+from fmu_tools.export.description import Description, build_description, identifier
+from fmu_tools.export.expressions import TooLarge
+from fmu_tools.export.frontend import flatten
+from fmu_tools.export.model import Model, Unsupported
+from fmu_tools.export.outline import Outline
+from fmu_tools.export.reader import read_model
+from fmu_tools.export.refusal import USE_OPENMODELICA, Refusal
+from fmu_tools.export.sorting import Plan, plan
+from fmu_tools.export.sources import Sources
+
+_RUNTIME = Path(__file__).with_name("runtime")
+# Fused multiply-adds would make results depend on the processor.
+_FLAGS = ("-std=c99", "-ffp-contract=off", "-fno-math-errno", "-w")
+
+
+def export(name: str, sources: Sources, fmi_version: int, out: Path) -> list[str]:
+    """Write the FMU to `out`, and return warnings. Equal sources give equal bytes."""
+    outline = Outline(sources, name)
+    flat = flatten(name, sources, outline)
+    try:
+        model = read_model(name, flat, outline)
+        files = _text_files(model, plan(model), fmi_version)
+    except (TooLarge, RecursionError) as error:
+        raise _refusal(Unsupported("equations of this size or depth"), outline) from error
+    except Unsupported as error:
+        raise _refusal(error, outline) from error
+    binary = f"binaries/{_platform(fmi_version)}/{identifier(name)}{toolchain.library_suffix()}"
+    files[binary] = _compile(files, fmi_version, Path(binary).name)
+    with zipfile.ZipFile(out, "w") as archive:
+        for path, content in files.items():
+            entry = zipfile.ZipInfo(path)  # dated 1980
+            entry.external_attr = (0o100755 if path == binary else 0o100644) << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return model.warnings
+
+
+def _refusal(error: Unsupported, outline: Outline) -> Refusal:
+    return Refusal(
+        f"the built-in exporter does not support {error.construct}",
+        place=outline.place(error.span),
+        remedy=USE_OPENMODELICA,
+    )
+
+
+def _text_files(model: Model, order: Plan, fmi_version: int) -> dict[str, bytes]:
+    printer, description = Printer(model, order), Description(model, order, fmi_version)
+    equations = printer.equations()
+    digest = hashlib.sha256((description.text("") + equations).encode()).digest()
+    token = f"{{{uuid.UUID(bytes=digest[:16])}}}"
+    texts = {
+        "modelDescription.xml": description.text(token),
+        "sources/sizes.h": printer.sizes(token),
+        "sources/equations.c": equations,
+    }
+    if fmi_version == 3:
+        texts["sources/buildDescription.xml"] = build_description(model)
+    for path in sorted(_RUNTIME.glob("*.[ch]")):
+        if not path.name.startswith("fmi") or path.name == f"fmi{fmi_version}.c":
+            texts[f"sources/{path.name}"] = path.read_text(encoding="utf-8")
+    return {path: text.encode() for path, text in texts.items()}
+
+
+def _compile(files: dict[str, bytes], fmi_version: int, library: str) -> bytes:
+    fmpy = importlib.util.find_spec("fmpy")  # for its copy of the FMI headers; importing is slow
+    assert fmpy and fmpy.origin
+    with tempfile.TemporaryDirectory(prefix="passivenet-") as scratch:
+        folder = Path(scratch)
+        for path, content in files.items():
+            (folder / Path(path).name).write_bytes(content)
+        toolchain.compile_library(
+            [folder / f"fmi{fmi_version}.c"],
+            folder / library,
+            include_dirs=[Path(fmpy.origin).with_name("c-code")],
+            flags=_FLAGS if sys.platform == "darwin" else (*_FLAGS, "-s"),
+        )
+        return (folder / library).read_bytes()
+
+
+def _platform(fmi_version: int) -> str:
+    system = {"win32": "windows"}.get(sys.platform, sys.platform)
+    if fmi_version == 3:
+        return f"{toolchain.architecture()}-{system}"
+    return {"windows": "win"}.get(system, system) + ("64" if sys.maxsize > 2**32 else "32")
