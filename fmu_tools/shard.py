@@ -26,15 +26,28 @@ class InstanceSpec:
     values: Mapping[str, Value] = field(default_factory=dict)
 
 
+class ShardLost(BaseException):
+    """The instance at `position` took others with it, and the job must not call the shard again.
+
+    It passes through the job to the runner, which reports `error` as it does for a crash.
+    """
+
+    def __init__(self, position: int, error: FmuError) -> None:
+        super().__init__(position, error)
+        self.position = position
+        self.error = error
+
+
 class Shard(Protocol):
     """Instances that are stepped together. Arrays have one entry for each instance.
 
     Call order: `start`, then any number of `step`; `start` may be called again at any time.
     Returned arrays belong to the caller.
 
-    An instance that reports Discard, Error or Fatal, or gives an output that is not finite, has
-    failed. By default that raises its `FmuError`. With `tolerant`, the error goes into `faults`
-    instead, and the instance gives NaN and is left alone until it is started again.
+    An instance that reports Discard or Error, or gives an output that is not finite, has failed.
+    By default that raises its `FmuError`. With `tolerant`, the error goes into `faults` instead,
+    and the instance gives NaN and is left alone until it is started again. Fatal corrupts all
+    instances of an FMU, so the runner treats it as a crash.
     """
 
     faults: dict[int, FmuError]

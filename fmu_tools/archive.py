@@ -1,0 +1,248 @@
+"""Open an FMU file: check it, unpack it once by content, and describe it.
+
+The cache holds a folder for each content, named by its SHA-256: `model.fmu` is the file itself,
+`files` is what it unpacks to, and the pickles are its parsed description.
+"""
+
+import functools
+import hashlib
+import os
+import pickle
+import shutil
+import stat
+import tempfile
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+from fmu_tools.errors import InputError
+from fmu_tools.files import cache_folder
+from fmu_tools.reading import binaries
+from fmu_tools.reading.description import Description, Interface, Kind, Port, Variable
+from fmu_tools.reading.variables import Variables
+
+__all__ = ["Fmu", "Port", "Variable", "cached_folder", "open_fmu", "read_fmu"]
+
+# Raise the number when the classes in `reading.description` or their meaning change.
+_CACHE_PART = "unpacked-1"
+_ABANDONED_AFTER_SECONDS = 3600
+
+
+@dataclass(frozen=True)
+class Fmu:
+    """A checked FMU, and the side of it that will be run. Small enough to send anywhere."""
+
+    path: Path
+    sha256: str
+    kind: Kind
+    description: Description = field(compare=False, repr=False)
+    warnings: tuple[str, ...] = field(default=(), compare=False)
+
+    def __hash__(self) -> int:
+        return hash(self.sha256)
+
+    @property
+    def fmi_version(self) -> int:
+        return self.description.fmi_version
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """The sides that the FMU offers."""
+        return tuple(interface.kind for interface in self.description.interfaces)
+
+    @property
+    def interface(self) -> Interface:
+        return self.description.interfaces[self.kinds.index(self.kind)]
+
+    @property
+    def constant_step(self) -> bool:
+        """Whether an instance must keep one communication step from start to end."""
+        return not self.interface.variable_step
+
+    @property
+    def suggested_step(self) -> float | None:
+        return self.interface.internal_step or self.description.default_step
+
+    @property
+    def folder(self) -> Path:
+        """The FMU's folder in this machine's cache, which is filled again if it was emptied."""
+        folder = cached_folder(self.sha256)
+        if not _is_whole(folder) and _unpack_once(self.path) != self.sha256:
+            raise InputError(
+                "the file has changed since it was opened",
+                place=str(self.path),
+                remedy="Run again.",
+            )
+        return folder
+
+    @property
+    def archive(self) -> Path:
+        """The cached copy of the file, which keeps this content whatever happens to `path`."""
+        return self.folder / "model.fmu"
+
+    @property
+    def files(self) -> Path:
+        return self.folder / "files"
+
+    @property
+    def lookup(self) -> Variables:
+        return _variables(self)
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.lookup.all
+
+    def library(self) -> Path:
+        """Return the shared library for this platform, compiling the sources if need be."""
+        return binaries.find_library(self.files, self.interface, str(self.path))
+
+    def port(
+        self,
+        name: str | None,
+        causality: Literal["input", "output"],
+        values: Mapping[str, object] | None = None,
+    ) -> Port:
+        """Return the port called `name`, or the only one where `name` is None.
+
+        Structural parameters among `values` may change the size of the port's array.
+        """
+        return self.lookup.port(name, causality, values or {})
+
+    def check_values(self, values: Mapping[str, object]) -> None:
+        """Raise InputError for a value that is unknown, unsettable, mistyped or out of range."""
+        self.lookup.resolve(values)
+
+
+def open_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
+    """Return the FMU at `path`, or raise InputError if it is none or is not for this platform.
+
+    Co-simulation is taken where the FMU offers it, unless `kind` says otherwise.
+    """
+    path = Path(path).absolute()
+    return _open(path, kind, _identity(path))
+
+
+def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
+    """Like `open_fmu`, but also for an FMU that cannot run on this platform."""
+    path = Path(path).absolute()
+    _identity(path)
+    sha256 = _unpack_once(path)
+    folder = cached_folder(sha256)
+    description: Description = pickle.loads((folder / "description.pickle").read_bytes())
+    offered = [side for side in description.interfaces if kind in (None, side.kind)]
+    if not offered:
+        raise InputError(
+            f"the FMU does not offer {kind}", place=str(path), remedy=f"Export it for {kind}."
+        )
+    libraries = {side: binaries.shipped_library(folder / "files", side) for side in offered}
+    side = next((side for side in offered if libraries[side]), offered[0])
+    warnings = list(description.warnings)
+    library = libraries[side]
+    if library is not None and library.stem != side.identifier:
+        warnings.append(
+            f"the library {library.name} is not named after the model identifier {side.identifier}"
+        )
+    named = tuple(f"{path.name}: {warning}" for warning in warnings)
+    return Fmu(path, sha256, side.kind, description, named)
+
+
+def cached_folder(sha256: str) -> Path:
+    """Return where the content with this hash is kept on this machine, if it was ever opened."""
+    return cache_folder(_CACHE_PART) / sha256
+
+
+@functools.lru_cache(maxsize=256)
+def _open(path: Path, kind: Kind | None, identity: object) -> Fmu:
+    fmu = read_fmu(path, kind=kind)
+    fmu.library()
+    return fmu
+
+
+@functools.lru_cache(maxsize=256)
+def _variables(fmu: Fmu) -> Variables:
+    variables = pickle.loads((fmu.folder / "variables.pickle").read_bytes())
+    return Variables(variables, fmu.fmi_version, str(fmu.path))
+
+
+def _identity(path: Path) -> tuple[int, ...]:
+    """Return what changes when the file does, so that a thousand agents hash it once."""
+    remedy = "Give the path of an .fmu file."
+    try:
+        status = path.stat()
+    except FileNotFoundError as error:
+        raise InputError("there is no such file", place=str(path), remedy=remedy) from error
+    except (OSError, ValueError) as error:
+        raise InputError(f"it cannot be read: {error}", place=str(path), remedy=remedy) from error
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError("it is a folder or a device, not a file", place=str(path), remedy=remedy)
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _is_whole(folder: Path) -> bool:
+    names = ("model.fmu", "description.pickle", "variables.pickle", "files/modelDescription.xml")
+    return all((folder / name).is_file() for name in names)
+
+
+def _unpack_once(path: Path) -> str:
+    from fmu_tools.reading.unpacking import check_archive
+
+    try:
+        check_archive(path, str(path))
+        sha256 = _sha256(path)
+        if not _is_whole(cached_folder(sha256)):
+            sha256 = _unpack(path)
+    except OSError as error:
+        raise InputError(
+            f"the FMU cannot be read or unpacked: {error}",
+            place=str(path),
+            remedy="Check that you may read the file, and that the cache folder "
+            "(PASSIVENET_CACHE) has room and can be written.",
+        ) from error
+    return sha256
+
+
+def _unpack(path: Path) -> str:
+    from fmu_tools.reading.model_xml import read_description
+    from fmu_tools.reading.unpacking import check_archive, unpack
+
+    cache, place = cache_folder(_CACHE_PART), str(path)
+    _remove_abandoned(cache)
+    with tempfile.TemporaryDirectory(dir=cache, prefix=".partial-") as scratch:
+        staged = Path(scratch) / "fmu"
+        staged.mkdir()
+        # All else is taken from the copy, in case the file is being written to.
+        copy = Path(shutil.copyfile(path, staged / "model.fmu"))
+        check_archive(copy, place)
+        warnings = unpack(copy, staged / "files", place)
+        description, variables = read_description(staged / "files", place)
+        description = replace(description, warnings=(*warnings, *description.warnings))
+        (staged / "description.pickle").write_bytes(pickle.dumps(description))
+        (staged / "variables.pickle").write_bytes(pickle.dumps(variables))
+        folder = cache / _sha256(copy)
+        if folder.exists() and not _is_whole(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+        try:
+            staged.rename(folder)
+        except OSError:
+            # Another process may have unpacked the same content meanwhile.
+            if not _is_whole(folder):
+                raise
+    return folder.name
+
+
+def _remove_abandoned(cache: Path) -> None:
+    """Remove what a process left when it was killed while unpacking."""
+    for partial in cache.glob(".partial-*"):
+        try:
+            abandoned = time.time() - partial.stat().st_mtime > _ABANDONED_AFTER_SECONDS
+        except FileNotFoundError:
+            continue
+        if abandoned:
+            shutil.rmtree(partial, ignore_errors=True)

@@ -1,0 +1,101 @@
+/* Set, step and read many FMI 2 and FMI 3 instances in one call.
+ *
+ * stepping.py does the same arithmetic in the same order, for machines without a compiler.
+ */
+#include "batch.h"
+
+#include <math.h>
+
+/* Rounding in h must not cost a further substep. */
+#define SLACK (1 - 1e-12)
+
+static inline bool do_step(Trace *trace, Slot *slot, double h, double end) {
+    typedef int (*Step2)(void *, double, double, int);
+    typedef int (*Step3)(void *, double, double, bool, bool *, bool *, bool *, double *);
+    announce(trace, slot, DO_STEP);
+    if (slot->version == 2) {
+        if (!passed(slot, ((Step2)slot->do_step)(slot->instance, slot->time, h, 1))) return false;
+    } else {
+        bool event = false, terminate = false, early = false;
+        double reached = end;
+        int status = ((Step3)slot->do_step)(
+            slot->instance, slot->time, h, true, &event, &terminate, &early, &reached);
+        if (!passed(slot, status)) return false;
+        if (terminate) return fail(slot, TERMINATED);
+        if (early) return fail(slot, RETURNED_EARLY);
+    }
+    slot->time = end;
+    return true;
+}
+
+static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
+    for (; slot->ticks < last; slot->ticks++) {
+        double end = (double)(slot->ticks + 1) * slot->max_step;
+        if (!do_step(trace, slot, slot->max_step, end)) return false;
+    }
+    return true;
+}
+
+static bool take_substeps(Trace *trace, Slot *slot, double h) {
+    double start = slot->time, count = ceil(h / slot->max_step * SLACK), each = h / count;
+    for (double done = 1; done <= count; done++) {
+        double end = done == count ? start + h : start + done * each;
+        if (!do_step(trace, slot, end > slot->time ? end - slot->time : each, end)) return false;
+    }
+    return true;
+}
+
+static inline bool get_output(Trace *trace, Slot *slot, double *output) {
+    const Port *port = &slot->output;
+    Number scalar = {0};
+    void *values = port->values ? port->values : &scalar;
+    announce(trace, slot, GET_OUTPUT);
+    if (!access_port(slot, port, values)) return false;
+    *output = port->single_precision ? ((float *)values)[port->index]
+                                     : ((double *)values)[port->index];
+    return isfinite(*output) || fail(slot, NOT_FINITE);
+}
+
+static inline bool advance(const Batch *batch, Slot *slot, double input, double h, double *output) {
+    Trace *trace = batch->trace;
+    bool stepped;
+    slot->call = SET_INPUT;
+    if (!isfinite(input)) return fail(slot, BAD_INPUT);
+    slot->call = DO_STEP;
+    if (slot->time + h > batch->stop_time) return fail(slot, PAST_STOP);
+    if (slot->solver) {
+        stepped = integrate(trace, slot, input, h);
+    } else if (slot->constant_step) {
+        slot->wanted += h;
+        double last = floor(slot->wanted / slot->max_step + 0.5);
+        if (last * slot->max_step > batch->stop_time || last > 9e18) return fail(slot, PAST_STOP);
+        /* With no step to take, nothing is set either: no get may follow a set. */
+        if ((int64_t)last <= slot->ticks) return true;
+        stepped = set_input(trace, slot, input) && take_ticks(trace, slot, (int64_t)last);
+    } else if (h * SLACK <= slot->max_step) {
+        stepped = set_input(trace, slot, input) && do_step(trace, slot, h, slot->time + h);
+    } else {
+        stepped = set_input(trace, slot, input) && take_substeps(trace, slot, h);
+    }
+    return stepped && get_output(trace, slot, output);
+}
+
+/* Return how many slots failed in this call, or -1 where a step is negative or NaN. */
+EXPORT int step_batch(Batch *batch) {
+    bool own_steps = isnan(batch->step);
+    int failures = 0;
+    for (size_t i = 0; own_steps && i < batch->count; i++) {
+        if (batch->slots[i].live && !(batch->steps[i] >= 0)) return -1;
+    }
+    for (size_t i = 0; i < batch->count; i++) {
+        Slot *slot = &batch->slots[i];
+        double h = own_steps ? batch->steps[i] : batch->step;
+        if (!slot->live || h == 0) continue;
+        if (advance(batch, slot, batch->inputs[i], h, &batch->outputs[i])) continue;
+        slot->live = false;
+        failures++;
+        if (slot->status == FATAL) break;
+    }
+    batch->trace->call = NO_CALL;
+    return failures;
+}

@@ -1,0 +1,141 @@
+"""The shard whose instances live in this process."""
+
+import ctypes
+import math
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats
+from fmu_tools.errors import FmuError
+from fmu_tools.native import stepping
+from fmu_tools.native.compiled import compiled_batch
+from fmu_tools.native.faults import instance_name, read_log, status_error
+from fmu_tools.native.instance import Instance
+from fmu_tools.native.layout import STOP_TIME, Batch, Call, CallFailed, Slot, Status, Trace
+from fmu_tools.native.leaks import spare_thread_keys
+from fmu_tools.shard import InstanceSpec, ShardLost
+
+
+class LocalShard:
+    """Implements `Shard`. `positions` are the numbers by which `trace` names the instances."""
+
+    def __init__(
+        self,
+        specs: Sequence[InstanceSpec],
+        *,
+        positions: Sequence[int],
+        private: Sequence[bool],
+        trace: Trace,
+        log: Path,
+    ) -> None:
+        count = len(specs)
+        self.faults: dict[int, FmuError] = {}
+        self._trace = trace
+        self._log = log
+        self._slots = (Slot * count)()
+        self.instances: list[Instance] = []
+        seen: Counter[bytes] = Counter()
+        for spec, slot, position, own in zip(specs, self._slots, positions, private, strict=True):
+            name = instance_name(spec.name)
+            seen[name] += 1
+            unique = name if seen[name] == 1 else b"%s.%d" % (name, seen[name])
+            slot.position = position
+            self.instances.append(Instance(spec, unique, slot, trace, private=own))
+        self._inputs, self._steps = np.zeros(count), np.zeros(count)
+        self._outputs = np.full(count, np.nan)
+        buffers = (array.ctypes.data for array in (self._inputs, self._steps, self._outputs))
+        self._batch = Batch(
+            ctypes.addressof(self._slots), count, *buffers, ctypes.addressof(trace), 0.0, STOP_TIME
+        )
+        self._argument = ctypes.byref(self._batch)
+        native = compiled_batch()
+        self._step_batch = self._step_in_python if native is None else native.step_batch
+
+    def start(
+        self,
+        inputs: Floats,
+        max_steps: Floats,
+        *,
+        which: Bools | None = None,
+        tolerant: bool = False,
+    ) -> Floats:
+        count = len(self.instances)
+        chosen = list(range(count)) if which is None else np.flatnonzero(which).tolist()
+        values, limits = (np.broadcast_to(array, count).tolist() for array in (inputs, max_steps))
+        for index in chosen:
+            instance = self.instances[index]
+            if not limits[index] > 0 or (instance.slot.constant_step and limits[index] == math.inf):
+                raise ValueError(f"{limits[index]} cannot be the step of {instance.spec.name!r}")
+        try:
+            self._free(chosen)
+            for index in chosen:
+                self.instances[index].load()
+            with spare_thread_keys():
+                for index in chosen:
+                    self.faults.pop(index, None)
+                    try:
+                        output = self.instances[index].start(values[index], limits[index])
+                    except CallFailed as failure:
+                        self._record(index, failure.status)
+                    else:
+                        self._outputs[index] = output
+        finally:
+            self._trace.call = Call.NONE
+        if not tolerant:
+            for index in chosen:
+                if index in self.faults:
+                    raise self.faults[index]
+        return self._outputs.copy()
+
+    def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
+        self._inputs[:] = inputs
+        if isinstance(h, float) and h >= 0:
+            self._batch.step = h
+        else:
+            self._steps[:] = h
+            self._batch.step = math.nan
+        failures = self._step_batch(self._argument)
+        if failures:
+            self._collect(failures, tolerant)
+        return self._outputs.copy()
+
+    def close(self) -> None:
+        try:
+            self._free(range(len(self.instances)))
+        finally:
+            self._trace.call = Call.NONE
+
+    def _step_in_python(self, _: object) -> int:
+        h = self._batch.step
+        steps = self._steps.tolist() if math.isnan(h) else [h] * len(self.instances)
+        return stepping.step_batch(self.instances, self._inputs.tolist(), steps, self._outputs)
+
+    def _free(self, chosen: Sequence[int]) -> None:
+        for index in chosen:
+            try:
+                self.instances[index].free()
+            except CallFailed as failure:
+                self._record(index, failure.status)
+
+    def _collect(self, failures: int, tolerant: bool) -> None:
+        if failures < 0:
+            raise ValueError("a step is negative or NaN")
+        statuses = np.frombuffer(self._slots, dtype=np.dtype(Slot))["status"]
+        fresh = [index for index in np.flatnonzero(statuses).tolist() if index not in self.faults]
+        for index in fresh:
+            self._record(index, int(statuses[index]))
+        if not tolerant:
+            raise self.faults[fresh[0]]
+
+    def _record(self, index: int, status: int) -> None:
+        instance = self.instances[index]
+        slot = instance.slot
+        slot.live, slot.status = False, status
+        self._outputs[index] = np.nan
+        error = status_error(instance.spec, status, slot.call, slot.time, read_log(self._log))
+        if status == Status.FATAL:
+            raise ShardLost(slot.position, error)
+        self.faults[index] = error

@@ -1,0 +1,70 @@
+"""The batch step without a compiler: batch.c's arithmetic in the same order, through FMPy."""
+
+import math
+from collections.abc import Sequence
+
+from fmu_tools.arrays import Floats
+from fmu_tools.native.instance import Instance
+from fmu_tools.native.layout import STOP_TIME, Call, CallFailed, Status
+
+# Rounding in h must not cost a further substep.
+_SLACK = 1 - 1e-12
+
+
+def step_batch(
+    instances: Sequence[Instance], inputs: list[float], steps: list[float], outputs: Floats
+) -> int:
+    """Return how many instances failed in this call, or -1 where a step is negative or NaN."""
+    if any(one.slot.live and not h >= 0 for one, h in zip(instances, steps, strict=True)):
+        return -1
+    failures = 0
+    for index, (instance, value, h) in enumerate(zip(instances, inputs, steps, strict=True)):
+        slot = instance.slot
+        if not slot.live or h == 0:
+            continue
+        try:
+            if _advance(instance, value, h):
+                outputs[index] = instance.get_output()
+        except CallFailed as failure:
+            slot.live, slot.status = False, failure.status
+            failures += 1
+            if failure.status == Status.FATAL:
+                break
+    if instances:
+        instances[0].trace.call = Call.NONE
+    return failures
+
+
+def _advance(instance: Instance, value: float, h: float) -> bool:
+    """Hold the input for `h`, and return whether any step was taken."""
+    slot = instance.slot
+    slot.call = Call.SET_INPUT
+    if not math.isfinite(value):
+        raise CallFailed(Status.BAD_INPUT)
+    slot.call = Call.DO_STEP
+    if slot.time + h > STOP_TIME:
+        raise CallFailed(Status.PAST_STOP)
+    if instance.solver is not None:
+        instance.solver.integrate(instance, value, h)
+    elif slot.constant_step:
+        slot.wanted += h
+        last = math.floor(slot.wanted / slot.max_step + 0.5)
+        if last * slot.max_step > STOP_TIME or last > 9e18:
+            raise CallFailed(Status.PAST_STOP)
+        if last <= slot.ticks:
+            return False
+        instance.set_input(value)
+        while slot.ticks < last:
+            instance.do_step(slot.max_step, (slot.ticks + 1) * slot.max_step)
+            slot.ticks += 1
+    elif h * _SLACK <= slot.max_step:
+        instance.set_input(value)
+        instance.do_step(h, slot.time + h)
+    else:
+        instance.set_input(value)
+        start, count = slot.time, math.ceil(h / slot.max_step * _SLACK)
+        each = h / count
+        for done in range(1, count + 1):
+            end = start + h if done == count else start + done * each
+            instance.do_step(end - slot.time if end > slot.time else each, end)
+    return True

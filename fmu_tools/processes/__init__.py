@@ -1,0 +1,1 @@
+"""Child processes that hold FMUs, and the supervision that outlives their crashes and hangs."""

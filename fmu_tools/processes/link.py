@@ -1,0 +1,91 @@
+"""Ask a child to call a function, and hear its answer."""
+
+import logging
+import os
+import pickle
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+from fmu_tools.archive import Fmu, cached_folder, read_fmu
+from fmu_tools.processes.place import Child
+
+if TYPE_CHECKING:
+    from fmu_tools.processes.session import Session
+
+Log = Callable[[str, int, str], None]
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a child fared with a job."""
+
+    worn: bool
+    too_costly: bool = False
+
+
+def log_here(name: str, level: int, message: str) -> None:
+    logging.getLogger(name).log(level, "%s", message)
+
+
+class Link:
+    """One request at a time to one child. A `remote` child does not see this machine's files."""
+
+    def __init__(self, child: Child, *, remote: bool = False, log: Log = log_here) -> None:
+        self._child = child
+        self._remote = remote
+        self._log = log
+        self._delivered: set[str] = set()
+
+    def ask(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._child.send(cloudpickle.dumps((function, arguments)))
+
+    def ask_quickly(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Like `ask`, for a function and arguments that the plain pickle can handle."""
+        self._child.send(pickle.dumps((function, arguments)))
+
+    def answer(self, on_emit: Callable[[Any], None] | None = None) -> Any:
+        """Return what the function returns, or raise what it raises, or ChildLost."""
+        while True:
+            kind, value = pickle.loads(self._child.receive())
+            if kind == "return":
+                return value
+            if kind == "raise":
+                raise value
+            if kind == "log":
+                self._log(*value)
+            elif on_emit is not None:
+                on_emit(value)
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        self.ask(function, *arguments)
+        return self.answer()
+
+    def deliver(self, fmus: Iterable[Fmu]) -> None:
+        """Send the FMUs that a remote child's machine has not got, by content."""
+        if not self._remote:
+            return
+        for sha256, fmu in {fmu.sha256: fmu for fmu in fmus}.items():
+            if sha256 not in self._delivered and not self.call(_has_fmu, sha256):
+                self.call(_keep_fmu, fmu.archive.read_bytes())
+            self._delivered.add(sha256)
+
+    def close(self) -> None:
+        self._child.close()
+
+
+def _has_fmu(session: "Session", sha256: str) -> bool:
+    archive = cached_folder(sha256) / "model.fmu"
+    return archive.is_file() and read_fmu(archive).sha256 == sha256
+
+
+def _keep_fmu(session: "Session", content: bytes) -> None:
+    descriptor, name = tempfile.mkstemp(suffix=".fmu")
+    with os.fdopen(descriptor, "wb") as file:
+        file.write(content)
+    read_fmu(name)
+    Path(name).unlink()

@@ -1,0 +1,272 @@
+"""Shards whose instances are spread over this process and others."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats, Ints
+from fmu_tools.errors import FmuError
+from fmu_tools.native.local import LocalShard
+from fmu_tools.processes.isolation import choose_isolation
+from fmu_tools.processes.link import Link
+from fmu_tools.processes.place import ChildLost
+from fmu_tools.processes.supervisor import LocalChild
+from fmu_tools.shard import InstanceSpec, ShardLost
+
+if TYPE_CHECKING:
+    from fmu_tools.processes.session import Session
+
+
+class Remote:
+    """Some instances of a shard, in another process. `begin_*` asks, and `finish` waits.
+
+    With `single_use`, each start gets a new process, which holds the instances directly.
+    """
+
+    def __init__(
+        self,
+        connect: Callable[[], Link],
+        specs: Sequence[InstanceSpec],
+        positions: Sequence[int],
+        *,
+        single_use: bool = False,
+    ) -> None:
+        self.positions: Ints = np.array(positions, dtype=np.intp)
+        self._specs = [specs[position] for position in positions]
+        self._connect = connect
+        self._single_use = single_use
+        self._link: Link | None = None
+        self._in_use = False
+
+    def connect(self) -> Link:
+        """Start the process, unless it is running."""
+        if self._link is None:
+            self._link = self._connect()
+        return self._link
+
+    def begin_start(self, inputs: Floats, max_steps: Floats, which: Bools) -> None:
+        if self._single_use:
+            self.close()
+        link = self.connect()
+        fresh = None if self._in_use else (self._specs, self._single_use)
+        try:
+            link.deliver(spec.fmu for spec in self._specs)
+        except ChildLost as lost:
+            raise lost.blameless() from None
+        link.ask(_start_held, fresh, inputs, max_steps, which)
+        self._in_use = True
+
+    def begin_step(self, inputs: Floats, steps: Floats) -> None:
+        self.connect().ask_quickly(_step_held, inputs.tobytes(), steps.tobytes())
+
+    def finish(self) -> tuple[Floats, dict[int, FmuError]]:
+        """Return the outputs, and the faults that are new, by position in the whole shard."""
+        try:
+            outputs, faults = self.connect().answer()
+        except ChildLost as lost:
+            if lost.position is None:
+                raise lost.blameless() from None
+            error = lost.blame(self._specs[lost.position])
+            raise ShardLost(int(self.positions[lost.position]), error) from None
+        except ShardLost as lost:
+            raise ShardLost(int(self.positions[lost.position]), lost.error) from None
+        return np.frombuffer(outputs), {int(self.positions[i]): e for i, e in faults.items()}
+
+    def close(self) -> None:
+        """Let the instances end in good order, since they may hold licences, and end the process."""
+        if self._link is not None and self._in_use:
+            self._link.ask(_close_held)
+            self.finish()
+        self.abandon()
+
+    def abandon(self) -> None:
+        if self._link is not None:
+            self._link.close()
+        self._link, self._in_use = None, False
+
+
+class SpreadShard:
+    """Implements `Shard` over instances here, and over `helpers` that hold the rest.
+
+    Instances that need a process of their own get one. `busy` is the time that has been spent in
+    `steps` calls of `step`.
+    """
+
+    def __init__(
+        self, session: "Session", specs: Sequence[InstanceSpec], helpers: Sequence[Remote] = ()
+    ) -> None:
+        self.faults: dict[int, FmuError] = {}
+        self.busy = 0.0
+        self.steps = 0
+        self._session = session
+        self._specs = specs
+        self._remotes = list(helpers)
+        self._local: LocalShard | None = None
+        self._here: Ints = np.arange(len(specs))
+        self._outputs = np.full(len(specs), np.nan)
+
+    @property
+    def local_count(self) -> int:
+        return len(self._here)
+
+    def start(
+        self,
+        inputs: Floats,
+        max_steps: Floats,
+        *,
+        which: Bools | None = None,
+        tolerant: bool = False,
+    ) -> Floats:
+        count = len(self._specs)
+        inputs, max_steps = (
+            np.broadcast_to(np.asarray(a, float), count) for a in (inputs, max_steps)
+        )
+        local = self._local or self._arrange(inputs, max_steps)
+        if not self._remotes:
+            return local.start(inputs, max_steps, which=which, tolerant=tolerant)
+        chosen = np.ones(count, dtype=bool) if which is None else np.asarray(which, dtype=bool)
+        for position in [position for position in self.faults if chosen[position]]:
+            del self.faults[position]
+        asked = [remote for remote in self._remotes if chosen[remote.positions].any()]
+        for remote in asked:
+            there = remote.positions
+            remote.begin_start(inputs[there], max_steps[there], chosen[there])
+        here = self._here
+        outputs = local.start(inputs[here], max_steps[here], which=chosen[here], tolerant=True)
+        return self._gather(local, outputs, asked, tolerant)
+
+    def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
+        local = self._local
+        if local is None:
+            raise RuntimeError("a shard must be started before it is stepped")
+        began = time.perf_counter()
+        if self._remotes:
+            outputs = self._step_everywhere(local, inputs, h, tolerant)
+        else:
+            outputs = local.step(inputs, h, tolerant=tolerant)
+        self.busy += time.perf_counter() - began
+        self.steps += 1
+        return outputs
+
+    def close(self) -> None:
+        try:
+            if self._local is not None:
+                self._local.close()
+            for remote in self._remotes:
+                remote.close()
+        finally:
+            self.abandon()
+
+    def abandon(self) -> None:
+        """End the other processes without a further call to any FMU."""
+        for remote in self._remotes:
+            remote.abandon()
+
+    def _arrange(self, inputs: Floats, max_steps: Floats) -> LocalShard:
+        session, specs = self._session, self._specs
+        for helper in self._remotes:
+            helper.connect()
+        held = [helper.positions for helper in self._remotes]
+        own = np.setdiff1d(self._here, np.concatenate(held)) if held else self._here
+        positions = own.tolist()
+        isolations = choose_isolation(
+            [specs[p] for p in positions],
+            inputs[own].tolist(),
+            max_steps[own].tolist(),
+            session.timeout,
+        )
+        here: dict[int, bool] = {}
+        for position, isolation in zip(positions, isolations, strict=True):
+            if isolation == "process":
+                connect = partial(nested_link, session.timeout, fork=True)
+                self._remotes.append(Remote(connect, specs, [position], single_use=True))
+            else:
+                here[position] = isolation == "copy"
+        self._here = np.array(list(here), dtype=np.intp)
+        self._local = LocalShard(
+            [specs[position] for position in here],
+            positions=list(here),
+            private=list(here.values()),
+            trace=session.trace,
+            log=session.log,
+        )
+        if not self._remotes:
+            self._local.faults = self.faults
+        return self._local
+
+    def _step_everywhere(
+        self, local: LocalShard, inputs: Floats, h: float | Floats, tolerant: bool
+    ) -> Floats:
+        inputs = np.asarray(inputs, dtype=float)
+        steps = np.full(len(self._specs), h, dtype=float)
+        # NaN marks an instance that has failed or was never started.
+        steps[np.isnan(self._outputs)] = 0.0
+        if not (steps >= 0).all():
+            raise ValueError("a step is negative or NaN")
+        asked = []
+        for remote in self._remotes:
+            own_steps = steps[remote.positions]
+            if np.count_nonzero(own_steps):
+                remote.begin_step(inputs[remote.positions], own_steps)
+                asked.append(remote)
+        outputs = local.step(inputs[self._here], steps[self._here], tolerant=True)
+        return self._gather(local, outputs, asked, tolerant)
+
+    def _gather(
+        self, local: LocalShard, outputs: Floats, asked: list[Remote], tolerant: bool
+    ) -> Floats:
+        self._outputs[self._here] = outputs
+        found = {int(self._here[index]): error for index, error in local.faults.items()}
+        for remote in asked:
+            self._outputs[remote.positions], faults = remote.finish()
+            found.update(faults)
+        fresh = {
+            position: found[position] for position in sorted(found.keys() - self.faults.keys())
+        }
+        self.faults.update(fresh)
+        if fresh and not tolerant:
+            raise next(iter(fresh.values()))
+        return self._outputs.copy()
+
+
+def nested_link(timeout: float, *, fork: bool = False) -> Link:
+    return Link(LocalChild(timeout, nested=True, fork=fork))
+
+
+def _start_held(
+    session: "Session",
+    fresh: tuple[Sequence[InstanceSpec], bool] | None,
+    inputs: Floats,
+    max_steps: Floats,
+    which: Bools,
+) -> tuple[bytes, dict[int, FmuError]]:
+    if fresh is not None and fresh[1]:
+        specs, count = fresh[0], len(fresh[0])
+        session.shard = LocalShard(
+            specs,
+            positions=range(count),
+            private=[False] * count,
+            trace=session.trace,
+            log=session.log,
+        )
+    elif fresh is not None:
+        session.shard = SpreadShard(session, fresh[0])
+    outputs = session.shard.start(inputs, max_steps, which=which, tolerant=True)
+    return outputs.tobytes(), session.shard.faults
+
+
+def _step_held(
+    session: "Session", inputs: bytes, steps: bytes
+) -> tuple[bytes, dict[int, FmuError]]:
+    shard = session.shard
+    known = set(shard.faults)
+    outputs = shard.step(np.frombuffer(inputs), np.frombuffer(steps), tolerant=True)
+    return outputs.tobytes(), {i: error for i, error in shard.faults.items() if i not in known}
+
+
+def _close_held(session: "Session") -> tuple[bytes, dict[int, Any]]:
+    session.shard.close()
+    return b"", {}

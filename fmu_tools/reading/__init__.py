@@ -1,0 +1,1 @@
+"""From an FMU file to checked facts about it. Nothing here runs the FMU's code."""

@@ -1,0 +1,107 @@
+"""What an FMU says about itself, in one form for FMI 2 and FMI 3."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Scalar = float | int | bool | str
+Kind = Literal["co-simulation", "model-exchange"]
+
+FLOAT_TYPES = ("Float64", "Float32")
+
+
+@dataclass(frozen=True)
+class UnitDefinition:
+    """value in SI = factor·value + offset, with the exponents of kg, m, s, A, K, mol and cd."""
+
+    exponents: tuple[int, ...]
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable. Types have their FMI 3 names, so FMI 2's Real is Float64.
+
+    An array's `start` is flat and row-major, or a single value for all elements. A dimension is
+    a size, or the name of the structural parameter that holds the size.
+    """
+
+    name: str
+    reference: int
+    type: str
+    causality: str
+    variability: str
+    initial: str | None = None
+    start: tuple[Scalar, ...] = ()
+    dimensions: tuple[int | str, ...] = ()
+    unit: str | None = None
+    unit_definition: UnitDefinition | None = None
+    minimum: float | None = None
+    maximum: float | None = None
+    nominal: float | None = None
+    items: tuple[tuple[str, int], ...] = ()
+    description: str = ""
+
+    def __hash__(self) -> int:
+        return self.reference
+
+    @property
+    def settable(self) -> bool:
+        if self.variability == "constant" or self.type == "Clock":
+            return False
+        if self.causality in ("input", "parameter", "structuralParameter"):
+            return True
+        return self.causality in ("local", "output") and self.initial in ("exact", "approx")
+
+
+@dataclass(frozen=True)
+class Port:
+    """A real input or output, or one element of an array of them. None means not declared."""
+
+    name: str
+    unit: str | None = None
+    minimum: float | None = None
+    maximum: float | None = None
+    nominal: float | None = None
+    start: float | None = None
+    unit_definition: UnitDefinition | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """How to compile an interface. Paths are relative to the FMU's `sources` folder."""
+
+    files: tuple[str, ...] = ()
+    include_dirs: tuple[str, ...] = ()
+    defines: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Interface:
+    """The co-simulation or the model exchange side of an FMU."""
+
+    kind: Kind
+    identifier: str
+    once_per_process: bool
+    needs_tool: bool
+    variable_step: bool
+    internal_step: float | None
+    reports_steps: bool
+    sources: Sources
+
+
+@dataclass(frozen=True)
+class Description:
+    """All but the variables, of which there may be very many."""
+
+    fmi_version: int
+    model_name: str
+    token: str
+    tool: str
+    default_step: float | None
+    interfaces: tuple[Interface, ...]
+    derivatives: tuple[str, ...]
+    indicators: tuple[str, ...]
+    state_count: int
+    indicator_count: int
+    warnings: tuple[str, ...]

@@ -1,0 +1,300 @@
+"""Run jobs on FMUs in supervised child processes, on this machine or on a cluster.
+
+A job is sent to the child with cloudpickle and runs there beside its shard, so that no step
+costs a round trip. Children last for the runner's life, unless they crash, hang or leak.
+"""
+
+import logging
+import math
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+from fmu_tools.errors import InputError
+from fmu_tools.processes.link import Link, log_here
+from fmu_tools.processes.place import ChildLost, Place, ThisMachine, open_place
+from fmu_tools.shard import InstanceSpec, Shard, ShardLost
+
+T = TypeVar("T")
+P = TypeVar("P")
+
+DEFAULT_TIMEOUT = 120.0
+
+# From this many instances on, even the lightest FMUs keep more than one core busy.
+_MANY = 600
+_LARGEST_GROUP = 2500
+_MOST_LOSSES = 3
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Group:
+    """Indices into the specs, those that have no outcome yet, and how often their child was lost."""
+
+    members: list[int]
+    losses: int = 0
+    waiting: set[int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.waiting = set(self.members)
+
+
+class Runner:
+    """A context manager. `timeout` is the longest that one call to an FMU may take, in seconds.
+
+    `workers` is the number of cores to use. Without it, more than one is used only where the
+    measured cost warrants it. `cluster` is the address of a Dask scheduler. `warnings` collects
+    what the children warned of, each once.
+    """
+
+    def __init__(
+        self, workers: int | None = None, cluster: str | None = None, timeout: float | None = None
+    ) -> None:
+        if workers is not None and (workers < 1 or workers != int(workers)):
+            raise InputError(
+                f"it is {workers}", place="workers", remedy="Give a whole number, at least 1."
+            )
+        if timeout is not None and not timeout > 0:
+            raise InputError(
+                f"it is {timeout}", place="timeout", remedy="Give a positive number of seconds."
+            )
+        self.warnings: list[str] = []
+        self._workers = workers
+        self._cluster = cluster
+        self._timeout = DEFAULT_TIMEOUT if timeout is None else timeout
+        self._wide = workers is not None or cluster is not None
+        self._place: Place | None = None
+        self._said: set[str] = set()
+        self._links: list[Link] = []
+        self._idle: dict[bool, list[Link]] = {False: [], True: []}
+
+    def __enter__(self) -> Self:
+        # The child does its imports while this process does its own.
+        self._idle[False].append(self._open(remote=False))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        while self._links:
+            self._discard(self._links[-1])
+        self._idle = {False: [], True: []}
+        if self._place is not None:
+            self._place.close()
+            self._place = None
+
+    def run(
+        self,
+        job: Callable[[Shard, Callable[[Any], None]], T],
+        specs: Sequence[InstanceSpec],
+        on_message: Callable[[Any], None] | None = None,
+    ) -> T:
+        """Return job(shard, emit), run beside one shard over all `specs`.
+
+        emit(x) calls on_message(x) here. A crash, an exit or a hang raises FmuError.
+        """
+        results: list[T] = []
+
+        def hear(emitted: tuple[str, Any]) -> None:
+            if emitted[0] == "result":
+                results.append(emitted[1])
+            elif on_message is not None:
+                on_message(emitted[1])
+
+        link = self._take(remote=False)
+        try:
+            link.ask(_run_whole, job, list(specs), self._workers, self._cluster)
+            report = link.answer(hear)
+        except BaseException as error:
+            self._discard(link)
+            if not isinstance(error, ChildLost | ShardLost):
+                raise
+            _, failure = _blame(error, specs)
+            if not results:
+                raise failure from None
+            self._warn_of_late(failure)
+        else:
+            self._give_back(link, report.worn, remote=False)
+        return results[0]
+
+    def each(
+        self,
+        job: Callable[[Shard, list[P]], Iterator[Mapping[int, object]]],
+        specs: Sequence[InstanceSpec],
+        payloads: Sequence[P],
+    ) -> Iterator[dict[int, object]]:
+        """Run the generator job(shard, payloads) on groups of independent instances.
+
+        The job yields {position in its group: outcome} as instances finish, and this yields
+        {index in `specs`: outcome} at once. A crash, an exit or a hang gives {culprit: FmuError},
+        and the group's unfinished instances run again. Every index is yielded exactly once.
+        """
+        if len(specs) != len(payloads):
+            raise ValueError(f"{len(specs)} instances have {len(payloads)} payloads")
+        if not specs:
+            return
+        remote = self._cluster is not None
+        events: queue.SimpleQueue[tuple[Link, str, Any]] = queue.SimpleQueue()
+        running: dict[Link, _Group] = {}
+        pending = deque(self._split(list(range(len(specs)))))
+        try:
+            while pending or running:
+                while pending and len(running) < self._width(len(specs)):
+                    link, group = self._take(remote), pending.popleft()
+                    running[link] = group
+                    impatient = self._width(len(specs)) < min(self._cores(), len(group.members))
+                    members = [specs[index] for index in group.members]
+                    parcels = [payloads[index] for index in group.members]
+                    request = (link, events, job, members, parcels, impatient)
+                    threading.Thread(target=_attend, args=request, daemon=True).start()
+                link, kind, value = _next_event(events)
+                if kind == "outcomes":
+                    finished = _finished(running[link], value)
+                else:
+                    finished = self._conclude(link, running.pop(link), value, specs, pending)
+                if finished:
+                    yield finished
+        finally:
+            for link in running:
+                self._discard(link)
+
+    def _conclude(
+        self,
+        link: Link,
+        group: _Group,
+        ending: Any,
+        specs: Sequence[InstanceSpec],
+        pending: deque[_Group],
+    ) -> dict[int, object]:
+        """Deal with a group's report or error. Queue what is left, and return any culprit."""
+        if not isinstance(ending, BaseException):
+            self._give_back(link, ending.worn, remote=self._cluster is not None)
+            if ending.too_costly:
+                self._wide = True
+                pending.extend(self._split(sorted(group.waiting)))
+            elif group.waiting:
+                raise RuntimeError(f"the job gave no outcome for {sorted(group.waiting)[:10]}")
+            return {}
+        self._discard(link)
+        if not isinstance(ending, ChildLost | ShardLost):
+            raise ending
+        position, failure = _blame(ending, [specs[index] for index in group.members])
+        finished = {} if position is None else _finished(group, {position: failure})
+        losses = group.losses + (not finished)
+        if not finished and not group.waiting:
+            self._warn_of_late(failure)
+        elif losses > _MOST_LOSSES:
+            raise failure from None
+        elif not finished:
+            _log.info("A worker was lost. Its %d unfinished agents run again.", len(group.waiting))
+        if group.waiting:
+            pending.appendleft(_Group(sorted(group.waiting), losses))
+        return finished
+
+    def _cores(self) -> int:
+        return self._workers or self._where().size
+
+    def _width(self, count: int) -> int:
+        return self._cores() if self._wide or count >= _MANY else 1
+
+    def _split(self, indices: list[int]) -> list[_Group]:
+        width = self._width(len(indices))
+        count = min(len(indices), width * math.ceil(len(indices) / (width * _LARGEST_GROUP)))
+        # Neighbours tend to cost alike, so dealing them out balances the groups.
+        return [_Group(indices[first::count]) for first in range(count)]
+
+    def _where(self) -> Place:
+        if self._place is None:
+            self._place = open_place(self._cluster)
+        return self._place
+
+    def _open(self, remote: bool) -> Link:
+        place = self._where() if remote else ThisMachine()
+        self._links.append(Link(place.open(self._timeout), remote=remote, log=self._log_once))
+        return self._links[-1]
+
+    def _take(self, remote: bool) -> Link:
+        idle = self._idle[remote]
+        return idle.pop(0) if idle else self._open(remote)
+
+    def _give_back(self, link: Link, worn: bool, *, remote: bool) -> None:
+        if worn:
+            self._discard(link)
+        else:
+            self._idle[remote].append(link)
+
+    def _discard(self, link: Link) -> None:
+        link.close()
+        if link in self._links:
+            self._links.remove(link)
+
+    def _warn_of_late(self, failure: Any) -> None:
+        message = f"{failure.place}: {failure.cause}, after all results were in"
+        self._log_once(__name__, logging.WARNING, message)
+
+    def _log_once(self, name: str, level: int, message: str) -> None:
+        if level >= logging.WARNING or name.startswith("fmu_tools"):
+            if message in self._said:
+                return
+            self._said.add(message)
+        if level >= logging.WARNING:
+            self.warnings.append(message)
+        log_here(name, level, message)
+
+
+def _finished(group: _Group, outcomes: Mapping[int, object]) -> dict[int, object]:
+    by_index = {group.members[position]: outcome for position, outcome in outcomes.items()}
+    finished = {index: outcome for index, outcome in by_index.items() if index in group.waiting}
+    group.waiting.difference_update(finished)
+    return finished
+
+
+def _blame(
+    loss: ChildLost | ShardLost, specs: Sequence[InstanceSpec]
+) -> tuple[int | None, Exception]:
+    if isinstance(loss, ShardLost):
+        return loss.position, loss.error
+    if loss.position is None:
+        return None, loss.blameless()
+    return loss.position, loss.blame(specs[loss.position])
+
+
+def _attend(
+    link: Link,
+    events: queue.SimpleQueue[tuple[Link, str, Any]],
+    job: object,
+    specs: list[InstanceSpec],
+    payloads: list[Any],
+    impatient: bool,
+) -> None:
+    """Run one group in one child, and pass on all that comes of it."""
+    try:
+        link.deliver(spec.fmu for spec in specs)
+        link.ask(_run_group, job, specs, payloads, impatient)
+        events.put((link, "end", link.answer(lambda found: events.put((link, "outcomes", found)))))
+    except BaseException as error:
+        events.put((link, "end", error))
+
+
+def _next_event(events: queue.SimpleQueue[T]) -> T:
+    # Not on every platform does Ctrl-C interrupt a wait that has no end.
+    while True:
+        try:
+            return events.get(timeout=0.5)
+        except queue.Empty:
+            continue
+
+
+# These two run in the child. Their late imports keep FMPy out of the parent.
+def _run_whole(*arguments: Any) -> Any:
+    from fmu_tools.processes.jobs import run_whole
+
+    return run_whole(*arguments)
+
+
+def _run_group(*arguments: Any) -> Any:
+    from fmu_tools.processes.jobs import run_group
+
+    return run_group(*arguments)
