@@ -37,6 +37,14 @@ def axis(title: str, unit: str | None = None, **settings: Any) -> dict[str, Any]
     return {"title": {"text": text}, **settings}
 
 
+def _log_axis(title: str, unit: str | None, data: list[Figure], side: str) -> dict[str, Any]:
+    """Plotly's own ticks crowd a logarithmic axis that spans only a few decades."""
+    shown = [value for trace in data for value in trace[side] if value and value > 0]
+    decades = np.ptp(np.log10(shown)) if shown else 0.0
+    ticks = {"dtick": "D2"} if 0.7 < decades < 3 else {"dtick": 1} if 3 <= decades < 9 else {}
+    return axis(title, unit, type="log", minorloglabels="complete", **ticks)
+
+
 def edge_ends(result: Result) -> tuple[Ints, Ints]:
     numbers = {agent.name: number for number, agent in enumerate(result.agents)}
     return (
@@ -93,7 +101,7 @@ def error_figure(result: Result, trajectory: Trajectory) -> Figure:
             norms.append(np.linalg.norm(levels[:, tails] - levels[:, heads], axis=1))
     time = trajectory.time[rows]
     data = [_line(time, np.concatenate(norms), "error", BLUE), _tolerance(result, *time[[0, -1]])]
-    layout = {"xaxis": axis("time", "s"), "yaxis": axis("error", result.unit, type="log")}
+    layout = {"xaxis": axis("time", "s"), "yaxis": _log_axis("error", result.unit, data, "y")}
     return {"data": data, "layout": layout}
 
 
@@ -101,8 +109,8 @@ def sweep_figure(result: Result) -> Figure:
     points = sorted(result.sweep, key=lambda point: point.gain)
     gains = [point.gain for point in points]
     data = [
-        _line(gains, [point.bound for point in points], "proven bound", ORANGE),
-        _line(gains, [point.error for point in points], "predicted error", BLUE),
+        _line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5),
+        _line(gains, [point.error for point in points], "predicted", BLUE, width=1.5),
         _tolerance(result, gains[0], gains[-1]),
     ]
     span = gain_range(result)
@@ -110,7 +118,10 @@ def sweep_figure(result: Result) -> Figure:
         settled = {"color": GREEN, "size": 11, "symbol": "diamond"}
         data.append(_marks([span[1]], [result.error], "co-simulated", **settled))
     title = "largest gain" if span and span[0] != span[1] else "gain"
-    layout = {"xaxis": axis(title, type="log"), "yaxis": axis("error", result.unit, type="log")}
+    layout = {
+        "xaxis": _log_axis(title, None, data, "x"),
+        "yaxis": _log_axis("error", result.unit, data, "y"),
+    }
     return {"data": data, "layout": layout}
 
 
@@ -128,7 +139,7 @@ def history_figures(result: Result) -> list[Figure]:
     errors = [step.error for step in result.history]
     if any(error is not None for error in errors):
         data = [_line(steps, errors, "error", BLUE) | dots, _tolerance(result, 0, steps[-1])]
-        layout = {"xaxis": across, "yaxis": axis("error", result.unit, type="log")}
+        layout = {"xaxis": across, "yaxis": _log_axis("error", result.unit, data, "y")}
         figures.append({"data": data, "layout": layout})
     return figures
 

@@ -40,12 +40,23 @@ def _lay_out(graph: sparse.csr_array) -> Floats:
         points = np.empty((count, 2))
         points[order] = _line(count) if count <= 6 and degrees.min() == 1 else chain
         return points
+    if columns := _grid_width(graph):
+        rows, across = np.divmod(np.arange(count, dtype=np.float64), columns)
+        return np.column_stack([across, -rows])
     if graph.nnz == 2 * (count - 1) and degrees.max() == count - 1:
         return np.insert(_circle(count - 1, 2 * math.pi), degrees.argmax(), 0.0, axis=0)
     points = _spread(_pivot_scaling(graph))
     if count <= _MOST_FOR_STRESS:
         points = _relax(points, csgraph.shortest_path(graph, unweighted=True))
     return _levelled(points, graph)
+
+
+def _grid_width(graph: sparse.csr_array) -> int | None:
+    """The number of columns, if the agents fill a grid row by row."""
+    lower, upper = sparse.triu(graph).nonzero()
+    width = int((upper - lower).max())
+    along_row = (upper - lower == 1) & (upper % width != 0)
+    return width if (along_row | (upper - lower == width)).all() else None
 
 
 def _line(count: int) -> Floats:

@@ -17,7 +17,8 @@ function draw(element) {
   layout.template = {
     layout: {
       font: { family: getComputedStyle(document.body).fontFamily, size: small ? 10 : 12, color: "#3a4452" },
-      margin: { l: 44, r: 12, t: 8, b: 32 },
+      margin: { l: 44, r: small ? 10 : 30, t: 8, b: 32 },
+      modebar: { orientation: "v", bgcolor: "rgba(0,0,0,0)" },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       colorway: COLOURS, hovermode: "closest", xaxis: AXIS, yaxis: AXIS,
     },
