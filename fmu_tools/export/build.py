@@ -16,7 +16,7 @@ from fmu_tools import toolchain
 from fmu_tools.errors import InputError
 from fmu_tools.export import openmodelica
 from fmu_tools.export.refusal import Refusal
-from fmu_tools.export.sources import IDENTIFIER, Sources, gather
+from fmu_tools.export.sources import IDENTIFIER, Sources, gather, identifier
 from fmu_tools.files import cache_folder, whole_file
 
 BACKENDS = ("auto", "builtin", "openmodelica")
@@ -96,13 +96,13 @@ def _cached(model: str, sources: Sources, backend: str, fmi_version: int) -> Bui
     parts = [model, sources.digest(), backend, fmi_version, _exporter_digest()]
     parts += [sys.platform, toolchain.architecture()]
     if backend == "openmodelica":
-        parts.append(openmodelica.fingerprint())
+        parts.append(openmodelica.fingerprint(sources))
     folder = cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
     if build := _stored(folder):
         return build
 
     _log.info("Exporting %s (%s)", model, backend)
-    name = re.sub(r"\W", "_", model, flags=re.ASCII)[-100:] + ".fmu"
+    name = f"{identifier(model)}.fmu"
     with tempfile.TemporaryDirectory(prefix=".building-", dir=folder.parent) as scratch:
         entry = Path(scratch) / "entry"
         entry.mkdir()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fmu_tools import toolchain
 from fmu_tools.export.codegen import Printer
-from fmu_tools.export.description import Description, build_description, identifier
+from fmu_tools.export.description import Description, build_description
 from fmu_tools.export.expressions import TooLarge
 from fmu_tools.export.frontend import flatten
 from fmu_tools.export.model import Model, Unsupported
@@ -18,7 +18,7 @@ from fmu_tools.export.outline import Outline
 from fmu_tools.export.reader import read_model
 from fmu_tools.export.refusal import USE_OPENMODELICA, Refusal
 from fmu_tools.export.sorting import Plan, plan
-from fmu_tools.export.sources import Sources
+from fmu_tools.export.sources import Sources, identifier
 
 _RUNTIME = Path(__file__).with_name("runtime")
 # Fused multiply-adds would make results depend on the processor.

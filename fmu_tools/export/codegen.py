@@ -95,14 +95,15 @@ class Printer:
     def _switches(self) -> tuple[list[Node], list[Node]]:
         """Find where the derivatives may jump, and the kinks that time alone drives."""
         f, states = self._model.graph.apply, mask_of(self._model.derivatives)
-        timed, untimed = [], []
+        timed: list[Node] = []
+        untimed: list[Node] = []
         for node in walk(node for block in self._rate_blocks for node in block.expressions):
             if node.op in _SWITCHING or node.op in ("fabs", "minimum", "maximum"):
                 known = known_in(node, self._depends)
                 if node.op in _SWITCHING and known & (states | 1 << TIME):
                     (timed if known >> TIME & 1 else untimed).append(node)
                 elif known >> TIME & 1 and not known & states:
-                    timed.append(f("<", *(*node.args, 0)[:2]))
+                    timed.append(f("<", node.args[0], 0 if node.op == "fabs" else node.args[1]))
         return timed, untimed
 
     def sizes(self, token: str) -> str:

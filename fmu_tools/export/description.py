@@ -7,17 +7,13 @@ from fmu_tools.export.codegen import layout
 from fmu_tools.export.expressions import bits, mask_of
 from fmu_tools.export.model import TIME, Model, Variable
 from fmu_tools.export.sorting import Plan, dependencies
+from fmu_tools.export.sources import identifier
 from fmu_tools.export.unit_symbols import parse_unit
 
 _NOT_IN_XML = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _PART = r"[A-Za-z_]\w*(\[\d+(,\d+)*\])?"
 _STRUCTURED = re.compile(rf"{_PART}(\.{_PART})*", re.ASCII)
 _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean"}
-
-
-def identifier(model: str) -> str:
-    """Return a name for the binary that is safe in C and in any file system."""
-    return re.sub(r"\W", "_", model, flags=re.ASCII)[-100:].lstrip("0123456789") or "Model"
 
 
 def _add(parent: Element | None, tag: str, /, **attributes: object) -> Element:

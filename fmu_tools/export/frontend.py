@@ -69,7 +69,7 @@ def _syntax_error(report: str, staged: str, sources: Sources) -> InputError:
     return InputError(
         f"syntax error: {what[1] if what else report.strip()}",
         place=f"{path}, line {where[1]}" if where else str(path),
-        remedy="Correct the source there. A missing semicolon shows up at the word before or after.",
+        remedy="Correct the source there, or look for a missing semicolon nearby.",
     )
 
 

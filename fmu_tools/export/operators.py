@@ -29,7 +29,8 @@ _ELEMENTWISE = {
     },
 }  # fmt: skip
 _REDUCTIONS = {
-    "Sum": ("+", 0.0), "Product": ("*", 1.0), "Min": ("minimum", np.inf), "Max": ("maximum", -np.inf),
+    "Sum": ("+", 0.0), "Product": ("*", 1.0),
+    "Min": ("minimum", np.inf), "Max": ("maximum", -np.inf),
 }  # fmt: skip
 
 

@@ -125,13 +125,12 @@ class Outline:
                 elif texts[:2] in (["end", "if"], ["end", "when"]):
                     conditions = conditions[:-1]
                 elif texts[0] == "assert":
-                    if conditions and not any(_overlap(a, b) for a in [span] for b in kept):
-                        if not any(_overlap(a, b) for a in conditions for b in kept):
-                            raise Unsupported("an assert inside an if-equation", span)
-                elif texts[-1] == ";" and "(" in texts and "=" not in _outermost(texts):
-                    if texts[0] not in _HANDLED_CALLS:
-                        name = "".join(texts[: texts.index("(")])
-                        raise Unsupported(f"the call of {name}() as an equation", span)
+                    is_kept = any(_overlap(a, b) for a in [span, *conditions[-1:]] for b in kept)
+                    if conditions and not is_kept:
+                        raise Unsupported("an assert inside an if-equation", span)
+                elif _is_call(texts) and texts[0] not in _HANDLED_CALLS:
+                    name = "".join(texts[: texts.index("(")])
+                    raise Unsupported(f"the call of {name}() as an equation", span)
 
     def structural_names(self) -> tuple[set[str], set[str]]:
         """Return the names that may shape the model: as any type, and only as whole numbers."""
@@ -156,6 +155,10 @@ class Outline:
                     elif text in ("fill", "zeros", "ones", "identity", "linspace"):
                         whole.update(_values(_argument(texts, k + 2, set())))
         return any_type, whole
+
+
+def _is_call(texts: list[str]) -> bool:
+    return texts[-1] == ";" and "(" in texts and "=" not in _outermost(texts)
 
 
 def _overlap(a: Span, b: Span) -> bool:

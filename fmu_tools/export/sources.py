@@ -17,7 +17,9 @@ MOST_FILES = 20_000
 
 IDENTIFIER = r"(?:[A-Za-z_][A-Za-z0-9_]*|'(?:[^'\\\n]|\\.)+')"
 _COMMENT = r"//[^\n]*|/\*(?:[^*]|\*(?!/))*+\*/"
-_WITHIN = re.compile(rf"(?:\s|{_COMMENT})*+within\s+([A-Za-z_][\w.]*)\s*;")
+_GAP = rf"(?:\s|{_COMMENT})*+"
+_PACKAGE = re.compile(rf"{_GAP}(?:within{_GAP};{_GAP})?(?:encapsulated\s+)?package\s+(\w+)")
+_WITHIN = re.compile(rf"{_GAP}within\s+([A-Za-z_][\w.]*)\s*;")
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,15 @@ class Sources:
             (folder / file.staged).parent.mkdir(parents=True, exist_ok=True)
             (folder / file.staged).write_bytes(file.text.encode())
 
+    def resource_folders(self) -> Iterator[tuple[Path, str]]:
+        """Yield each library's `Resources` folder, and where its copy belongs."""
+        for file in self.files:
+            if (
+                file.staged in self.entries
+                and (folder := file.path.with_name("Resources")).is_dir()
+            ):
+                yield folder, f"{file.staged.rpartition('/')[0]}/Resources"
+
     def with_real_paths(self, message: str, folder: Path) -> str:
         """Make a compiler's message point at the user's files, not at their copies."""
         paths = {}
@@ -52,6 +63,11 @@ class Sources:
         forms = sorted((form for form in paths if form in message), key=len, reverse=True)
         pattern = "|".join(map(re.escape, forms))
         return re.sub(pattern, lambda match: paths[match[0]], message) if forms else message
+
+
+def identifier(model: str) -> str:
+    """Return a name for the binary that is safe in C and in any file system."""
+    return re.sub(r"\W", "_", model, flags=re.ASCII)[-100:].lstrip("0123456789") or "Model"
 
 
 def library_folder() -> Path:
@@ -68,11 +84,10 @@ def gather(model: str, source: Path | None) -> Sources:
     top = _top_of_package(place)
     files = _read(top, "source")
     entries = [files[0].staged]
-    unused = {name: path for name, path in _libraries() if name != _library_name(top)}
+    own = _PACKAGE.match(files[0].text)
+    unused = {name: path for name, path in _libraries() if not own or name != own[1]}
     for text in (texts := [f"{model}.", *(file.text for file in files)]):
         for name in [name for name in unused if _mentions(text, name)]:
-            if name == LIBRARY and re.search(rf"^\s*package\s+{name}\b", files[0].text, re.M):
-                continue  # the user's own copy, under another file name
             library = _read(unused.pop(name), "libraries")
             entries.insert(0, library[0].staged)
             files += library
@@ -127,12 +142,15 @@ def _top_of_package(source: Path) -> Path:
 def _read(top: Path, under: str) -> list[SourceFile]:
     """Read a file or a package, the file that opens it first."""
     if not top.is_dir():
-        name = _library_name(top) if under == "libraries" else "Source"
+        name = identifier(_library_name(top)) if under == "libraries" else "Source"
         return [SourceFile(top, f"{under}/{name}.mo", read_text(top, limit=LARGEST_FILE))]
     files, size = [], 0
     for path in _package_files(top, set()):
         text = read_text(path, limit=LARGEST_FILE)
-        staged = f"{under}/{_library_name(top)}/{path.relative_to(top).as_posix()}"
+        if not files:  # compilers want the folder to be named after the package
+            declared = _PACKAGE.match(text)
+            name = identifier(declared[1] if declared else _library_name(top))
+        staged = f"{under}/{name}/{path.relative_to(top).as_posix()}"
         files.append(SourceFile(path, staged, text))
         size += len(text)
         if len(files) > MOST_FILES or size > LARGEST_TOTAL:

@@ -244,7 +244,7 @@ class Translator(ABC):
         scope = replace(caller, names=names, outputs=frozenset(outputs), depth=caller.depth + 1)
         pending = [*function["outputs"], *function["locals"]]
         while pending:  # a declaration may use a later one
-            failures = [(item, self._declare(item, scope)) for item in pending]
+            failures = [(item, self._declare_local(item, scope)) for item in pending]
             waiting = [(item, error) for item, error in failures if error]
             if len(waiting) == len(pending):
                 raise waiting[0][1]
@@ -252,7 +252,7 @@ class Translator(ABC):
         self._run(function["body"], scope)
         return [names[name] for name in outputs]
 
-    def _declare(self, item: Json, scope: Scope) -> Unsupported | None:
+    def _declare_local(self, item: Json, scope: Scope) -> Unsupported | None:
         if item["type_class"] == "Record":
             raise Unsupported("a record in a function", span_of(item))
         try:
