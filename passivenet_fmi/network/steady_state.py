@@ -1,5 +1,6 @@
 """The steady state of a network whose curves are known: the optimal potential problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.network.controllers import ROUNDING, Controller
-from passivenet_fmi.network.laplacian import Laplacian, Solve
+from passivenet_fmi.network.laplacian import Laplacian
 from passivenet_fmi.network.polylines import CurvePoints
 from passivenet_fmi.network.wiring import Wiring
 
@@ -97,7 +98,9 @@ class SteadyStateSolver:
         secants = self.controller.steady(safe) / safe
         return np.maximum(secants, 1e-9 * secants.max() or 1e-9)
 
-    def _linearised(self, state: SteadyState, feedback: Floats) -> tuple[Floats, Solve]:
+    def _linearised(
+        self, state: SteadyState, feedback: Floats
+    ) -> tuple[Floats, Callable[[Floats], Floats]]:
         errors = state.edge_errors
         slopes = np.minimum(state.points.slope, 1e10 * feedback)
         weights = np.maximum(self.controller.slope(errors), 1e-7 * self._secants(errors))

@@ -4,9 +4,27 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from fmu_tools.arrays import Floats, Ints
+from fmu_tools.errors import InputError
+
+
+def checked_gains(gains: ArrayLike | None) -> Floats:
+    """Return a positive number, or a row of them, as an array."""
+    remedy = "Give a positive number, or one for each edge."
+    if gains is None:
+        raise InputError("there is no gain", place="gain", remedy=remedy)
+    try:
+        values = np.asarray(gains)
+    except ValueError:
+        values = np.array("rows of different lengths")
+    if values.dtype.kind not in "iuf" or values.ndim > 1:
+        raise InputError(f"gain is {gains!r}", place="gain", remedy=remedy)
+    for value in values[~(np.isfinite(values) & (values > 0))]:
+        raise InputError(f"{'a ' * values.ndim}gain is {value}", place="gain", remedy=remedy)
+    return values.astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +83,20 @@ class Wiring:
     def part_sums(self, values: Floats) -> Floats:
         """For each agent, the sum of `values` over its connected part."""
         return np.asarray(np.bincount(self.parts, values), dtype=np.float64)[self.parts]
+
+    def part_means(self, values: Floats) -> Floats:
+        return self.part_sums(values) / np.bincount(self.parts)[self.parts]
+
+    def edge_gains(self, gains: ArrayLike | None) -> Floats:
+        """Check a user's gain, or gains, and return one for each edge."""
+        values = checked_gains(gains)
+        if values.ndim == 1 and len(values) != self.edge_count:
+            raise InputError(
+                f"there are {len(values)} gains for {self.edge_count} edges",
+                place="gain",
+                remedy="Give one number, or one for each edge.",
+            )
+        return values * np.ones(self.edge_count)
 
     def without_formation(self) -> "Wiring":
         """The same graph, for outputs from which the offsets have been taken."""

@@ -10,20 +10,13 @@ from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.per_edge import leanest_shape
 from passivenet_fmi.synthesis.problem import Method, Problem
-from passivenet_fmi.synthesis.surrogate import Surrogate
+from passivenet_fmi.synthesis.surrogate import NO_COUPLING, Surrogate
 
 # The gain to certify, over the least that works on the surrogate. The larger one serves where the
 # error falls so slowly that the smaller would leave the proof hardly any room.
 MARKUP, WIDE_MARKUP = 1.01, 1.02
 # A gain further above the surrogate's least than this gets a warning and a list of experiments.
 LOOSE = 1.05
-# Agents that need no coupling get this share of their typical slope as the gain.
-SMALL_GAIN = 0.1
-
-NO_COUPLING = (
-    "The agents meet the goal without coupling, so there is no least gain. This is a small gain "
-    "on the agents' own scale."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +68,7 @@ class GainSearch:
         self.least = 0.0
 
     def target(self, surrogate: Surrogate) -> Target | None:
-        small, limits = self._scales(surrogate)
+        small, limits = surrogate.small_gain, self._limits(surrogate)
         self.least = surrogate.least_scale(self._shape, self._epsilon, self.least or small, limits)
         if self.least == math.inf:
             return None
@@ -121,15 +114,11 @@ class GainSearch:
         room = (1 - 1e-8) * self._epsilon - state.error
         return Target(state, max(room, 1e-7 * self._epsilon))
 
-    def _scales(self, surrogate: Surrogate) -> tuple[float, tuple[float, float]]:
-        """A small gain, and the limits past which gains count as none and as unbounded."""
-        problem = self._campaign.problem
-        errors = np.full(problem.wiring.edge_count, self._epsilon)
-        secant = float(np.median(problem.controller.steady(errors))) / self._epsilon or 1.0
-        largest_flow = problem.wiring.agent_count * surrogate.input_reach
-        small = SMALL_GAIN * float(np.median(surrogate.slopes)) / secant
-        needed = largest_flow / (secant * self._epsilon)
-        return small, (1e-9 * min(small, needed), 1e4 * needed)
+    def _limits(self, surrogate: Surrogate) -> tuple[float, float]:
+        """The scales past which the gains count as none, and as unbounded."""
+        largest_flow = self._campaign.problem.wiring.agent_count * surrogate.input_reach
+        ample = largest_flow / (surrogate.controller_slope * self._epsilon)
+        return 1e-9 * min(surrogate.small_gain, ample), 1e4 * ample
 
     def _shape_may_move(self, surrogate: Surrogate) -> bool:
         """Each new shape moves the operating point, so the last experiments get a fixed one."""

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.network.controllers import Controller
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.network.wiring import Wiring, checked_gains
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.certified import Certified
 from passivenet_fmi.synthesis.design import Design
@@ -23,20 +23,15 @@ class Fixed(Method):
     needs = "nothing"
 
     def __post_init__(self) -> None:
-        self._values()
+        checked_gains(self.gain)
 
     def check(self, controller: Controller, wiring: Wiring, epsilon: float) -> None:
-        values = self._values()
-        if values.ndim == 1 and len(values) != wiring.edge_count:
-            raise self._error(
-                f"there are {len(values)} gains for {wiring.edge_count} edges",
-                "Give one number, or one for each edge.",
-            )
+        wiring.edge_gains(self.gain)
         if controller.has_steady_map:
             super().check(controller, wiring, epsilon)
 
     def _design(self, problem: Problem) -> Design:
-        gains = self._values() * np.ones(problem.wiring.edge_count)
+        gains = problem.wiring.edge_gains(self.gain)
         epsilon = problem.epsilon
         if problem.lab is None:
             return Design(method=self.name, epsilon=epsilon, gains=gains)
@@ -67,17 +62,3 @@ class Fixed(Method):
         else:
             reason = f"These gains are not proven to meet the goal. {campaign.shortfall()}"
         return replace(design, reason=reason, next_experiments=campaign.wanted())
-
-    def _values(self) -> Floats:
-        remedy = "Give a positive number, or one for each edge."
-        if self.gain is None:
-            raise self._error("there is no gain", remedy)
-        try:
-            values = np.asarray(self.gain)
-        except ValueError:
-            values = np.array("")
-        if values.dtype.kind not in "iuf" or values.ndim > 1:
-            raise self._error(f"gain is {self.gain!r}", remedy)
-        for value in values[~(np.isfinite(values) & (values > 0))]:
-            raise self._error(f"{'a ' * values.ndim}gain is {value}", remedy)
-        return values.astype(np.float64)

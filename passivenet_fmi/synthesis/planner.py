@@ -71,7 +71,16 @@ class Neighbourhood:
         return T["a"] * nearest * (nearest / np.maximum(second, self.width)) ** T["p"]
 
 
-T = {"a": 0.1, "p": 0.5, "w": 0.5, "res": 0.1, "cap": 4.0, "coarse": 0.01, "skip": 0.3}
+T = {
+    "a": 0.1,
+    "p": 0.5,
+    "w": 0.5,
+    "res": 0.1,
+    "cap": 4.0,
+    "coarse": 0.01,
+    "skip": 0.3,
+    "floor": 0.01,
+}
 
 
 def plan(
@@ -92,7 +101,15 @@ def plan(
     noise = logbook.output_noise * root + logbook.input_noise / root
     offset = np.maximum(np.maximum(around.expected_error(), T["w"] * around.width), 2 * noise)
     blur = T["res"] * np.maximum(T["w"] * around.width, T["coarse"] * offset)
-    du = np.maximum(blur * root, logbook.input_noise)
+    own, average, coupled = _stiffness(surrogate, certificate)
+    # An error in u moves the predicted level, and the further the softer the agents are.
+    wanted_du = (
+        blur
+        * root
+        * np.minimum(np.maximum(own, average) / around.slope, 1.0)
+        ** (around.point.slope < around.slope)
+    )
+    du = np.maximum(wanted_du, logbook.input_noise)
     dy = np.maximum(blur / root, logbook.output_noise)
 
     aims, left = [], []
@@ -114,9 +131,12 @@ def plan(
     unflanked = np.isinf(np.maximum(below, above))
     urgency = np.where(unflanked, np.maximum(slack, 1e-300), urgency)
 
-    feedback = _feedback(surrogate, certificate, around, ~unflanked)
+    # With the slope of what it is coupled to as feedback, an agent rests near its true operating
+    # point however wrong its own surrogate is. Once it is flanked, less is kinder to the loop.
+    gentle = np.minimum(coupled, T["cap"] * np.maximum(own, average))
+    feedback = np.where(unflanked, coupled, gentle)
     inputs, outputs = _backed_off(surrogate, logbook, around, inputs, outputs)
-    resolution = np.minimum(blur / root, blur * root / feedback)
+    resolution = np.minimum(blur / root, wanted_du / feedback)
     return Plan(inputs, outputs + surrogate.origin, feedback, resolution, urgency, unflanked)
 
 
@@ -139,23 +159,16 @@ def _negligible(slack: Floats, allowance: float) -> Bools:
     return slack < (ordered[fitting] if fitting < len(slack) else np.inf)
 
 
-def _feedback(
-    surrogate: Surrogate, certificate: Certificate, around: Neighbourhood, flanked: Bools
-) -> Floats:
-    """About the slope that the rest of the network presents to each agent.
-
-    The agent then rests near its true operating point, however wrong its own surrogate is. Between
-    samples the feedback is also kept near the agent's slope, which is kinder to the loop.
-    """
+def _stiffness(surrogate: Surrogate, certificate: Certificate) -> tuple[Floats, Floats, Floats]:
+    """The slopes of each agent, of its part's average agent, and of all that it is coupled to."""
     wiring, anchor = surrogate.problem.wiring, certificate.anchor
     slopes = surrogate.problem.controller.slope(anchor.edge_errors)
     edges = wiring.weighted_degrees(anchor.gains * np.maximum(slopes, 1e-3 * slopes.max() + 1e-30))
-    own = np.minimum(around.slope, edges)
-    others = np.maximum(wiring.part_sums(own) - own, 1e-3 * edges)
-    network = np.minimum(edges, others)
-    return np.where(
-        flanked, np.minimum(network, np.maximum(T["cap"] * own, 1e-2 * network)), network
-    )
+    own = np.minimum(anchor.points.slope, edges)
+    total = wiring.part_sums(own)
+    average = wiring.part_means(own)
+    average = np.maximum(average, T["floor"] * np.minimum(surrogate.overall_slope, edges))
+    return own, average, np.minimum(edges, np.maximum(total - own, 0.1 * average))
 
 
 def _backed_off(

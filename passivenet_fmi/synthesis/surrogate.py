@@ -16,6 +16,13 @@ from passivenet_fmi.synthesis.problem import Problem
 
 # Curves are extrapolated to this many times the range that has been seen so far.
 TRUST = 100.0
+# Agents that need no coupling get this share of their typical slope as the gain.
+SMALL_GAIN = 0.1
+
+NO_COUPLING = (
+    "The agents meet the goal without coupling, so there is no least gain. This is a small gain "
+    "on the agents' own scale."
+)
 
 
 def first_levels(wiring: Wiring, logbook: Logbook) -> Floats:
@@ -44,12 +51,11 @@ class Surrogate:
         wiring = problem.wiring
         if previous is None:
             self.solver = SteadyStateSolver(wiring.without_formation(), problem.controller)
-            self._level = first_levels(wiring, logbook) - wiring.offsets
-            self._level = self._part_means(self._level)
+            self._level = wiring.part_means(first_levels(wiring, logbook) - wiring.offsets)
             self._u, self._y = np.zeros(wiring.agent_count), np.zeros(wiring.agent_count)
         else:
             self.solver = previous.solver
-            shift = self._part_means(previous._y)
+            shift = wiring.part_means(previous._y)
             self._level = previous._level + shift
             self._u, self._y = previous._u, previous._y - shift
         self.origin: Floats = self._level + wiring.offsets
@@ -57,15 +63,19 @@ class Surrogate:
         finite = self.boxes.select(np.isfinite(self.boxes.u))
         self.slopes = _rough_slopes(finite, logbook)
         self.points = self._points(finite, logbook)
+        at_epsilon = problem.controller.steady(np.full(wiring.edge_count, float(problem.epsilon)))
+        self.controller_slope = float(np.median(at_epsilon)) / problem.epsilon or 1.0
+        self.small_gain = SMALL_GAIN * float(np.median(self.slopes)) / self.controller_slope
 
         outputs = max(float(np.abs(self.points.y).max()), problem.epsilon)
         inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
         self.input_reach = TRUST * inputs
+        self.overall_slope = inputs / outputs
         self.floored = self.boxes.least(self.boxes.u - self.boxes.du) <= logbook.low
         self.capped = self.boxes.largest(self.boxes.u + self.boxes.du) >= logbook.high
         self.floored &= np.isfinite(logbook.low)
         self.capped &= np.isfinite(logbook.high)
-        self._pin_free_levels(finite, inputs / outputs)
+        self._pin_free_levels(finite)
         tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
         self.curves = interpolate(self.points, tails)
 
@@ -102,10 +112,6 @@ class Surrogate:
             here, step = there, min(max(3 * step, -5.0), 5.0)
         return math.exp(here)
 
-    def _part_means(self, values: Floats) -> Floats:
-        wiring = self.problem.wiring
-        return wiring.part_sums(values) / wiring.part_sums(np.ones(wiring.agent_count))
-
     def _points(self, boxes: Boxes, logbook: Logbook) -> Boxes:
         """The samples, helped by the hinted resting output while they are few."""
         # Noise on an input of zero would look like a need for coupling.
@@ -120,7 +126,7 @@ class Surrogate:
         at_rest = Boxes(boxes.count, agents, zeros, np.nan_to_num(rest[agents]), zeros, zeros)
         return monotone_points(boxes.joined(at_rest))
 
-    def _pin_free_levels(self, boxes: Boxes, slope: float) -> None:
+    def _pin_free_levels(self, boxes: Boxes) -> None:
         """Keep noise from moving the level of a part whose curves are all flat and in balance."""
         wiring, points = self.problem.wiring, self.points
         low, high = boxes.holding_inputs()
@@ -137,7 +143,7 @@ class Surrogate:
         pinned = Boxes(points.count, np.flatnonzero(free), holding, zeros, zeros, zeros)
         points = points.select(~free[points.agent]).joined(pinned)
         self.points = points.select(np.argsort(points.agent, kind="stable"))
-        self.slopes = np.where(free, 1e-9 * slope, self.slopes)
+        self.slopes = np.where(free, 1e-9 * self.overall_slope, self.slopes)
 
 
 def _rough_slopes(boxes: Boxes, logbook: Logbook) -> Floats:

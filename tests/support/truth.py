@@ -204,8 +204,9 @@ class Truth:
             diagonal = du + 1e-14 * laplacian.diagonal() * dy + 1e-300
             jacobian = sparse.diags_array(diagonal) + laplacian @ sparse.diags_array(dy)
             rounding = 1e-14 * laplacian.diagonal() * (np.abs(y).max() + np.abs(t * dy).max())
+            rounding += 1e-14 * du * (1 + np.abs(t))
             close = np.abs(residual) <= 1e-10 * np.abs(u).max() + rounding
-            if close.all() and abs(u.sum()) <= 1e-8 * np.abs(u).sum() + rounding.sum() * 1e-3:
+            if close.all() and abs(u.sum()) <= 1e-8 * np.abs(u).sum() + 1e-13 * du.sum():
                 self._t = t
                 return True
             step = -spsolve(jacobian.tocsc(), residual)
