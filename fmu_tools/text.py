@@ -86,6 +86,12 @@ def _decode_legacy(
     data: bytes, error: UnicodeDecodeError, place: str, warnings: list[str] | None
 ) -> str:
     line = data.count(b"\n", 0, error.start) + 1
+    if not data.decode(errors="ignore").isascii():
+        raise InputError(
+            "the text is partly UTF-8, and partly in another encoding",
+            place=f"{place}, line {line}",
+            remedy="Check the letters on this line, and save the file again as UTF-8.",
+        ) from error
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:

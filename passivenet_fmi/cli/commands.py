@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 import passivenet_fmi
+from fmu_tools.errors import InputError
 from passivenet_fmi.cli import summaries
 from passivenet_fmi.cli.process import GOAL_FAILS, results_folder
 from passivenet_fmi.cli.terminal import say, say_json, working
@@ -211,14 +212,16 @@ def probe(
 
 
 @app.command()
-def inspect(fmu: FmuFile, json: Json = False) -> None:
+def inspect(fmu: FmuFile, timeout: Timeout = None, json: Json = False) -> None:
     """Show an FMU's ports and parameters, and whether it runs here."""
     from fmu_tools.inspection import inspect_fmu
 
     with working() as progress:
-        inspection = inspect_fmu(fmu)
+        inspection = inspect_fmu(fmu, timeout=timeout)
     progress.warn(inspection.warnings)
     summaries.show_inspection(inspection, json=json)
+    if inspection.why_not is not None:
+        raise InputError(inspection.why_not, place=str(fmu), remedy=inspection.remedy or "")
 
 
 @app.command()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import shlex
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,8 +14,7 @@ import typer
 from passivenet_fmi.cli.terminal import say, say_json, say_list, say_table
 
 if TYPE_CHECKING:
-    from fmu_tools.inspection import Inspection
-
+    from fmu_tools.inspection import Entry, Inspection
     from passivenet_fmi.cosim.trajectory import Trajectory
     from passivenet_fmi.network.wiring import Wiring
     from passivenet_fmi.report.result import ProbeResult, Result
@@ -52,7 +52,7 @@ def show_simulation(
                 "stop": stop,
                 "steps": trajectory.steps,
                 "stepping_seconds": trajectory.stepping_seconds,
-                "final_error": error if math.isfinite(error) else None,
+                "final_error": error,
                 "warnings": [*remarks, *trajectory.warnings],
             }
         )
@@ -78,7 +78,52 @@ def show_probe(result: ProbeResult, folder: Path, *, json: bool) -> None:
 
 
 def show_inspection(inspection: Inspection, *, json: bool) -> None:
-    raise NotImplementedError
+    if json:
+        say_json(asdict(inspection))
+        return
+    verdict = "runs here" if inspection.runs_here else "does not run here"
+    say(
+        f"{Path(inspection.path).name} {verdict}.",
+        colour="green" if inspection.runs_here else "red",
+    )
+    step = "constant" if inspection.constant_step else "variable"
+    if inspection.suggested_step:
+        step += f"; the FMU suggests {inspection.suggested_step:g} s"
+    builds = [*inspection.platforms, *(["C sources"] if inspection.has_sources else [])]
+    facts = [
+        ("Model", inspection.model_name),
+        ("Tool", inspection.tool),
+        ("Standard", f"FMI {inspection.fmi_version}, {' and '.join(inspection.kinds)}"),
+        ("Platforms", ", ".join(builds) or "none"),
+        ("Step", step),
+        ("Instances", "one in each process" if inspection.once_per_process else ""),
+        ("SHA-256", inspection.sha256),
+    ]
+    say_table([fact for fact in facts if fact[1]])
+    _show_entries("Inputs", inspection.inputs)
+    _show_entries("Outputs", inspection.outputs)
+    _show_entries("Parameters and start values", inspection.parameters)
+
+
+def _show_entries(title: str, entries: Sequence[Entry]) -> None:
+    say(f"\n{title}:" + ("" if entries else " none"))
+    header = ("name", "type", "start", "min", "max", "unit", "description")
+    rows = [
+        [_cell(value) for value in (e.name, e.type, e.start, e.minimum, e.maximum, e.unit)]
+        + [e.description]
+        for e in entries
+    ]
+    used = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    if rows:
+        say_table([[row[column] for column in used] for row in (header, *rows)])
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_cell, value[:4]))}{', ...' if len(value) > 4 else ''}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def show_starter(starter: Starter, *, json: bool) -> None:

@@ -38,7 +38,9 @@ def say_list(title: str, lines: Sequence[str]) -> None:
 
 
 def say_json(content: Mapping[str, object]) -> None:
-    typer.echo(json.dumps({"format": 1, **content}, indent=2, allow_nan=False, default=os.fspath))
+    """Print strict JSON, with null for a number that is not finite."""
+    loose = json.dumps({"format": 1, **content}, default=os.fspath)
+    typer.echo(json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2))
 
 
 class Progress(logging.Handler):

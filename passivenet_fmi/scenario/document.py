@@ -40,7 +40,6 @@ _WANTED = {
     "list_type": "a list in square brackets",
     "dict_type": "a table, such as { name = 1.0 }",
     "greater_than": "a positive number",
-    "greater_than_equal": "a whole number of at least 1",
     "too_short": "a list of two",
     "too_long": "a list of two",
 }
@@ -201,6 +200,8 @@ def _explain(document: Document, details: ErrorDetails) -> InputError:
         choices = str(details["ctx"]["expected"])
         guess = nearest(str(value), re.findall("'(.*?)'", choices))
         remedy = (f"Did you mean {guess!r}? " if guess else "") + f"Give {choices}."
+    elif kind == "greater_than_equal":
+        remedy = f"Give at least {details['ctx']['ge']}."
     else:
         remedy = f"Give {_WANTED[kind]}." if kind in _WANTED else f"{details['msg']}."
     verb = "holds" if isinstance(key[-1], int) else "is"

@@ -17,6 +17,7 @@ from passivenet_fmi.scenario.tables import read_samples
 
 _SHARED = {"name", "input_offset", "sign", "input_range"}
 _RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate"}
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _KEYS = {
     "fmu": _RUNNABLE | {"fmu"},
     "model": _RUNNABLE | {"model", "source", "backend"},
@@ -90,6 +91,10 @@ def _rows(
 ) -> list[Agent]:
     table = read_table(path, ("name",), most_rows=limits.AGENTS, warnings=document.warnings)
     names = table.names(table.column("name"))
+    if names[-1].casefold() in _SUMMARY_ROWS:
+        document.warnings.append(
+            f"{table.place(-1)}: the row {names[-1]!r} is taken as an agent, not as a summary."
+        )
     offsets = table.find("formation")
     if offsets is not None:
         formation.update(zip(names, table.numbers(offsets), strict=True))

@@ -1,7 +1,7 @@
 """A scenario: a network, a tolerance and a method, from a TOML file or from Python."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from os import PathLike
@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from fmu_tools.errors import InputError
-from fmu_tools.text import nearest
-from passivenet_fmi.agents.definitions import Agent
 from passivenet_fmi.agents.network import EdgeError, Network
 from passivenet_fmi.network import controllers
 from passivenet_fmi.scenario.document import Document, read_document
 from passivenet_fmi.scenario.entries import placed, read_agents
 from passivenet_fmi.scenario.graphs import read_edges
+from passivenet_fmi.scenario.names import Names
 from passivenet_fmi.scenario.schema import ControllerEntry, ScenarioFile, Synthesis
 from passivenet_fmi.scenario.tables import read_gains
 
@@ -103,10 +102,12 @@ def load_network(path: str | PathLike[str], *, warnings: list[str]) -> Network:
 def _network(document: Document, content: ScenarioFile) -> Network:
     controller = _controller(document, content.controller)
     agents, formation = read_agents(document, content.agents)
-    _add_formation(document, content.goal.formation, agents, formation)
+    names = Names(agent.name for agent in agents)
+    _add_formation(document, content.goal.formation, names, formation)
     edges = read_edges(document, content.graph, [agent.name for agent in agents])
+    pairs = [(names.resolve(tail), names.resolve(head)) for tail, head in edges.pairs]
     try:
-        return Network(agents, edges.pairs, formation=formation, controller=controller)
+        return Network(agents, pairs, formation=formation, controller=controller)
     except EdgeError as error:
         tail, head = edges.pairs[error.edge]
         place = f"{edges.place(error.edge)}, from {tail!r} to {head!r}"
@@ -116,16 +117,13 @@ def _network(document: Document, content: ScenarioFile) -> Network:
 def _add_formation(
     document: Document,
     given: Mapping[str, float],
-    agents: Sequence[Agent],
+    names: Names,
     formation: dict[str, float],
 ) -> None:
-    names = {agent.name for agent in agents}
-    for name, offset in given.items():
-        key = ("goal", "formation", name)
+    for reference, offset in given.items():
+        key, name = ("goal", "formation", reference), names.resolve(reference)
         if name not in names:
-            guess = nearest(name, sorted(names))
-            remedy = f"Did you mean {guess!r}?" if guess else "Use an agent's name, or remove it."
-            raise document.error(key, f"there is no agent {name!r}", remedy)
+            raise document.error(key, f"there is no agent {name!r}", names.remedy(name))
         if formation.setdefault(name, offset) != offset:
             cause = (
                 f"the offset of {name!r} is {offset:g} here and {formation[name]:g} in its table"

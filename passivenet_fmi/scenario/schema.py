@@ -94,9 +94,13 @@ class Synthesis(Section):
         "certified, three-experiment: steady-state experiments for each agent."
     )
     reference: Finite | None = _optional("three-experiment, lti: the common level of the outputs.")
+    spacing: Literal["even", "random"] | None = _optional(
+        "three-experiment: where the experiments after the first three go."
+    )
+    seed: Annotated[int, Field(ge=0)] | None = _optional("three-experiment: for random spacing.")
     initial_gain: Positive | None = _optional("iterative, ramp, extremum-seeking: the first gain.")
     step_size: Positive | None = _optional("iterative: the size of each update.")
-    max_iterations: Count | None = _optional("iterative, extremum-seeking: when to give up.")
+    max_iterations: Count | None = _optional("iterative, ramp, extremum-seeking: when to give up.")
     gradual: bool | None = _optional("iterative: change the gains along a ramp.")
     gain: Positive | Text | None = _optional("fixed: a number, or the path of a gains.csv.")
 

@@ -1,7 +1,6 @@
 """Tables of gains and of samples."""
 
 import os
-import re
 from os import PathLike
 from pathlib import Path
 
@@ -13,8 +12,9 @@ from fmu_tools.text import nearest
 from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.network.wiring import Wiring
 from passivenet_fmi.scenario import limits
+from passivenet_fmi.scenario.names import Names
 from passivenet_fmi.scenario.numerals import parse_number
-from passivenet_fmi.scenario.sheet import Table, column_key, read_table, trim
+from passivenet_fmi.scenario.sheet import Table, column_key, read_table
 
 _UNCERTAINTIES = ("input_uncertainty", "output_uncertainty")
 
@@ -28,7 +28,7 @@ def read_gains(
     )
     pairs = list(zip(wiring.tails.tolist(), wiring.heads.tolist(), strict=True))
     edges = {pair: edge for edge, pair in enumerate(pairs)}
-    tails, heads = (_agents_in(table, end, wiring.names) for end in ("from", "to"))
+    tails, heads = (_agents_in(table, end, Names(wiring.names)) for end in ("from", "to"))
     column = table.column("gain")
     gains = np.full(wiring.edge_count, np.nan)
     for row, (tail, head, gain) in enumerate(zip(tails, heads, table.numbers(column), strict=True)):
@@ -69,20 +69,14 @@ def read_gain_argument(text: str, wiring: Wiring, *, warnings: list[str]) -> flo
     return gain
 
 
-def _agents_in(table: Table, header: str, names: tuple[str, ...]) -> list[int]:
-    # A name may have spaces around it, so an exact match comes first.
-    numbers = {trim(re.sub("\r\n?", "\n", name)): number for number, name in enumerate(names)}
-    numbers.update((name, number) for number, name in enumerate(names))
+def _agents_in(table: Table, header: str, names: Names) -> list[int]:
     column = table.column(header)
-    agents = []
-    for row, cell in enumerate(table.texts(column, strip=False)):
-        number = numbers.get(cell, numbers.get(trim(cell)))
-        if number is None:
-            guess = nearest(cell, names)
-            remedy = f"Did you mean {guess!r}?" if guess else "Use the names in the scenario."
-            raise table.cell_error(row, column, f"there is no agent {cell.strip()!r}", remedy)
-        agents.append(number)
-    return agents
+    cells = table.texts(column, strip=False)
+    for row, cell in enumerate(cells):
+        if cell not in names:
+            cause = f"there is no agent {cell.strip()!r}"
+            raise table.cell_error(row, column, cause, names.remedy(cell))
+    return [names.numbers[names.resolve(cell)] for cell in cells]
 
 
 def read_samples(

@@ -105,6 +105,7 @@ def test_three_decimals_follow_the_rest_of_the_table(tmp_path, text, drag):
         (b"PK\x03\x04 a workbook", "fleet.csv", "workbook"),
         (CLEAN.encode("utf-16")[:-1], "fleet.csv", "damaged"),
         (b"name\n\x81\n", "line 2", "Windows-1252"),
+        ("name\nZoë\n".encode() + b"Zo\xeb\n", "line 3", "partly UTF-8"),
         ("name\n" + "a\n" * 101, "fleet.csv", "limit of 100 rows"),
     ],
 )

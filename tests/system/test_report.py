@@ -1,0 +1,98 @@
+"""The report in a real browser."""
+
+import networkx as nx
+import pytest
+from lxml import html
+
+from passivenet_fmi.report.result import AgentResult, ProbeResult
+from passivenet_fmi.report.write import write_probe, write_run
+from tests.support.browser import open_page
+from tests.support.results import linear_run
+
+MARKUP = "<img src=x onerror=\"console.log('ran')\">"
+FINDINGS = {
+    "tests": 40,
+    "violations": 3,
+    "input_shortage": 0.25,
+    "output_shortage": None,
+    "band": (0.01, 100),
+    "summary": MARKUP,
+}
+
+
+def drawn(folder):
+    """The finished page, which must have drawn every visible plot without a word of complaint."""
+    text, console = open_page(folder / "report.html")
+    assert console == []
+    page = html.fromstring(text)
+    assert page.body.get("data-drawn") == "true"
+    main = page.body.find("main")
+    for plot in main.find_class("plot"):
+        assert plot.find_class("trace") or plot.getparent().get("hidden") is not None
+    assert not main.xpath(".//img | .//b | .//a[@href]")
+    return main
+
+
+def headings(main):
+    return [heading.text for heading in main.iter("h2")]
+
+
+def test_the_browser_would_report_an_error(tmp_path):
+    (tmp_path / "broken.html").write_text("<script>missing()</script>")
+    assert "missing is not defined" in open_page(tmp_path / "broken.html")[1][0]
+
+
+def test_every_section_is_drawn_and_names_stay_text(tmp_path):
+    names = [MARKUP, "</script><b>bold</b>", '<a href="x">link</a>', "{{ 1 + 1 }}"]
+    result, trajectory = linear_run(
+        nx.path_graph(4),
+        names=names,
+        name=MARKUP,
+        unit="<b>K</b>",
+        reason=MARKUP,
+        warnings=[MARKUP],
+        washout={"sigma": 0.3, "pole": 0.3},
+        sample_period=0.02,
+        history=[{"gain_norm": k, "error": 1 / k, "met": k == 3} for k in (1, 2, 3)],
+        next_experiments=[{"agent": MARKUP, "input": 1, "output": 2}],
+    )
+    short = {"passivity": FINDINGS, "feedback": {"gain": 2, "centre": 1}}
+    agents = [AgentResult(**result.agents[0].model_dump() | short), *result.agents[1:]]
+    write_run(tmp_path, result.model_copy(update={"agents": agents}), trajectory)
+
+    main = drawn(tmp_path)
+    assert main[0].findtext("h1") == "The network settles within the tolerance."
+    assert headings(main) == [
+        *("Proven", "Observed", "Assumed", "Warnings", "What to measure next", "Network"),
+        *("Co-simulation", "Error against gain", "What to deploy", "History of the search"),
+        *("Agents", "Passivity", "To repeat this run"),
+    ]
+    assert [label.text_content() for label in main.find_class("legendtext")[:4]] == names
+    assert "ab" * 32 in main.text_content()
+
+
+def test_ten_thousand_agents_stay_light(tmp_path):
+    result, trajectory = linear_run(nx.grid_2d_graph(100, 100), rows=20)
+    write_run(tmp_path, result, trajectory)
+    assert (tmp_path / "report.html").stat().st_size < 8e6
+    main = drawn(tmp_path)
+    assert len(main.xpath(".//figure")) == 12
+    assert max(result.edges, key=lambda edge: abs(edge.error)).tail in main.text_content()
+
+
+@pytest.mark.parametrize("kind", ["probe", "uncertified"])
+def test_pages_with_no_co_simulation(tmp_path, kind):
+    agent = AgentResult(name=MARKUP, samples=[(0, 1), (1, 0), (2, 3)], passivity=FINDINGS)
+    if kind == "probe":
+        write_probe(tmp_path, ProbeResult(agent=agent, monotone=False))
+    else:
+        nothing = dict.fromkeys(["bound", "error", "convergence"]) | {"sweep": []}
+        edges = [{"from": MARKUP, "to": "b", "gain": None}]
+        agents = [agent, {"name": "b"}]
+        result, _ = linear_run(
+            nx.path_graph(2), verdict="uncertified", edges=edges, agents=agents, **nothing
+        )
+        write_run(tmp_path, result, None)
+    main = drawn(tmp_path)
+    assert ("not monotone" if kind == "probe" else "No gain") in main[0].findtext("h1")
+    assert "Passivity" in headings(main) and "Co-simulation" not in headings(main)
