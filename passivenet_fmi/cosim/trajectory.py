@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fmu_tools.arrays import Floats
+from passivenet_fmi.notebook import card, line_plot
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,3 +25,8 @@ class Trajectory:
         if name not in self.names:
             raise KeyError(name)
         return self.outputs[:, self.names.index(name)]
+
+    def _repr_html_(self) -> str:
+        facts = [("Agents", len(self.names)), ("Steps", self.steps)]
+        figure = line_plot(self.time, self.outputs, self.names)
+        return card("Trajectory", facts, notes=self.warnings, figure=figure)

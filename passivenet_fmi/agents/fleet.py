@@ -1,0 +1,73 @@
+"""Run jobs beside the agents, which live in other processes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from fmu_tools.shard import InstanceSpec, Shard
+from passivenet_fmi.agents.fmu_plant import Adapter, FmuPlant
+from passivenet_fmi.agents.plant import Plant
+
+if TYPE_CHECKING:
+    from fmu_tools.runner import Runner
+    from passivenet_fmi.agents.prepare import Prepared
+
+T = TypeVar("T")
+Emit = Callable[[Any], None]
+SeparateJob = Callable[[Plant, list[Any]], Iterator[Mapping[int, Any]]]
+
+
+class Fleet:
+    """The prepared agents of one network. Jobs get a `Plant`, and learn nothing else of them."""
+
+    def __init__(self, agents: Sequence[Prepared], runner: Runner) -> None:
+        self._agents, self._runner = agents, runner
+
+    def name(self, agent: int) -> str:
+        return self._agents[agent].name
+
+    def identity(self, agent: int) -> str:
+        """Equal for agents that must give the same answers."""
+        return self._agents[agent].identity
+
+    def together(self, job: Callable[[Plant, Emit], T], on_message: Emit | None = None) -> T:
+        """Run `job(plant, emit)` on all agents at once."""
+        names = [agent.name for agent in self._agents]
+        adapters = [agent.adapter for agent in self._agents]
+        specs = [self._spec(agent) for agent in range(len(names))]
+        return self._runner.run(partial(_together, job, names, adapters), specs, on_message)
+
+    def apart(self, job: SeparateJob, payloads: Mapping[int, Any]) -> Iterator[dict[int, Any]]:
+        """Run the generator `job(plant, payloads)` on groups of the given agents.
+
+        Outcomes come as they are found, by agent. A crash or a hang gives that agent's FmuError.
+        """
+        agents = list(payloads)
+        parcels = [(self.name(i), self._agents[i].adapter, payloads[i]) for i in agents]
+        specs = [self._spec(agent) for agent in agents]
+        for outcomes in self._runner.each(partial(_apart, job), specs, parcels):
+            yield {agents[index]: outcome for index, outcome in outcomes.items()}
+
+    def _spec(self, agent: int) -> InstanceSpec:
+        spec = self._agents[agent].spec
+        assert spec is not None
+        return spec
+
+
+def _together(
+    job: Callable[[Plant, Emit], T],
+    names: list[str],
+    adapters: list[Adapter],
+    shard: Shard,
+    emit: Emit,
+) -> T:
+    return job(FmuPlant(shard, names, adapters), emit)
+
+
+def _apart(
+    job: SeparateJob, shard: Shard, parcels: Sequence[tuple[str, Adapter, Any]]
+) -> Iterator[Mapping[int, Any]]:
+    names, adapters, payloads = zip(*parcels, strict=True)
+    return job(FmuPlant(shard, names, adapters), list(payloads))

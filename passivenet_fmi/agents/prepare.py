@@ -1,0 +1,190 @@
+"""Build, open and check what the agents' definitions name, before anything is run."""
+
+import hashlib
+import json
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fmu_tools.archive import Fmu, Port, open_fmu
+from fmu_tools.errors import InputError
+from fmu_tools.shard import InstanceSpec
+from fmu_tools.units import conversion
+from passivenet_fmi.agents.definitions import (
+    Agent,
+    FmuAgent,
+    ModelicaAgent,
+    RunnableAgent,
+    SampledAgent,
+)
+from passivenet_fmi.agents.fmu_plant import Adapter
+from passivenet_fmi.network.samples import Sample
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """An agent that is ready to run, or, without a `spec`, its bench samples in the network's u."""
+
+    name: str
+    adapter: Adapter
+    spec: InstanceSpec | None = None
+    samples: tuple[Sample, ...] = ()
+    passivate: bool = False
+    model: str | None = None
+    backend: str | None = None
+
+    @cached_property
+    def identity(self) -> str:
+        """A hash of all that can change what the agent does. Its name and path cannot."""
+        assert self.spec is not None
+        spec = self.spec
+        values = {name: _canonical(value) for name, value in spec.values.items()}
+        adapter = [float(value) for value in self.adapter]
+        parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
+        text = json.dumps([*parts, self.passivate], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """`unit` is that of the first output that has one; all outputs are converted to it."""
+
+    agents: tuple[Prepared, ...]
+    unit: str | None
+    warnings: tuple[str, ...]
+
+
+def prepare(agents: Sequence[Agent]) -> Preparation:
+    """Raise InputError, with the agent's name, for anything that would keep it from running."""
+    preparer = _Preparer()
+    prepared = tuple(preparer.prepare(agent) for agent in agents)
+    unit = None if preparer.reference is None else preparer.reference[1].unit
+    return Preparation(prepared, unit, tuple(dict.fromkeys(preparer.warnings)))
+
+
+class _Preparer:
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.reference: tuple[str, Port] | None = None
+        self._opened: dict[object, tuple[Fmu, str | None]] = {}
+
+    def prepare(self, agent: Agent) -> Prepared:
+        if isinstance(agent, SampledAgent):
+            return self._sampled(agent)
+        if not isinstance(agent, FmuAgent | ModelicaAgent):
+            raise agent.error(
+                "it has no FMU, model or samples", "Use FmuAgent, ModelicaAgent or SampledAgent."
+            )
+        values = {name: _plain(value) for name, value in agent.parameters.items()}
+        try:
+            fmu, backend = self._open(agent)
+            inlet, outlet = fmu.port(agent.input, "input"), fmu.port(agent.output, "output")
+            fmu.check_values(values)
+        except InputError as error:
+            raise agent.error(f"{error.place}: {error.cause}", error.remedy) from error
+        if inlet.name in values:
+            raise agent.error(
+                f"{inlet.name!r} is the input that the network drives, and cannot be held",
+                "Remove it from the parameters; input_offset sets its value at rest.",
+            )
+        return Prepared(
+            agent.name,
+            self._adapter(agent, fmu, inlet, outlet),
+            InstanceSpec(agent.name, fmu, inlet.name, outlet.name, values),
+            passivate=agent.passivate,
+            model=agent.model if isinstance(agent, ModelicaAgent) else None,
+            backend=backend,
+        )
+
+    def _open(self, agent: FmuAgent | ModelicaAgent) -> tuple[Fmu, str | None]:
+        key = agent.fmu if isinstance(agent, FmuAgent) else (agent.model, agent.source, agent.backend)
+        if key not in self._opened:
+            if isinstance(agent, FmuAgent):
+                path, backend = agent.fmu, None
+            else:
+                from fmu_tools.export import build_fmu
+
+                log.info("Exporting %s", agent.model)
+                build = build_fmu(agent.model, source=agent.source, backend=agent.backend)
+                path, backend = build.path, build.backend
+                self.warnings += build.warnings
+            self._opened[key] = open_fmu(path), backend
+            self.warnings += self._opened[key][0].warnings
+        return self._opened[key]
+
+    def _adapter(self, agent: RunnableAgent, fmu: Fmu, inlet: Port, outlet: Port) -> Adapter:
+        declared = (
+            -math.inf if inlet.minimum is None else inlet.minimum,
+            math.inf if inlet.maximum is None else inlet.maximum,
+        )
+        # Exporters write the largest float for "no limit".
+        low, high = (x if abs(x) < 1e37 else x * math.inf for x in agent.input_range or declared)
+        if not low < high:
+            raise agent.error(
+                f"the FMU limits {inlet.name!r} to [{low:g}, {high:g}]",
+                "Choose another input, or set input_range.",
+            )
+        if not low <= agent.input_offset <= high:
+            self.warnings.append(
+                f"Agent {agent.name!r}: input_offset {agent.input_offset:g} is outside the input "
+                f"range [{low:g}, {high:g}], so its input is clipped even when the edges are idle."
+            )
+        factor, offset = self._conversion(agent, outlet)
+        return Adapter(
+            agent.input_offset,
+            agent.sign,
+            low,
+            high,
+            nominal=abs(inlet.nominal or 0.0) or max(1.0, abs(agent.input_offset)),
+            output_factor=factor,
+            output_offset=offset,
+            max_step=agent.step or math.inf,
+            suggested_step=fmu.suggested_step or math.nan,
+            constant_step=fmu.constant_step,
+        )
+
+    def _conversion(self, agent: Agent, outlet: Port) -> tuple[float, float]:
+        if outlet.unit is None:
+            return 1.0, 0.0
+        name, reference = self.reference = self.reference or (agent.name, outlet)
+        if (found := conversion(outlet, reference)) is None:
+            raise agent.error(
+                f"its output is in {outlet.unit!r} and that of agent {name!r} in "
+                f"{reference.unit!r}, and the FMUs do not define how to convert between them",
+                "Choose outputs of one quantity, or export the FMUs with unit definitions.",
+            )
+        if found != (1.0, 0.0):
+            self.warnings.append(
+                f"Outputs in {outlet.unit} are converted to {reference.unit}, the unit of agent "
+                f"{name!r}. Epsilon, the formation and the results are in {reference.unit}."
+            )
+        return found
+
+    def _sampled(self, agent: SampledAgent) -> Prepared:
+        low, high = agent.input_range or (-math.inf, math.inf)
+        adapter = Adapter(agent.input_offset, agent.sign, low, high)
+        if any(len(row) == 2 for row in agent.samples):
+            self.warnings.append(
+                f"Agent {agent.name!r}: its samples state no uncertainty, and are taken as exact."
+            )
+        rows = [Sample(*map(float, row)) for row in agent.samples]
+        samples = tuple(row._replace(input=adapter.network_input(row.input)) for row in rows)
+        return Prepared(agent.name, adapter, samples=samples)
+
+
+def _plain(value: Any) -> Any:
+    """Python's own numbers and lists in place of NumPy's."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

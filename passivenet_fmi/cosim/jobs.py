@@ -1,0 +1,146 @@
+"""The co-simulations that run beside the agents, in their process."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.agents.plant import Plant
+from passivenet_fmi.cosim.loop import Circuit, Loop
+from passivenet_fmi.cosim.recording import Reporter, Thinned
+from passivenet_fmi.cosim.response import Response, column
+from passivenet_fmi.cosim.settling import Settling, kick, settle
+from passivenet_fmi.cosim.step_test import ROUNDING
+from passivenet_fmi.cosim.survey import survey
+from passivenet_fmi.cosim.trajectory import Trajectory
+
+_DEFAULT_SHARE = 1e-4
+_LOCAL_SHARE = 1.0
+_RAMP_STAGES = 32
+
+
+@dataclass(frozen=True)
+class Followed:
+    steps: int
+    stepping_seconds: float
+    agent_warnings: tuple[str | None, ...]
+    warning: str | None
+
+
+def follow(
+    plant: Plant,
+    emit: Callable[[tuple[Floats, Floats]], None],
+    *,
+    circuit: Circuit,
+    gains: Floats,
+    stop: float,
+    interval: float | None,
+    tolerance: float | None,
+) -> Followed:
+    """Follow the network until `stop`, and emit its outputs in blocks of rows."""
+    responses = survey(plant, until=stop, accuracy=0.02 if tolerance is None else 2e-3)
+    reporter = Reporter(emit, stop, interval)
+    loop = Loop(plant, responses, circuit, gains, duration=stop, observer=reporter)
+    motion = max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max())
+    floor = max(4 * loop.noise, 64 * ROUNDING * float(np.abs(loop.outputs).max()), 1e-300)
+    aim = tolerance or _DEFAULT_SHARE * float(motion)
+    # No step can be taken back, so none may be so long that it skips what the agents do later.
+    longest = stop / 128
+    start, worst = loop.outputs, 0.0
+    began = time.perf_counter()
+    while (left := stop - loop.time) > 1e-12 * stop:
+        if loop.master.steps % 32 == 0:
+            # A loop that diverges would otherwise need ever more steps.
+            travel = float(np.abs(loop.outputs - start).max())
+            local = max(_LOCAL_SHARE * aim, floor, (1e-8 if tolerance else _DEFAULT_SHARE) * travel)
+        error = loop.advance(local, left if left < longest else min(longest, left / 2))
+        if loop.time > loop.quickest / 64:
+            worst = max(worst, error / local)
+    seconds = time.perf_counter() - began
+    reporter.flush()
+    warning = None
+    if tolerance is not None and tolerance < floor:
+        warning = f"The tolerance is below the noise of the outputs, about {floor:.2g}."
+    elif worst > 30:
+        cause = (
+            f"an agent's constant step of {loop.constant_step:.3g} s is too long for these gains"
+            if loop.constant_step
+            else "an output changed abruptly, and no step can be taken back"
+        )
+        warning = f"A step's error was {worst:.0f} times the tolerance: {cause}."
+    warnings = tuple(response.warning for response in responses)
+    return Followed(loop.master.steps, seconds, warnings, warning)
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    settling: Settling
+    trajectory: Trajectory
+    max_steps: Floats
+
+
+def check(
+    plant: Plant, *, responses: Sequence[Response], circuit: Circuit, gains: Floats, epsilon: float
+) -> Checked:
+    """Run the network from its start, and see whether and where it settles."""
+    rows = Thinned(max_rows=int(np.clip(1_000_000 // circuit.wiring.agent_count, 200, 4000)))
+    loop = Loop(plant, responses, circuit, gains, duration=_duration(responses), observer=rows)
+    began = time.perf_counter()
+    settling = settle(loop, epsilon)
+    if settling.failure is None:
+        times, outputs = rows.arrays()
+        settling = kick(loop, settling, epsilon)
+    if settling.failure is not None or settling.warning is not None:
+        times, outputs = rows.arrays()
+    trajectory = Trajectory(
+        names=circuit.wiring.names,
+        time=times,
+        outputs=outputs,
+        steps=loop.master.steps,
+        stepping_seconds=time.perf_counter() - began,
+    )
+    return Checked(settling, trajectory, loop.max_steps)
+
+
+class LiveNetwork:
+    """The `RunningNetwork` of the methods that experiment on the whole network."""
+
+    def __init__(
+        self, plant: Plant, *, responses: Sequence[Response], circuit: Circuit, epsilon: float
+    ) -> None:
+        self._plant, self._responses, self._circuit = plant, responses, circuit
+        self._epsilon = epsilon
+        self._loop: Loop | None = None
+
+    @property
+    def gain_scale(self) -> float:
+        return float(np.median(column(self._responses, "slope")))
+
+    def settle(self, gains: Floats, *, gradual: bool = False) -> Floats | None:
+        gains = np.array(gains, dtype=float)
+        if (loop := self._loop) is None:
+            duration = 16 * _duration(self._responses)
+            loop = Loop(self._plant, self._responses, self._circuit, gains, duration=duration)
+        else:
+            loop.restart_steps()
+            if gradual:
+                self._ramp(loop, gains)
+            loop.set_gains(gains)
+        settled = settle(loop, self._epsilon).failure is None
+        # A loop that ran away is no place to start from, and a clock that is far on loses digits.
+        self._loop = loop if settled and loop.time < 1e11 * loop.quickest else None
+        return loop.edge_errors if settled else None
+
+    def _ramp(self, loop: Loop, gains: Floats) -> None:
+        stage = float(np.median(column(self._responses, "time_scale"))) / _RAMP_STAGES
+        for between in np.linspace(loop.coupling.gains, gains, _RAMP_STAGES + 1)[1:]:
+            loop.set_gains(between)
+            end = loop.time + stage
+            while loop.time < end:
+                loop.advance(max(1e-3 * self._epsilon, 4 * loop.noise), stage)
+
+
+def _duration(responses: Sequence[Response]) -> float:
+    return 16 * float(column(responses, "settling_time").max())

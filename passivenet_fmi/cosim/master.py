@@ -1,0 +1,92 @@
+"""A linearly implicit master that needs neither rollback nor derivatives."""
+
+from typing import Protocol
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.agents.plant import Plant
+from passivenet_fmi.cosim.learning import LearntSensitivities, Step
+from passivenet_fmi.cosim.response import Sensitivities
+
+
+class Coupling(Protocol):
+    """A feedback law, solved together with a prediction of the outputs."""
+
+    def solve(self, expected: Floats, reach: Floats, held: Floats, h: float | Floats) -> Floats:
+        """Return the inputs u that the law gives for the outputs expected + reach·(u − held)."""
+
+
+class Master:
+    """Steps a plant under a coupling. `h` is one number, or one for each agent if they are apart.
+
+    With the drift of the last step, and the sensitivity S(h), the law is solved for the outputs
+
+        y + lead·(drift + 2·S·Δu).
+
+    A lead of one half is the middle of the step: second order, and exact for feedthrough. Doubling
+    S damps the stiff modes, and leaves room for an S that was measured too small. A larger lead
+    damps oscillations too, which suits experiments, where only the end matters.
+
+    `shift` is the last step's Δu, and `push` its predicted effect, S·Δu.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        coupling: Coupling,
+        sensitivities: Sensitivities,
+        inputs: Floats,
+        outputs: Floats,
+        *,
+        lead: float = 0.5,
+    ) -> None:
+        self.plant, self.coupling = plant, coupling
+        self.inputs, self.outputs = inputs, outputs
+        self.steps = 0
+        self._learnt, self._lead = LearntSensitivities(sensitivities), lead
+        self.shift = self.push = self._rate = self._change = np.zeros(len(inputs))
+        self._seen = outputs
+
+    @property
+    def defect(self) -> Floats:
+        """How far the outputs that the law was solved for lay outside those of the last step."""
+        middle = self.outputs - self._change / 2
+        return np.asarray(np.maximum(np.abs(self._seen - middle) - np.abs(self._change) / 2, 0.0))
+
+    def step(
+        self, h: float | Floats, tolerance: float | Floats, active: Bools | None = None
+    ) -> Floats:
+        """Take a step, and return each agent's local error.
+
+        With `active`, only those agents move, and one that fails gets an error of NaN.
+        """
+        reach, jump, jumps = model = self._learnt.model(h)
+        lead_reach = reach if self._lead == 0.5 else 2 * self._lead * reach
+        drift = self._rate * h
+        expected = self.outputs + self._lead * drift
+        inputs = self.coupling.solve(expected, lead_reach, self.inputs, h)
+        if active is None:
+            outputs = self.plant.step(inputs, h)
+        else:
+            inputs = np.where(active, inputs, self.inputs)
+            outputs = self.plant.step(inputs, h * active, tolerant=True)
+            failed = ~(np.abs(outputs) < 1e150)
+            outputs = np.where(active & ~failed, outputs, self.outputs)
+
+        shift, change = inputs - self.inputs, outputs - self.outputs
+        push, lasting = reach * shift, change - jump * shift
+        self._seen = expected + lead_reach * shift
+        error = np.maximum(np.abs(change - drift - push), np.abs(lasting - drift))
+        if jumps and active is None:
+            # What follows the input at once is read half a step stale.
+            stale = self._seen - outputs + change * (0.5 - 0.5 * jump / reach)
+            error = np.maximum(error, np.minimum(np.abs(stale), np.abs(push) / 2))
+        self._learnt.steps.append(Step(h, model, shift, change))
+        if active is not None or self.steps % 4 == 0 or shift @ self.shift < 0:
+            self._learnt.learn(tolerance)
+
+        self.shift, self.push, self._rate, self._change = shift, push, lasting / h, change
+        self.inputs, self.outputs = inputs, outputs
+        self.steps += 1
+        return error if active is None else np.where(failed, np.nan, error)

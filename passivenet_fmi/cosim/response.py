@@ -1,0 +1,75 @@
+"""What one small step of the input shows of an agent."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+
+FIRST_EXPONENT = -20
+GRID = 2.0 ** np.arange(FIRST_EXPONENT, 25)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Response:
+    """An agent's scales. They steer the master and the experiments, and prove nothing.
+
+    `sensitivity` is S(h) on `GRID`: the furthest that the output moves within h, for a unit step;
+    it was measured with a step of `input_step`.
+    `time_scale` is when the response has made 63 % of its way, or its e-folding time if it grows.
+    `settling_time` is when it last moved visibly, and `horizon` how long it was watched.
+    `free_motion` is how far the output moves with no input. `slope` is du/dy at the time scale.
+    `safe_step` is the longest communication step that agrees with half of it; a `rigid` agent
+    accepts no other. `longest_step` limits the master's own step, for agents that run away or
+    ring for ever.
+    """
+
+    sensitivity: Sequence[float]
+    input_step: float
+    start_output: float
+    resting_output: float
+    free_motion: float
+    noise: float
+    time_scale: float
+    settling_time: float
+    horizon: float
+    slope: float
+    stable: bool
+    runs_away: bool
+    rising: bool
+    safe_step: float = math.inf
+    rigid: bool = False
+    longest_step: float = math.inf
+    warning: str | None = None
+
+
+def column(responses: Sequence[Response], field: str) -> Floats:
+    return np.array([getattr(response, field) for response in responses], dtype=float)
+
+
+class Sensitivities:
+    """S(h) of many agents, interpolated and extended along straight lines on log-log axes."""
+
+    def __init__(self, responses: Sequence[Response]) -> None:
+        self._logs = np.log(column(responses, "sensitivity"))
+        self.noise = column(responses, "noise")
+        self._agents = np.arange(len(responses))
+
+    def at(self, h: float | Floats) -> Floats:
+        position = np.log2(h) - FIRST_EXPONENT
+        left = np.clip(position, 0, len(GRID) - 2).astype(np.intp)
+        low, high = self._logs[self._agents, left], self._logs[self._agents, left + 1]
+        return np.asarray(np.exp(low + (position - left) * (high - low)))
+
+    def crossover(self, gains: Floats) -> Floats:
+        """When each agent's own loop gain, gains·S(h), reaches one.
+
+        It is infinite where that never happens, or is so from the start, as with feedthrough.
+        """
+        reached = self._logs >= -np.log(np.maximum(gains, 1e-300))[:, None]
+        immediate = reached[:, 0] & (self._logs[:, 1] - self._logs[:, 0] < 0.1)
+        times = GRID[reached.argmax(axis=1)]
+        times = np.where(reached[:, 0], GRID[0] / (gains * np.exp(self._logs[:, 0]) + 1), times)
+        return np.where(reached.any(axis=1) & ~immediate, times, np.inf)

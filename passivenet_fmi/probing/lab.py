@@ -1,0 +1,110 @@
+"""The lab that synthesis talks to: experiments on running agents, and tables for the rest."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from fmu_tools.errors import FmuError
+from passivenet_fmi.agents.fmu_plant import Adapter
+from passivenet_fmi.network.samples import NoSteadyState, Sample
+from passivenet_fmi.probing.driver import Driver, without_faults
+from passivenet_fmi.probing.experiment import Finished, gentler, run_experiments
+from passivenet_fmi.synthesis.lab import Experiment, Hints
+
+log = logging.getLogger(__name__)
+
+_KIND = "steady-state"
+
+
+class StoredLab:
+    """A `Lab` whose every experiment goes through the measurement store.
+
+    `design` names the job at hand, so that a repeat of it starts from the same stored samples.
+    """
+
+    def __init__(
+        self,
+        driver: Driver,
+        adapters: Sequence[Adapter],
+        tables: Sequence[Sequence[Sample]],
+        design: str,
+    ) -> None:
+        self._driver, self._adapters, self._tables, self._design = driver, adapters, tables, design
+        self.measurable = np.isin(np.arange(len(adapters)), list(driver.keys))
+        self.requested: Counter[int] = Counter()
+        self._rounds = 0
+
+    @property
+    def measured(self) -> Counter[int]:
+        """How many of each agent's experiments were run now, and not found in the store."""
+        return self._driver.measured[_KIND]
+
+    @cached_property
+    def hints(self) -> Hints:
+        low, high = np.array([adapter.input_range for adapter in self._adapters], dtype=float).T
+        return Hints(
+            resting_output=self._hint("resting_output"),
+            slope=self._hint("slope"),
+            stable=self._hint("stable") == 1,
+            input_low=low,
+            input_high=high,
+        )
+
+    def known(self) -> Sequence[Sequence[Sample]]:
+        keys, known = self._driver.keys, list(self._tables)
+        earlier = self._driver.store.earlier(list(keys.values()), _KIND, self._design)
+        for agent, stored in zip(keys, earlier, strict=True):
+            outcomes = (_decode(fields).outcome for fields in stored)
+            known[agent] = [outcome for outcome in outcomes if isinstance(outcome, Sample)]
+        return known
+
+    def measure(self, experiments: Mapping[int, Experiment]) -> dict[int, Sample | NoSteadyState]:
+        self._rounds += 1
+        log.info("Probing, round %d: %d experiments", self._rounds, len(experiments))
+        requests = {int(i): Experiment(*map(float, values)) for i, values in experiments.items()}
+        self.requested.update(list(requests))
+        finished = without_faults(
+            self._driver.each(
+                run_experiments,
+                requests,
+                kind=_KIND,
+                encode=_encode,
+                decode=_decode,
+                retry=self._gentler,
+            )
+        )
+        for agent, (_, setback) in finished.items():
+            if setback is not None:
+                self._driver.setbacks.setdefault(agent, setback)
+        return {agent: outcome for agent, (outcome, _) in finished.items()}
+
+    def given_input(self, agent: int, u: float) -> float:
+        return self._adapters[agent].given_input(u)
+
+    def _hint(self, field: str) -> Floats:
+        values = np.full(len(self._adapters), np.nan)
+        for agent, response in self._driver.responses.items():
+            values[agent] = getattr(response, field)
+        return values
+
+    def _gentler(self, agent: int, experiment: Experiment, _: FmuError) -> Experiment:
+        nearer = gentler(experiment, self._driver.responses[agent])
+        return nearer._replace(feedback=experiment.feedback / 4)
+
+
+def _encode(finished: Finished) -> dict[str, Any]:
+    outcome, setback = finished
+    if isinstance(outcome, Sample):
+        return {"sample": outcome, "setback": setback}
+    return {"no_steady_state": outcome.evidence, "setback": setback}
+
+
+def _decode(fields: Mapping[str, Any]) -> Finished:
+    if "sample" in fields:
+        return Finished(Sample(*fields["sample"]), fields["setback"])
+    return Finished(NoSteadyState(fields["no_steady_state"]), fields["setback"])
