@@ -1,0 +1,254 @@
+"""Measure local dynamics: from rest at an operating point, step the input up, and then down.
+
+The difference of the two responses is free of drift and of even nonlinearity. Where it is not
+that of a first-order agent, a third step in between shows how much of it is nonlinear. The loop is
+open during a step, so an unstable agent is followed only until it leaves the operating point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats, Ints
+from fmu_tools.errors import FmuError
+from passivenet_fmi.agents.plant import Limits, Plant
+from passivenet_fmi.cosim.response import GRID, Response, column
+from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.probing.experiment import bring_to_rest
+from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, OperatingPoint
+from passivenet_fmi.probing.passivity.findings import assess
+from passivenet_fmi.probing.passivity.fitting import StepData, fit_steps
+from passivenet_fmi.synthesis.lab import Experiment
+
+# Whole multiples of the shortest step, four to an octave, so that constant steps fit in.
+STEPS = np.array([1.0] * 4 + [2.0 ** (k // 4) for k in range(4 * 40)])
+TIMES = np.cumsum(STEPS)
+ATTEMPTS = 3
+# A step is followed until the output has moved this many times further than it was meant to.
+LEASH = 30.0
+CHUNK = 512
+
+
+@dataclass(frozen=True, eq=False)
+class _Trace:
+    """How far each output has moved from `start`, at the first `lengths` of `TIMES`."""
+
+    start: Floats
+    moves: Floats
+    lengths: Ints
+
+
+def local_dynamics(
+    plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
+) -> list[LocalDynamics]:
+    """Measure every agent. One that fails, or is lost in noise, gets a finding that says so."""
+    test = _StepTest(plant, responses, points)
+    count = len(points)
+    best: dict[int, LocalDynamics] = {}
+    least, change = np.full(count, np.inf), np.ones(count)
+    boldness, pending = np.ones(count), np.ones(count, dtype=bool)
+    for attempt in range(ATTEMPTS):
+        found, doubt, faint = test.run(pending, boldness)
+        better = pending & ((doubt < least) | (attempt == 0))
+        best.update((agent, found[agent]) for agent in np.flatnonzero(better).tolist())
+        least = np.where(better, doubt, least)
+        pending &= least > 0.01
+        if not pending.any():
+            break
+        # Noise wants larger steps and nonlinearity smaller ones. A wrong guess is turned round.
+        guess = np.where(faint, 30.0, 1 / 16)
+        change = np.where(better | np.isinf(least), guess, 1 / change**2)
+        boldness *= change
+    return [best[agent] for agent in range(count)]
+
+
+def failure_of(fault: FmuError | None) -> str:
+    if fault is None:
+        return "its output was not finite"
+    return f"the FMU failed in {fault.call} at t = {fault.time:.6g} s ({fault.cause})"
+
+
+def _pace(limits: Limits, responses: Sequence[Response]) -> tuple[Floats, Floats, Floats]:
+    """Each agent's shortest step in the test, its longest at once, and its time to settle."""
+    scale, safe = column(responses, "time_scale"), column(responses, "safe_step")
+    settling, reach = column(responses, "settling_time"), column(responses, "sensitivity")
+    # A crude solver is one linear system only while all its steps are equal, and shorter steps
+    # than the safe one bring it nearer to what it models.
+    crude = limits.constant_step | (safe < limits.max_step) | (safe <= scale / 512)
+    refined = safe / 2.0 ** np.ceil(np.log2(safe.clip(max=1e30) * 512 / scale)).clip(0, 9)
+    equal = np.where(column(responses, "rigid"), safe, refined)
+
+    # An agent with no dynamics that the survey could see is watched for a second.
+    settling = np.where(~crude & (settling <= 2 * GRID[0]), 1.0, settling)
+    slowest = np.searchsorted(GRID, settling).clip(max=len(GRID) - 1)
+    full = reach[np.arange(len(reach)), slowest, np.newaxis]
+    onset = GRID[np.argmax(reach - reach[:, :1] >= 0.01 * full, axis=1)]
+    fine = np.minimum(settling / 2**22, np.where(onset > GRID[0], onset / 2**12, np.inf))
+    fine = 2.0 ** np.floor(np.log2(np.maximum(fine, settling / 2**36)))
+    return np.where(crude, equal, fine), np.where(crude, equal, safe), settling
+
+
+def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
+    """Count the nonlinearity as error, and end each record where it takes over."""
+    # For a term like y·|y| or y³, the difference is wrong by 5 to 8 times the bend.
+    nonlinear = 12 * np.maximum.accumulate(np.maximum(bend - data.errors, 0.0), axis=1)
+    was_linear = np.cumsum(nonlinear + data.errors < 0.05 * data.envelope, axis=1) >= 12
+    over = was_linear & (nonlinear > 0.2 * data.envelope)
+    ends = np.where(over.any(axis=1), over.argmax(axis=1), len(TIMES))
+    lengths = np.min([data.lengths, lengths, ends], axis=0)
+    return StepData(TIMES, data.values, data.errors + nonlinear, lengths)
+
+
+class _StepTest:
+    def __init__(
+        self,
+        plant: Plant,
+        responses: Sequence[Response],
+        points: Sequence[OperatingPoint],
+    ) -> None:
+        self.plant, self.points = plant, points
+        self.units, steps, settling = _pace(plant.limits, responses)
+        self.responses = [
+            response if step == response.safe_step else replace(response, safe_step=float(step))
+            for response, step in zip(responses, steps, strict=True)
+        ]
+        _, outputs, self.slopes, scales = np.array(points, dtype=float).T
+        self.noise = column(responses, "noise") + 4 * np.finfo(float).eps * np.abs(outputs)
+        # Solvers' tolerances are relative, so a large output needs a large step too.
+        self.reach = np.max([0.02 * scales, 2e3 * self.noise, 1e-4 * np.abs(outputs)], axis=0)
+        self.stable = column(responses, "stable") > 0
+        affordable = np.minimum(2**20 * steps, np.maximum(2 * settling, 2**13 * steps))
+        self.longest = np.maximum(np.minimum(1024 * settling, affordable), 32 * self.units)
+        self.shortest = np.maximum(2 * settling, 32 * self.units)
+
+    def run(self, which: Bools, boldness: Floats) -> tuple[dict[int, LocalDynamics], Floats, Bools]:
+        """The findings, how doubtful each is, and whether a larger step would likely help."""
+        limits = self.plant.limits
+        low, high = limits.input_low, limits.input_high
+        reach = self.reach * np.maximum(boldness, 1.0)
+        self.resolution = self.reach * np.minimum(boldness, 1.0) / 10
+        self.failures: dict[int, str] = {}
+        inputs, outputs = self._rest(which)
+        size = np.minimum(self.reach * boldness * self.slopes, (high - low) / 4)
+        size = np.where(high - inputs >= inputs - low, size, -size)
+        first, second = np.clip(inputs + size, low, high), np.clip(inputs - size, low, high)
+
+        up = self._trace(first, outputs, LEASH * reach)
+        down = self._repeat(second, up, np.isfinite(outputs), 4 * LEASH * reach)
+        span = np.where(first == second, np.inf, first - second)[:, np.newaxis]
+        values = (up.moves - down.moves) / span
+        errors = np.broadcast_to(3 * self.noise[:, np.newaxis] / np.abs(span), values.shape)
+        data = StepData(TIMES, values, errors, np.minimum(up.lengths, down.lengths))
+        doubt, faint = np.full(len(which), np.inf), which.copy()
+        found: dict[int, LocalDynamics] = {}
+        unexplained = self._fit(data, which, found, doubt, faint, first_order=True)
+
+        if unexplained.any():
+            middle = self._repeat((3 * first + second) / 4, down, unexplained, 4 * LEASH * reach)
+            bend = np.abs(middle.moves - (3 * up.moves + down.moves) / 4) / np.abs(span)
+            data = _allowing_for(bend, data, middle.lengths)
+            self._fit(data, unexplained, found, doubt, faint, first_order=False)
+
+        # A stable agent that reached the leash was pushed too hard to show its slow part.
+        overdriven = self.stable & (np.abs(up.moves).max(axis=1) > LEASH * reach)
+        doubt[overdriven] += 0.02
+        faint &= ~overdriven
+        for agent in np.flatnonzero(which).tolist():
+            if agent in self.failures:
+                found[agent] = LocalDynamics.failed(self.failures[agent])
+                doubt[agent], faint[agent] = np.inf, False
+            elif agent not in found:
+                too_fast = data.lengths[agent] < 12
+                why = "leaves the operating point at once" if too_fast else "does not move"
+                found[agent] = LocalDynamics.failed(f"under a small step its output {why}")
+                faint[agent] = not too_fast
+            else:
+                at = {"input": float(inputs[agent]), "output": float(outputs[agent])}
+                found[agent] = replace(found[agent], **at)  # type: ignore[arg-type]
+        return found, doubt, faint
+
+    def _fit(
+        self,
+        data: StepData,
+        which: Bools,
+        found: dict[int, LocalDynamics],
+        doubt: Floats,
+        faint: Bools,
+        *,
+        first_order: bool,
+    ) -> Bools:
+        """Fill in the results. Return the agents for which `first_order` is not enough."""
+        unexplained = np.zeros(len(which), dtype=bool)
+        usable = np.flatnonzero(which & (data.lengths >= 12))
+        usable = usable[data.take(usable).envelope[:, -1] > 0]
+        for start in range(0, len(usable), CHUNK):
+            agents = usable[start : start + CHUNK]
+            chunk = data.take(agents).trimmed()
+            for fit in fit_steps(chunk, 1) if first_order else fit_steps(chunk):
+                part, rows = chunk.take(fit.rows), agents[fit.rows]
+                noise = (part.errors[:, 0] + fit.floor) / part.envelope[:, -1]
+                if first_order:
+                    unexplained[rows] = fit.floor > part.errors[:, 0]
+                for row, share, result in zip(
+                    rows.tolist(), noise, assess(fit, part, self.units[rows]), strict=True
+                ):
+                    found[row], faint[row] = result, share > 2e-3
+                    doubt[row] = np.inf if result.failure else max(result.error, 5 * share)
+        return unexplained
+
+    def _rest(self, which: Bools) -> tuple[Floats, Floats]:
+        """Start these agents afresh and settle them. The others' outputs are NaN."""
+        experiments = [
+            Experiment(point.input, point.output, point.slope, resolution) if wanted else None
+            for point, resolution, wanted in zip(self.points, self.resolution, which, strict=True)
+        ]
+        limits = self.plant.limits
+        inputs = np.clip(0.0, limits.input_low, limits.input_high)
+        outputs = np.full(len(which), np.nan)
+        for agent, outcome in enumerate(bring_to_rest(self.plant, self.responses, experiments)):
+            if isinstance(outcome, Sample):
+                inputs[agent], outputs[agent] = outcome.input, outcome.output
+            elif isinstance(outcome, FmuError):
+                self.failures[agent] = failure_of(outcome)
+            elif outcome is not None:
+                self.failures[agent] = f"it did not rest at the operating point: {outcome.evidence}"
+        return inputs, outputs
+
+    def _repeat(self, inputs: Floats, earlier: _Trace, which: Bools, leash: Floats) -> _Trace:
+        """Another step from the same rest, for as long as an earlier one."""
+        which = which & (earlier.lengths > 0)
+        start = self._rest(which)[1] if which.any() else np.full(len(which), np.nan)
+        return self._trace(inputs, start, leash, earlier.lengths)
+
+    def _trace(
+        self, inputs: Floats, start: Floats, leash: Floats, until: Ints | None = None
+    ) -> _Trace:
+        count = len(inputs)
+        moves = np.zeros((len(TIMES), count))
+        lengths, turns = np.zeros((2, count), dtype=np.intp)
+        peak = np.zeros(count)
+        active = np.isfinite(start)
+        for k, (step, time) in enumerate(zip(STEPS, TIMES, strict=True)):
+            if not active.any():
+                break
+            read = self.plant.step(inputs, np.where(active, step * self.units, 0.0), tolerant=True)
+            failed = active & ~np.isfinite(read)
+            for agent in np.flatnonzero(failed).tolist():
+                self.failures[agent] = failure_of(self.plant.faults.get(agent))
+            active &= ~failed
+            moves[k] = np.where(active, read - start, 0.0)
+            lengths = np.where(failed, 0, lengths + active)
+            peak = np.maximum(peak, np.abs(moves[k]))
+            active &= peak <= leash
+            if until is not None:
+                active &= lengths < until
+            elif k >= 4:
+                now, visible = time * self.units, 0.01 * peak + 4 * self.noise
+                before, last = np.diff(moves[k - 2 : k + 1], axis=0)
+                turns += (before * last < 0) & (np.abs(last) > visible)
+                shown = (np.ptp(moves[k - 4 : k + 1], axis=0) <= visible) | (turns >= 12)
+                active &= (now < self.longest) & ~(shown & (now >= self.shortest))
+        return _Trace(start, moves.T, lengths)
