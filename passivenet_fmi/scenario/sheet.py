@@ -148,7 +148,8 @@ def parse_table(text: str, required: Sequence[str], *, most_rows: int, source: s
     records = _records(text[skipped:], delimiter, header_line, source)
     headers = [trim(unguard(cell)) for cell in next(records)[1]]
     width = len(headers)
-    rows, lines = [], []
+    rows: list[list[str]] = []
+    lines = []
     for line, cells in records:
         if len(rows) == most_rows:
             raise InputError(
