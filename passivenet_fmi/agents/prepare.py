@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,8 +21,6 @@ from passivenet_fmi.agents.definitions import (
 )
 from passivenet_fmi.agents.fmu_plant import Adapter
 from passivenet_fmi.network.samples import Sample
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +99,15 @@ class _Preparer:
         )
 
     def _open(self, agent: FmuAgent | ModelicaAgent) -> tuple[Fmu, str | None]:
-        key = agent.fmu if isinstance(agent, FmuAgent) else (agent.model, agent.source, agent.backend)
+        key = (
+            agent.fmu if isinstance(agent, FmuAgent) else (agent.model, agent.source, agent.backend)
+        )
         if key not in self._opened:
             if isinstance(agent, FmuAgent):
                 path, backend = agent.fmu, None
             else:
                 from fmu_tools.export import build_fmu
 
-                log.info("Exporting %s", agent.model)
                 build = build_fmu(agent.model, source=agent.source, backend=agent.backend)
                 path, backend = build.path, build.backend
                 self.warnings += build.warnings

@@ -8,7 +8,7 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.agents.plant import Plant
-from passivenet_fmi.cosim.loop import Circuit, Loop
+from passivenet_fmi.cosim.loop import Circuit, Loop, expected_duration
 from passivenet_fmi.cosim.recording import Reporter, Thinned
 from passivenet_fmi.cosim.response import Response, column
 from passivenet_fmi.cosim.settling import Settling, kick, settle
@@ -18,7 +18,6 @@ from passivenet_fmi.cosim.trajectory import Trajectory
 
 _DEFAULT_SHARE = 1e-4
 _LOCAL_SHARE = 1.0
-_RAMP_STAGES = 32
 
 
 @dataclass(frozen=True)
@@ -82,11 +81,19 @@ class Checked:
 
 
 def check(
-    plant: Plant, *, responses: Sequence[Response], circuit: Circuit, gains: Floats, epsilon: float
+    plant: Plant,
+    _: object = None,
+    *,
+    responses: Sequence[Response],
+    circuit: Circuit,
+    gains: Floats,
+    epsilon: float,
 ) -> Checked:
     """Run the network from its start, and see whether and where it settles."""
     rows = Thinned(max_rows=int(np.clip(1_000_000 // circuit.wiring.agent_count, 200, 4000)))
-    loop = Loop(plant, responses, circuit, gains, duration=_duration(responses), observer=rows)
+    loop = Loop(
+        plant, responses, circuit, gains, duration=expected_duration(responses), observer=rows
+    )
     began = time.perf_counter()
     settling = settle(loop, epsilon)
     if settling.failure is None:
@@ -102,45 +109,3 @@ def check(
         stepping_seconds=time.perf_counter() - began,
     )
     return Checked(settling, trajectory, loop.max_steps)
-
-
-class LiveNetwork:
-    """The `RunningNetwork` of the methods that experiment on the whole network."""
-
-    def __init__(
-        self, plant: Plant, *, responses: Sequence[Response], circuit: Circuit, epsilon: float
-    ) -> None:
-        self._plant, self._responses, self._circuit = plant, responses, circuit
-        self._epsilon = epsilon
-        self._loop: Loop | None = None
-
-    @property
-    def gain_scale(self) -> float:
-        return float(np.median(column(self._responses, "slope")))
-
-    def settle(self, gains: Floats, *, gradual: bool = False) -> Floats | None:
-        gains = np.array(gains, dtype=float)
-        if (loop := self._loop) is None:
-            duration = 16 * _duration(self._responses)
-            loop = Loop(self._plant, self._responses, self._circuit, gains, duration=duration)
-        else:
-            loop.restart_steps()
-            if gradual:
-                self._ramp(loop, gains)
-            loop.set_gains(gains)
-        settled = settle(loop, self._epsilon).failure is None
-        # A loop that ran away is no place to start from, and a clock that is far on loses digits.
-        self._loop = loop if settled and loop.time < 1e11 * loop.quickest else None
-        return loop.edge_errors if settled else None
-
-    def _ramp(self, loop: Loop, gains: Floats) -> None:
-        stage = float(np.median(column(self._responses, "time_scale"))) / _RAMP_STAGES
-        for between in np.linspace(loop.coupling.gains, gains, _RAMP_STAGES + 1)[1:]:
-            loop.set_gains(between)
-            end = loop.time + stage
-            while loop.time < end:
-                loop.advance(max(1e-3 * self._epsilon, 4 * loop.noise), stage)
-
-
-def _duration(responses: Sequence[Response]) -> float:
-    return 16 * float(column(responses, "settling_time").max())

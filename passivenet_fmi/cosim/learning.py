@@ -79,7 +79,9 @@ class LearntSensitivities:
         held_back = np.abs(last.shift) <= 1.02 * np.abs(older.shift)
         held_back &= (last.h > 1.1 * older.h) | (push > 2 * tolerance)
         too_large = np.maximum(np.abs(ratio), np.abs(ratio_before)) < 0.3
-        too_large &= (push > np.maximum(0.1 * tolerance, 4 * self._noise)) & ~turned & ~turned_before
+        too_large &= (
+            (push > np.maximum(0.1 * tolerance, 4 * self._noise)) & ~turned & ~turned_before
+        )
         too_large &= (held_back & (saturates | (self._stretch > 1))) | (self._gain > 1)
 
         if too_small.any() or too_large.any():

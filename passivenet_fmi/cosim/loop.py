@@ -32,6 +32,11 @@ class Circuit:
     compensation: Compensation = field(default_factory=Compensation)
 
 
+def expected_duration(responses: Sequence[Response]) -> float:
+    """About how long a network of these agents runs before it is seen to rest."""
+    return 16 * float(column(responses, "settling_time").max())
+
+
 class Loop:
     """Starts the agents, and advances them together in steps of its own choosing.
 
@@ -58,8 +63,11 @@ class Loop:
 
         crossover = self.sensitivities.crossover(2 * self.wiring.weighted_degrees(gains))
         self.max_steps = column(responses, "safe_step")
-        pace = 2.0 ** math.floor(math.log2(max(crossover.min() / 32, duration / SUBSTEP_BUDGET)))\
-            if math.isfinite(crossover.min()) else math.inf
+        pace = (
+            2.0 ** math.floor(math.log2(max(crossover.min() / 32, duration / SUBSTEP_BUDGET)))
+            if math.isfinite(crossover.min())
+            else math.inf
+        )
         adjustable = limits.constant_step & (column(responses, "rigid") == 0)
         self.max_steps[adjustable] = np.minimum(self.max_steps[adjustable], pace)
         self.constant_step = float(self.max_steps[limits.constant_step].max(initial=0.0))

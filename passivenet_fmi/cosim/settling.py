@@ -1,7 +1,7 @@
 """Run a loop until it rests, or until it is clear that it will not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,12 +22,18 @@ _KICK = 0.05
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settling:
-    """Where the loop rests, or else `failure`: what it does instead."""
+    """Where the loop rests, or else `failure`: what it does instead.
+
+    `time` is when it came within a hundredth of epsilon of rest. `uncertainty` limits the error
+    in the norm of the edge errors. `unstable` tells oscillation and divergence from drift.
+    """
 
     failure: str | None
     inputs: Floats
     outputs: Floats
     time: float
+    uncertainty: float
+    unstable: bool = False
     warning: str | None = None
 
 
@@ -42,19 +48,17 @@ def kick(loop: Loop, rested: Settling, epsilon: float) -> Settling:
     pattern = np.random.default_rng(0).uniform(-0.6, 1.0, len(durations))
     pulse = _Pulse(size * pattern / loop.sensitivities.at(durations), durations)
     loop.restart_steps()
-    kicked = _Settler(loop, epsilon, size, max(1e-3 * size, _resolution(loop, epsilon)), pulse).run()
+    kicked = _Settler(
+        loop, epsilon, size, max(1e-3 * size, _resolution(loop, epsilon)), pulse
+    ).run()
     if kicked.failure:
         failure = f"it rests only until it is disturbed. After a small kick {kicked.failure}"
-        return Settling(failure=failure, inputs=kicked.inputs, outputs=kicked.outputs, time=0.0)
+        return replace(kicked, failure=failure)
     before, after = (loop.wiring.edge_errors(state.outputs) for state in (rested, kicked))
     if np.abs(after - before).max() <= 2 * size:
         return rested
-    final = settle(loop, epsilon)
-    return Settling(
-        failure=final.failure,
-        inputs=final.inputs,
-        outputs=final.outputs,
-        time=final.time,
+    return replace(
+        settle(loop, epsilon),
         warning="The loop has more than one steady state: a small kick moved it from the first "
         "that it found to another. The figures are those of the second.",
     )
@@ -102,6 +106,7 @@ class _Settler:
         self.windows = Windows(1)
         self.outputs, self.inputs = Span(loop.outputs), Span(loop.master.inputs)
         self.quiet_since = loop.time
+        self.unstable = False
 
     def run(self) -> Settling:
         loop = self.loop
@@ -115,8 +120,14 @@ class _Settler:
             failure = failure or self._hopeless(start, loop.master.steps - steps)
             length *= 2
         loop.coupling.disturbance = None
+        spread = max(float(self.windows.ranges[-1, 0]), self._floor)
         return Settling(
-            failure=failure, inputs=loop.master.inputs, outputs=loop.outputs, time=self.quiet_since
+            failure=failure,
+            inputs=loop.master.inputs,
+            outputs=loop.outputs,
+            time=self.quiet_since,
+            uncertainty=2 * spread * math.sqrt(loop.wiring.edge_count),
+            unstable=self.unstable,
         )
 
     @property
@@ -150,7 +161,10 @@ class _Settler:
                 self.direction = direction
                 width = float(self.outputs.width.max())
                 tolerance = self._tolerance(floor)
-                if not width < _RUNAWAY * self.largest and loop.time - self.began > loop.quickest * 4:
+                if (
+                    not width < _RUNAWAY * self.largest
+                    and loop.time - self.began > loop.quickest * 4
+                ):
                     return self._diverges(width)
                 if master.steps - self.first_step > STEP_BUDGET:
                     return f"it still moves by {width:.3g} after {STEP_BUDGET:,} steps"
@@ -186,6 +200,7 @@ class _Settler:
             decay = math.log(max(older, 1e-300) / last)
             needed = math.log(max(last / self.resolution, 1.0)) * steps / 2
             if needed > decay * STEP_BUDGET and (steps >= 4 * _LONG_WINDOW or last > 2 * older):
+                self.unstable = True
                 trend = "and grows" if last > 1.2 * older else "and does not die away"
                 return f"it oscillates by {last:.3g} at t = {loop.time:.3g} s, {trend}"
         climbing = bool(self.windows.climbing()[0]) and self.turns < 20
@@ -196,6 +211,7 @@ class _Settler:
         return None
 
     def _diverges(self, width: float) -> str:
+        self.unstable = True
         how = "oscillates and grows" if self.turns >= 3 else "diverges"
         together = np.abs(self.loop.edge_errors).max() < 1e-2 * width
         if together and self.turns < 3:

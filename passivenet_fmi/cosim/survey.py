@@ -149,7 +149,9 @@ class _Survey:
         growth = np.clip(10 * wanted / np.maximum(seen, 1e-300), 30, 1e3)
         growth = np.where(seen <= 4 * self.noise, 30, growth)
         self.size = np.select(
-            [faint, too_bold], [np.minimum(self.size * growth, self.room), self.size / 1e3], self.size
+            [faint, too_bold],
+            [np.minimum(self.size * growth, self.room), self.size / 1e3],
+            self.size,
         )
         self.resizes += faint | too_bold
         return np.asarray(faint | too_bold)

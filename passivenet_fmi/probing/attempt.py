@@ -118,6 +118,7 @@ class Attempt:
         self.windows = Windows(count)
         self.outputs, self.inputs = Span(outputs), Span(inputs)
         self.steps, self.turns, self.direction = np.zeros((3, count))
+        self.input_was_still = np.zeros(count, dtype=bool)
         self.checks_left = np.zeros(count, dtype=np.intp)
         self.tail, self.input_tail, self.rest_step = np.zeros((3, count))
 
@@ -196,6 +197,7 @@ class Attempt:
         endings = self._end(closing & ~rests & (hopeless | too_long), self._restless)
 
         self.tail = np.where(rests, tail, self.tail)
+        self.input_was_still = np.where(rests, self.inputs.width == 0, self.input_was_still)
         # Under strong feedback the input's own range says far more than feedback·tail does.
         input_tail = 2 * self.inputs.width * np.maximum(1.0, tail / np.maximum(width, floor))
         input_tail += (tail + floor) / self.sensitivities.at(np.maximum(self.time, self.h) / 2)
@@ -239,7 +241,8 @@ class Attempt:
         input_spread = min(
             spread * self.law.feedback[agent], self.input_tail[agent] + self._input_widths[agent]
         )
-        held = self.law.low[agent] == self.law.high[agent]
+        at_limit = self.master.inputs[agent] in (self.law.low[agent], self.law.high[agent])
+        held = at_limit and self.input_was_still[agent] and self._input_widths[agent] == 0
         sample = Sample(
             float(self.master.inputs[agent]),
             float(self.master.outputs[agent]),

@@ -46,7 +46,9 @@ def run_experiments(
     """Yield the outcomes as they are found, trying gentler settings on agents that need them."""
     limits = plant.limits
     plans = {
-        agent: _Plan(experiment, responses[agent], limits.input_low[agent], limits.input_high[agent])
+        agent: _Plan(
+            experiment, responses[agent], limits.input_low[agent], limits.input_high[agent]
+        )
         for agent, experiment in enumerate(experiments)
         if experiment is not None
     }

@@ -1,6 +1,6 @@
 """The lab that synthesis talks to: experiments on running agents, and tables for the rest."""
 
-import logging
+import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -16,15 +16,13 @@ from passivenet_fmi.probing.driver import Driver, without_faults
 from passivenet_fmi.probing.experiment import Finished, gentler, run_experiments
 from passivenet_fmi.synthesis.lab import Experiment, Hints
 
-log = logging.getLogger(__name__)
-
 _KIND = "steady-state"
 
 
 class StoredLab:
     """A `Lab` whose every experiment goes through the measurement store.
 
-    `design` names the job at hand, so that a repeat of it starts from the same stored samples.
+    `purpose` describes the job at hand, so that a repeat of it starts from the same samples.
     """
 
     def __init__(
@@ -32,12 +30,16 @@ class StoredLab:
         driver: Driver,
         adapters: Sequence[Adapter],
         tables: Sequence[Sequence[Sample]],
-        design: str,
+        purpose: str,
     ) -> None:
-        self._driver, self._adapters, self._tables, self._design = driver, adapters, tables, design
+        self._driver, self._adapters, self._tables, self._purpose = (
+            driver,
+            adapters,
+            tables,
+            purpose,
+        )
         self.measurable = np.isin(np.arange(len(adapters)), list(driver.keys))
         self.requested: Counter[int] = Counter()
-        self._rounds = 0
 
     @property
     def measured(self) -> Counter[int]:
@@ -57,15 +59,14 @@ class StoredLab:
 
     def known(self) -> Sequence[Sequence[Sample]]:
         keys, known = self._driver.keys, list(self._tables)
-        earlier = self._driver.store.earlier(list(keys.values()), _KIND, self._design)
+        design = hashlib.sha256(repr((self._purpose, keys, known)).encode()).hexdigest()
+        earlier = self._driver.store.earlier(list(keys.values()), _KIND, design)
         for agent, stored in zip(keys, earlier, strict=True):
             outcomes = (_decode(fields).outcome for fields in stored)
             known[agent] = [outcome for outcome in outcomes if isinstance(outcome, Sample)]
         return known
 
     def measure(self, experiments: Mapping[int, Experiment]) -> dict[int, Sample | NoSteadyState]:
-        self._rounds += 1
-        log.info("Probing, round %d: %d experiments", self._rounds, len(experiments))
         requests = {int(i): Experiment(*map(float, values)) for i, values in experiments.items()}
         self.requested.update(list(requests))
         finished = without_faults(

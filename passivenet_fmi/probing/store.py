@@ -88,9 +88,7 @@ class Store:
         A design that is killed or repeated thus starts from the same samples, asks for the same
         experiments, and finds them stored.
         """
-        begin = (
-            "INSERT OR IGNORE INTO designs SELECT ?, COALESCE(MAX(id), 0) FROM measurements"
-        )
+        begin = "INSERT OR IGNORE INTO designs SELECT ?, COALESCE(MAX(id), 0) FROM measurements"
         query = (
             "SELECT request, outcome, checksum FROM measurements WHERE agent=? AND kind=? "
             "AND id <= (SELECT last_measurement FROM designs WHERE key=?) ORDER BY request"
@@ -109,7 +107,9 @@ class Store:
     def forget(self, agents: Iterable[str]) -> None:
         """Drop what is stored about these agents, so that they are measured again."""
         rows = [(agent,) for agent in agents]
-        self._use(lambda database: database.executemany("DELETE FROM measurements WHERE agent=?", rows))
+        self._use(
+            lambda database: database.executemany("DELETE FROM measurements WHERE agent=?", rows)
+        )
 
     def _use(self, action: Callable[[sqlite3.Connection], T], *, may_set_aside: bool = True) -> T:
         try:

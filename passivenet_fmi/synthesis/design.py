@@ -40,7 +40,9 @@ class Design:
     `gains` is None where the method found none, and `reason` then says why. `bound` is the proven
     limit on the steady-state error, under the `assumptions`, or None. `inputs` and `outputs` are
     the predicted steady state. `samples` is the evidence, agent by agent; `extra_experiments`
-    counts those of them that only widened a bracket.
+    counts those of them that only widened a bracket. `sample_period` is the longest at which
+    sampled controllers are stable; where it is None, a warning says why. Inputs are the network's
+    u, before `input_offset` and `sign`.
     """
 
     method: str
@@ -56,6 +58,7 @@ class Design:
     sweep: tuple[SweepPoint, ...] = ()
     history: tuple[Iteration, ...] = ()
     compensation: Compensation = field(default_factory=Compensation)
+    sample_period: float | None = None
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -1,0 +1,61 @@
+"""Trace one agent's steady-state curve, with no network to say where it matters."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.synthesis.lab import Experiment
+from passivenet_fmi.synthesis.logbook import Logbook
+
+# From rest outwards, as shares of the way to each end of the range.
+_FIRST_PASS = (0.0, 0.25, -0.25, 0.5, -0.5, 0.75, -0.75, 1.0, -1.0)
+EXPERIMENTS = 15
+
+
+def trace_curve(logbook: Logbook, response: Response) -> float:
+    """Sample the logbook's only agent across its range, then where the gaps are widest.
+
+    Without a range, inputs go to a thousand times the least step that showed a clear response,
+    which is the input's nominal value for most agents. Returns the span of outputs aimed at.
+    """
+    low, high = float(logbook.low[0]), float(logbook.high[0])
+    rest, reach = float(np.clip(0.0, low, high)), 1000 * response.input_step
+    low, high = (
+        (rest - reach if low == -np.inf else low),
+        (rest + reach if high == np.inf else high),
+    )
+    span = (high - low) / response.slope
+
+    def measure(experiment: Experiment) -> None:
+        logbook.measure(logbook.willing, *np.array(experiment)[:, None])
+
+    inputs = [rest + share * (high - rest if share > 0 else rest - low) for share in _FIRST_PASS]
+    # A stable agent needs next to no feedback, and then gets the very input aimed at.
+    feedback = response.slope / (1000 if response.stable else 1)
+    for u in dict.fromkeys(inputs):
+        output = response.resting_output + (
+            0 if response.runs_away else (u - rest) / response.slope
+        )
+        measure(Experiment(u, output, feedback, 1e-7 * span))
+    for _ in range(EXPERIMENTS - int(logbook.spent[0])):
+        if len(samples := sorted(logbook.own.samples()[0])) > 1:
+            measure(_into_widest_gap(samples, response.slope, span))
+    return span
+
+
+def _into_widest_gap(samples: list[Sample], slope: float, span: float) -> Experiment:
+    inputs, outputs = np.array(samples).T[:2]
+    width, height = max(np.ptp(inputs), 1e-3 * slope * span), max(np.ptp(outputs), 1e-3 * span)
+    # Unequal weights keep a falling curve in order too.
+    along = sorted(samples, key=lambda sample: 2 * sample.input / width + sample.output / height)
+    a, b = max(
+        pairwise(along),
+        key=lambda pair: np.hypot(
+            (pair[1].input - pair[0].input) / width, (pair[1].output - pair[0].output) / height
+        ),
+    )
+    return Experiment(
+        (a.input + b.input) / 2, (a.output + b.output) / 2, width / height, 1e-7 * span
+    )

@@ -1,0 +1,1 @@
+"""The whole job, from a network or a scenario to its result."""

@@ -1,0 +1,63 @@
+"""Prepared agents, with the processes and the store that it takes to measure them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from fmu_tools.files import cache_folder
+from fmu_tools.runner import Runner
+from passivenet_fmi.agents.definitions import Agent
+from passivenet_fmi.agents.fleet import Fleet
+from passivenet_fmi.agents.prepare import Preparation, prepare
+from passivenet_fmi.probing.driver import Driver
+from passivenet_fmi.probing.lab import StoredLab
+from passivenet_fmi.probing.store import Store
+from passivenet_fmi.study.remarks import grouped
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    preparation: Preparation
+    runner: Runner
+    driver: Driver
+    lab: StoredLab
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that preparing and measuring the agents has given cause to say."""
+        driver, names = self.driver, [agent.name for agent in self.preparation.agents]
+        steps = {agent: response.warning for agent, response in driver.responses.items()}
+        setbacks = {
+            agent: f"it failed under a probe ({cause}), so a gentler one was used"
+            for agent, cause in driver.setbacks.items()
+        }
+        return [
+            *self.preparation.warnings,
+            *self.runner.warnings,
+            *driver.store.warnings,
+            *grouped(names, steps),
+            *grouped(names, setbacks),
+        ]
+
+
+@contextmanager
+def open_bench(
+    agents: Sequence[Agent],
+    *,
+    purpose: str,
+    workers: int | None,
+    cluster: str | None,
+    timeout: float | None,
+    fresh: bool,
+) -> Iterator[Bench]:
+    """`purpose` is the same text for every repeat of one design, and differs between designs."""
+    with Runner(workers, cluster, timeout) as runner:
+        preparation = prepare(agents)
+        prepared = preparation.agents
+        with Store(cache_folder("measurements") / "store.sqlite") as store:
+            measurable = [i for i, agent in enumerate(prepared) if agent.spec is not None]
+            driver = Driver(Fleet(prepared, runner), store, measurable)
+            if fresh:
+                store.forget(set(driver.keys.values()))
+            adapters, tables = [a.adapter for a in prepared], [a.samples for a in prepared]
+            yield Bench(preparation, runner, driver, StoredLab(driver, adapters, tables, purpose))

@@ -1,0 +1,174 @@
+"""Choose the gains, check them on the running network, and find how they may be sampled."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.agents.network import Network
+from passivenet_fmi.cosim.jobs import Checked, check
+from passivenet_fmi.cosim.live import tune
+from passivenet_fmi.cosim.loop import Circuit
+from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.network.compensation import Compensation
+from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, operating_points
+from passivenet_fmi.probing.passivity.findings import shortage_warnings
+from passivenet_fmi.probing.passivity.measure import measure_dynamics
+from passivenet_fmi.probing.passivity.passivation import design_passivated
+from passivenet_fmi.probing.passivity.period import SamplePeriod, longest_period
+from passivenet_fmi.study.bench import Bench, open_bench
+from passivenet_fmi.study.remarks import require_running
+from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.lab import Lab
+from passivenet_fmi.synthesis.methods import Method, Problem, make_method
+
+log = logging.getLogger(__name__)
+
+
+def synthesize(
+    network: Network,
+    *,
+    epsilon: float,
+    method: str = "certified",
+    workers: int | None = None,
+    cluster: str | None = None,
+    timeout: float | None = None,
+    fresh: bool = False,
+    **options: Any,
+) -> Design:
+    """Choose edge gains that bring the norm of the edge errors within `epsilon`.
+
+    `options` are the method's own keys, as under [synthesis] in a scenario. Where no gains are
+    found, the design has none and gives the reason. `run` also checks the design by co-simulation.
+    """
+    chosen = make_method(method, **options)
+    with open_study(network, chosen, epsilon, workers, cluster, timeout, fresh) as study:
+        design = study.design()
+        if design.gains is not None and design.inputs is None and study.runs:
+            settling = study.check(design).settling
+            if settling.failure is None:
+                design = replace(design, inputs=settling.inputs, outputs=settling.outputs)
+        sampling = study.sampling(design, design.inputs, design.outputs)
+        warnings = (*study.bench.warnings, *design.warnings, *sampling.warnings)
+        return replace(design, sample_period=sampling.period, warnings=warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The agents' dynamics at the steady state, and the sample periods that follow from them."""
+
+    dynamics: dict[int, LocalDynamics]
+    period: float | None = None
+    delayed_period: float | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Study:
+    """The steps of one design, on agents that are ready to run."""
+
+    def __init__(self, bench: Bench, network: Network, method: Method, epsilon: float) -> None:
+        self.bench, self.network, self.method, self.epsilon = bench, network, method, epsilon
+        self.runs = bool(bench.lab.measurable.all())
+        self.passivate = np.array([agent.passivate for agent in bench.preparation.agents])
+
+    def design(self) -> Design:
+        return design_passivated(
+            self._design_from,
+            self.bench.lab,
+            self.network.wiring,
+            passivate=self.passivate,
+            epsilon=self.epsilon,
+            measure=partial(measure_dynamics, self.bench.driver),
+        )
+
+    def check(self, design: Design) -> Checked:
+        """Co-simulate the design from the agents' initial states."""
+        assert design.gains is not None
+        circuit, responses = self._circuit(design.compensation), self._responses
+        log.info("Co-simulating %d agents", len(responses))
+        job = partial(
+            check, responses=responses, circuit=circuit, gains=design.gains, epsilon=self.epsilon
+        )
+        return self.bench.driver.fleet.together(job)
+
+    def sampling(self, design: Design, inputs: Floats | None, outputs: Floats | None) -> Sampling:
+        """Test the agents about this steady state, and find the longest stable sample periods."""
+        if design.gains is None or inputs is None or outputs is None:
+            return Sampling({})
+        wiring = self.network.wiring
+        points = operating_points(self.bench.lab, inputs, outputs, self.epsilon, design.samples)
+        dynamics = measure_dynamics(self.bench.driver, points)
+        log.info("Finding the longest stable sample period")
+        plain, delayed = (
+            longest_period(
+                dynamics,
+                wiring,
+                design.gains,
+                self.network.controller,
+                design.compensation,
+                edge_errors=wiring.edge_errors(outputs),
+                delay=delay,
+            )
+            for delay in (False, True)
+        )
+        warnings = shortage_warnings(wiring.names, dynamics, self.passivate)
+        if plain.kind == "unlimited":
+            warnings.append("The sampled loop is stable at every sample period.")
+        warnings += [plain.warning] if plain.warning else []
+        return Sampling(dynamics, plain.seconds, self._finite(delayed), tuple(warnings))
+
+    def _finite(self, period: SamplePeriod) -> float | None:
+        """Another master needs some step, even where any would be stable."""
+        if period.kind == "unlimited":
+            return min(response.time_scale for response in self._responses)
+        return period.seconds
+
+    @property
+    def _responses(self) -> list[Response]:
+        return [response for _, response in sorted(self.bench.driver.responses.items())]
+
+    def _circuit(self, compensation: Compensation) -> Circuit:
+        return Circuit(self.network.wiring, self.network.controller, compensation)
+
+    def _design_from(self, lab: Lab, compensation: Compensation) -> Design:
+        problem = Problem(self.network.wiring, self.network.controller, self.epsilon)
+        if self.method.needs == "network":
+            job = partial(tune, self.method, problem, self._responses, self._circuit(compensation))
+            return self.bench.driver.fleet.together(job)
+        # Gains that cannot be checked by co-simulation can still be checked against the samples.
+        if self.method.needs == "lab" or not self.runs:
+            problem = replace(problem, lab=lab)
+        return self.method.design(problem)
+
+
+@contextmanager
+def open_study(
+    network: Network,
+    method: Method,
+    epsilon: float,
+    workers: int | None,
+    cluster: str | None,
+    timeout: float | None,
+    fresh: bool,
+) -> Iterator[Study]:
+    wiring = network.wiring
+    Problem(wiring, network.controller, epsilon)
+    method.check(network.controller, wiring, epsilon)
+    if method.needs == "network":
+        require_running(network, f"the method {method.name!r}")
+    graph = [ends.tolist() for ends in (wiring.tails, wiring.heads, wiring.offsets)]
+    controller = type(network.controller).__name__, network.controller.parameters
+    with open_bench(
+        network.agents,
+        purpose=repr((graph, controller, float(epsilon), method)),
+        workers=workers,
+        cluster=cluster,
+        timeout=timeout,
+        fresh=fresh,
+    ) as bench:
+        yield Study(bench, network, method, epsilon)

@@ -1,0 +1,157 @@
+"""Put what a study found into the records that users keep."""
+
+import math
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi import __version__
+from passivenet_fmi.agents.prepare import Prepared
+from passivenet_fmi.cosim.jobs import Checked
+from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.probing.passivity.dynamics import LocalDynamics
+from passivenet_fmi.report import result as record
+from passivenet_fmi.scenario.load import Scenario
+from passivenet_fmi.study.bench import Bench
+from passivenet_fmi.study.design import Sampling
+from passivenet_fmi.study.verdict import Judgement
+from passivenet_fmi.synthesis.design import Design
+
+
+def run_record(
+    scenario: Scenario,
+    bench: Bench,
+    design: Design,
+    checked: Checked | None,
+    sampling: Sampling,
+    judgement: Judgement,
+) -> record.Result:
+    network, washout = scenario.network, design.compensation.washout
+    settling = checked.settling if checked and judgement.convergence == "observed" else None
+    errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
+    adapters = {agent.name: agent.adapter for agent in bench.preparation.agents}
+    warnings = [*scenario.warnings, *judgement.warnings, *bench.warnings]
+    warnings += [*design.warnings, *sampling.warnings]
+    return record.Result(
+        name=scenario.name,
+        verdict=judgement.verdict,
+        method=design.method,
+        epsilon=design.epsilon,
+        bound=judgement.bound,
+        convergence=judgement.convergence,
+        error=judgement.error,
+        reason=judgement.reason,
+        edges=[
+            record.EdgeResult(tail=tail, head=head, gain=_at(design.gains, e), error=_at(errors, e))
+            for e, (tail, head) in enumerate(network.edges)
+        ],
+        agents=[
+            agent_record(
+                bench,
+                agent,
+                design.samples[agent] if design.samples else (),
+                sampling.dynamics.get(agent),
+                step=_at(checked.max_steps if checked else None, agent),
+                formation=offset,
+                **_in_network(bench.preparation.agents[agent], agent, design, settling),
+            )
+            for agent, offset in enumerate(network.wiring.offsets.tolist())
+        ],
+        next_experiments=[
+            record.NextExperimentResult(agent=name, input=adapters[name].given_input(u), output=y)
+            for name, u, y in design.next_experiments
+        ],
+        warnings=list(dict.fromkeys(warnings)),
+        assumptions=list(design.assumptions),
+        unit=bench.preparation.unit,
+        controller=record.ControllerResult(
+            kind=network.controller.kind, parameters=network.controller.parameters
+        ),
+        washout=None if washout is None else record.WashoutResult(**vars(washout)),
+        sample_period=sampling.period,
+        delayed_sample_period=sampling.delayed_period,
+        settling_time=None if settling is None else settling.time,
+        steps=None if checked is None else checked.trajectory.steps,
+        sweep=[record.SweepResult(**point._asdict()) for point in design.sweep],
+        history=[record.IterationResult(**iteration._asdict()) for iteration in design.history],
+        versions=versions(),
+    )
+
+
+def agent_record(
+    bench: Bench,
+    agent: int,
+    samples: Sequence[Sample],
+    dynamics: LocalDynamics | None,
+    *,
+    step: float | None = None,
+    **fields: Any,
+) -> record.AgentResult:
+    prepared, lab = bench.preparation.agents[agent], bench.lab
+    adapter, response = prepared.adapter, bench.driver.responses.get(agent)
+    experiments = 0 if response is None else max(len(samples), lab.requested[agent])
+    return record.AgentResult(
+        name=prepared.name,
+        experiments=experiments,
+        reused=experiments - lab.measured[agent],
+        samples=[(adapter.given_input(sample.input), sample.output) for sample in samples],
+        uncertainties=[(sample.input_uncertainty, sample.output_uncertainty) for sample in samples],
+        input_offset=adapter.input_offset,
+        sign=adapter.sign,
+        input_range=(_finite(adapter.low), _finite(adapter.high)),
+        time_scale=None if response is None else response.time_scale,
+        passivity=None if dynamics is None else record.PassivityFindings(**vars(dynamics.findings)),
+        origin=None if response is None else _origin(prepared, step or response.safe_step),
+        **fields,
+    )
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("fmpy", "numpy", "rumoca", "scipy")}
+    return {"passivenet-fmi": __version__, "python": platform.python_version(), **libraries}
+
+
+def _in_network(
+    prepared: Prepared, agent: int, design: Design, settling: Settling | None
+) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for prefix, state in (("", settling), ("predicted_", design)):
+        if state is not None:
+            u = _at(state.inputs, agent)
+            fields[f"{prefix}input"] = None if u is None else prepared.adapter.given_input(u)
+            fields[f"{prefix}output"] = _at(state.outputs, agent)
+    if design.extra_experiments:
+        fields["extra_experiments"] = design.extra_experiments[agent]
+    if (feedback := design.compensation.feedback) is not None and feedback.gains[agent]:
+        fields["feedback"] = record.FeedbackResult(
+            gain=feedback.gains[agent], centre=feedback.centres[agent]
+        )
+    return fields
+
+
+def _origin(prepared: Prepared, step: float) -> record.Origin:
+    spec = prepared.spec
+    assert spec is not None
+    return record.Origin(
+        fmu=str(spec.fmu.path),
+        sha256=spec.fmu.sha256,
+        model=prepared.model,
+        backend=prepared.backend,
+        input=spec.input,
+        output=spec.output,
+        parameters=dict(spec.values),
+        step=_finite(step),
+        output_factor=prepared.adapter.output_factor,
+        output_offset=prepared.adapter.output_offset,
+    )
+
+
+def _at(values: Floats | None, index: int) -> float | None:
+    return None if values is None else _finite(float(values[index]))
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,32 @@
+"""Messages that several commands share."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from passivenet_fmi.agents.definitions import SampledAgent
+from passivenet_fmi.agents.network import Network
+
+
+def grouped(names: Sequence[str], remarks: Mapping[int, str | None], *, most: int = 5) -> list[str]:
+    """One sentence for each different remark about agents, however many it applies to."""
+    agents = defaultdict(list)
+    for agent, remark in sorted(remarks.items()):
+        if remark:
+            agents[remark].append(names[agent])
+    sentences = []
+    for remark, named in list(agents.items())[:most]:
+        others = f" and {len(named) - 1:,} more" if len(named) > 1 else ""
+        sentences.append(f"Agent {named[0]!r}{others}: {remark.rstrip('.')}.")
+    if unsaid := sum(map(len, list(agents.values())[most:])):
+        sentences.append(f"Remarks of the same kind apply to {unsaid:,} more agents.")
+    return sentences
+
+
+def require_running(network: Network, task: str) -> None:
+    """Refuse a network with a samples-only agent for a task that must run it."""
+    for agent in network.agents:
+        if isinstance(agent, SampledAgent):
+            raise agent.error(
+                f"it has only samples, and {task} must run every agent",
+                'Give it an FMU or a model, or certify from the samples with method "certified".',
+            )

@@ -1,0 +1,60 @@
+"""Probe, choose gains, co-simulate, and judge."""
+
+from dataclasses import replace
+from os import PathLike
+
+from passivenet_fmi.report.result import Result
+from passivenet_fmi.report.write import clear_results, write_run
+from passivenet_fmi.scenario.load import Scenario, load_scenario
+from passivenet_fmi.study.design import open_study
+from passivenet_fmi.study.records import run_record
+from passivenet_fmi.study.verdict import judge
+from passivenet_fmi.synthesis.methods import make_method, method_options
+
+
+def run(
+    scenario: str | PathLike[str] | Scenario,
+    *,
+    out: str | PathLike[str] | None = None,
+    method: str | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    timeout: float | None = None,
+    fresh: bool = False,
+) -> Result:
+    """Run a scenario, and write the result files into the folder `out` if that is given.
+
+    A goal that does not hold is a result, not an error: see `Result.holds` and `Result.verdict`.
+    `method` replaces the scenario's. `fresh` measures again what the store holds.
+    """
+    if out is not None:
+        clear_results(out)
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario, method=method)
+    elif method is not None:
+        scenario = _with_method(scenario, method)
+    chosen, network = make_method(scenario.method, **scenario.options), scenario.network
+    with open_study(network, chosen, scenario.epsilon, workers, cluster, timeout, fresh) as study:
+        design = study.design()
+        checked = study.check(design) if study.runs and design.gains is not None else None
+        settling = checked.settling if checked else None
+        if settling is not None and settling.failure is None:
+            sampling = study.sampling(design, settling.inputs, settling.outputs)
+        else:
+            sampling = study.sampling(design, design.inputs, design.outputs)
+        judgement = judge(design, settling, network.wiring, passivated=study.passivate.all())
+        result = run_record(scenario, study.bench, design, checked, sampling, judgement)
+    if out is not None:
+        write_run(out, result, checked.trajectory if checked else None)
+    return result
+
+
+def _with_method(scenario: Scenario, method: str) -> Scenario:
+    known = method_options(method)
+    warnings = tuple(
+        f"The option {option!r} is left out, since the method {method!r} does not take it."
+        for option in scenario.options
+        if option not in known
+    )
+    options = {key: value for key, value in scenario.options.items() if key in known}
+    return replace(scenario, method=method, options=options, warnings=scenario.warnings + warnings)

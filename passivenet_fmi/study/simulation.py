@@ -1,0 +1,119 @@
+"""Follow a network through time under given gains."""
+
+import logging
+import math
+from contextlib import ExitStack
+from functools import partial
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fmu_tools.arrays import Floats
+from fmu_tools.errors import InputError
+from fmu_tools.runner import Runner
+from passivenet_fmi.agents.fleet import Fleet
+from passivenet_fmi.agents.network import Network
+from passivenet_fmi.agents.prepare import prepare
+from passivenet_fmi.cosim.jobs import follow
+from passivenet_fmi.cosim.loop import Circuit
+from passivenet_fmi.cosim.recording import KEPT_VALUES, Thinned
+from passivenet_fmi.cosim.trajectory import Trajectory
+from passivenet_fmi.network.compensation import Compensation
+from passivenet_fmi.report.write import trajectory_writer
+from passivenet_fmi.study.remarks import grouped, require_running
+from passivenet_fmi.synthesis.design import Design
+
+log = logging.getLogger(__name__)
+
+MAX_ROWS = 100_000_000
+
+
+def simulate(
+    network: Network,
+    gains: ArrayLike | Design | None,
+    *,
+    stop: float,
+    interval: float | None = None,
+    tolerance: float | None = None,
+    out: str | PathLike[str] | None = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    timeout: float | None = None,
+) -> Trajectory:
+    """Co-simulate the network from time zero to `stop`.
+
+    `gains` is one number, one for each edge, or a Design, whose compensators are then applied
+    too. Outputs are reported every `interval`, or else at every step of the master. `tolerance`
+    is the absolute error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every
+    row is streamed to trajectory.csv in that folder, while the returned rows may be thinned.
+    """
+    _check_times(stop, interval, tolerance)
+    require_running(network, "simulate")
+    wiring, warnings = network.wiring, []
+    if isinstance(gains, Design):
+        gains, compensation = gains.gains, gains.compensation
+    else:
+        compensation = Compensation()
+        if any(getattr(agent, "passivate", False) for agent in network.agents):
+            warnings.append(
+                "These gains come without compensators, so passivate = true has no effect. "
+                "Use `run`, or pass the whole Design to simulate()."
+            )
+    job = partial(
+        follow,
+        circuit=Circuit(wiring, network.controller, compensation),
+        gains=wiring.edge_gains(gains),
+        stop=float(stop),
+        interval=interval,
+        tolerance=tolerance,
+    )
+    kept = Thinned(max_rows=max(2, KEPT_VALUES // wiring.agent_count))
+    with ExitStack() as stack:
+        runner = stack.enter_context(Runner(workers, cluster, timeout))
+        preparation = prepare(network.agents)
+        writer = None
+        if out is not None:
+            path = Path(out) / "trajectory.csv"
+            writer = stack.enter_context(trajectory_writer(path, wiring.names))
+
+        def receive(block: tuple[Floats, Floats]) -> None:
+            log.info("Co-simulating: t = %.4g s of %.4g s", block[0][-1], stop)
+            if writer is not None:
+                writer.write(*block)
+            for time, outputs in zip(*block, strict=True):
+                kept(time, np.array(outputs))
+
+        log.info("Co-simulating %d agents", wiring.agent_count)
+        followed = Fleet(preparation.agents, runner).together(job, receive)
+
+    warnings += [*preparation.warnings, *runner.warnings]
+    warnings += grouped(wiring.names, dict(enumerate(followed.agent_warnings)))
+    warnings += [followed.warning] if followed.warning else []
+    if kept.stride > 1 and out is None:
+        warnings.append(f"Only one row in {kept.stride} is kept; give `out` to stream them all.")
+    times, outputs = kept.arrays()
+    return Trajectory(
+        names=wiring.names,
+        time=times,
+        outputs=outputs,
+        steps=followed.steps,
+        stepping_seconds=followed.stepping_seconds,
+        warnings=tuple(warnings),
+    )
+
+
+def _check_times(stop: float, interval: float | None, tolerance: float | None) -> None:
+    for name, value in (("stop", stop), ("interval", interval), ("tolerance", tolerance)):
+        if (value is not None or name == "stop") and not (
+            isinstance(value, Real) and 0 < value < math.inf
+        ):
+            raise InputError(f"{name} is {value!r}", place=name, remedy="Give a positive number.")
+    if interval is not None and stop / interval > MAX_ROWS:
+        raise InputError(
+            f"it asks for {stop / interval:.3g} rows, and the limit is {MAX_ROWS:,}",
+            place="interval",
+            remedy="Give a longer interval, or leave it out.",
+        )

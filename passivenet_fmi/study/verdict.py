@@ -1,0 +1,79 @@
+"""What may truthfully be said of a design, given what the co-simulation showed."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.report.result import Verdict
+from passivenet_fmi.synthesis.design import Design
+
+
+@dataclass(frozen=True, kw_only=True)
+class Judgement:
+    verdict: Verdict
+    bound: float | None
+    convergence: Literal["observed", "assumed"] | None = None
+    error: float | None = None
+    reason: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def judge(
+    design: Design, settling: Settling | None, wiring: Wiring, *, passivated: bool
+) -> Judgement:
+    """`settling` is None where nothing was co-simulated."""
+    if settling is None:
+        return _from_samples(design)
+    if settling.failure is not None:
+        reason = f"The loop does not settle: {settling.failure}."
+        if settling.unstable and not passivated:
+            reason += (
+                " Passive agents under a proportional controller settle at any gain; for agents"
+                " that are not passive, set passivate = true."
+            )
+        return Judgement(
+            verdict="not-settled", bound=design.bound, reason=reason, warnings=(reason,)
+        )
+
+    error = float(np.linalg.norm(wiring.edge_errors(settling.outputs)))
+    bound, warnings = design.bound, [settling.warning] if settling.warning else []
+    if bound is not None and error > bound + settling.uncertainty:
+        warnings.append(
+            f"The co-simulation settled with an error of {error:.6g}, above the bound of "
+            f"{bound:.6g}, so the bound is withdrawn. An agent's steady states are not one "
+            "monotone curve, or its samples are less certain than they seemed."
+        )
+        bound = None
+    met = error <= design.epsilon
+    missed = f"The loop settles with an error of {error:.6g}, above {design.epsilon:g}."
+    if design.reason is not None and met:
+        warnings.append(design.reason)
+    return Judgement(
+        verdict="met" if met else "missed",
+        bound=bound,
+        convergence="observed",
+        error=error,
+        reason=None if met else " ".join(filter(None, [missed, design.reason])),
+        warnings=tuple(warnings),
+    )
+
+
+def _from_samples(design: Design) -> Judgement:
+    if design.gains is None or design.bound is None or design.bound > design.epsilon:
+        reason = design.reason or "The samples do not prove that these gains meet the goal."
+        return Judgement(
+            verdict="uncertified", bound=design.bound, reason=reason, warnings=(reason,)
+        )
+    warning = (
+        "Nothing was co-simulated, since an agent has only samples. The bound holds at steady "
+        "state; the loop settles there only if the agents are passive."
+    )
+    return Judgement(
+        verdict="steady-state-certified",
+        bound=design.bound,
+        convergence="assumed",
+        warnings=(warning,),
+    )
