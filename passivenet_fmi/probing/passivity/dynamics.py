@@ -13,7 +13,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.synthesis.lab import Lab
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 
 
 class OperatingPoint(NamedTuple):
@@ -82,8 +82,7 @@ class LocalDynamics:
     """An agent's response to small signals. Without a `model`, `failure` says why.
 
     `error` is the typical relative error of the model, from noise and nonlinearity. `input` and
-    `output` are where the agent rested. `violation_from` is the lowest frequency at which the
-    response lags or leads by more than a quarter turn.
+    `output` are where the agent rested.
     """
 
     findings: Findings
@@ -93,7 +92,6 @@ class LocalDynamics:
     output: float = 0.0
     error: float = 0.0
     unstable: bool = False
-    violation_from: float | None = None
 
     @classmethod
     def failed(cls, why: str) -> LocalDynamics:
@@ -163,8 +161,8 @@ def polynomials(poles: Complexes, residues: Complexes) -> tuple[Floats, Floats]:
     """Each row's Σ residues / (s − poles) as one fraction, highest power first."""
     count = len(poles)
     zero = np.zeros((count, 1))
-    numerator = np.zeros((count, 1), dtype=np.complex128)
-    denominator = np.ones((count, 1), dtype=np.complex128)
+    numerator: NDArray[Any] = np.zeros((count, 1), dtype=np.complex128)
+    denominator: NDArray[Any] = np.ones((count, 1), dtype=np.complex128)
     for pole, residue in zip(poles.T[..., np.newaxis], residues.T[..., np.newaxis], strict=True):
         lower = residue * denominator - pole * numerator
         numerator = np.hstack([numerator, zero]) + np.hstack([zero, lower])

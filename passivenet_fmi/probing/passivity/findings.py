@@ -39,7 +39,7 @@ def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynami
     response = fit.response(frequencies)
     # An FMU's own stepping may delay by part of a step, which is no fault of what it models.
     margins = 3 * fit.uncertainty(data, frequencies) + frequencies * np.abs(response)
-    unstable = (fit.poles.real > np.abs(fit.poles.imag) ** 2).any(axis=1)
+    unstable = np.asarray((fit.poles.real > np.abs(fit.poles.imag) ** 2).any(axis=1))
     errors = _typical_error(fit, data)
     for row, unit in enumerate(time_units):
         model = LinearModel(
@@ -55,14 +55,8 @@ def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynami
             )
             continue
         band, values, margin = frequencies[row, tested] / unit, response[row, tested], margins[row]
-        findings, violated = _findings(model, band, values, margin[tested], bool(unstable[row]))
-        yield LocalDynamics(
-            findings,
-            model,
-            error=float(errors[row]),
-            unstable=bool(unstable[row]),
-            violation_from=float(band[violated][0]) if violated.any() else None,
-        )
+        findings = _findings(model, band, values, margin[tested], bool(unstable[row]))
+        yield LocalDynamics(findings, model, error=float(errors[row]), unstable=bool(unstable[row]))
 
 
 def _typical_error(fit: Fit, data: StepData) -> Floats:
@@ -76,7 +70,7 @@ def _typical_error(fit: Fit, data: StepData) -> Floats:
 
 def _findings(
     model: LinearModel, band: Floats, response: Complexes, margin: Floats, unstable: bool
-) -> tuple[Findings, Bools]:
+) -> Findings:
     violated = response.real < -margin
     # An undamped mode is passive only with a positive residue, and nothing bounds any other.
     unbounded = unstable or any(
@@ -105,7 +99,7 @@ def _findings(
             + f"output shortage {_figure(output_shortage)}."
         )
     limits = (float(band[0]), float(band[-1]))
-    return Findings(tests, violations, input_shortage, output_shortage, limits, summary), violated
+    return Findings(tests, violations, input_shortage, output_shortage, limits, summary)
 
 
 def _output_shortage(model: LinearModel, band: Floats, shortages: Floats) -> float | None:

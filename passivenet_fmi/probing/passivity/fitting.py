@@ -278,7 +278,7 @@ def _filtered(data: StepData, poles: Complexes, signal: Floats) -> Complexes:
         now = signal[:, k : k + 1]
         state = (decay * state + held * before + ramp * (now - before)) * data.valid[:, k : k + 1]
         result[k], before = state, now
-    return result.transpose(1, 0, 2)
+    return np.asarray(result.transpose(1, 0, 2))
 
 
 def _real(columns: Complexes, poles: Complexes) -> Floats:
@@ -295,7 +295,8 @@ def _triangle(columns: Floats) -> tuple[Floats, Floats]:
     count, _, width = columns.shape
     norms = np.sqrt(np.einsum("ijk,ijk->ik", columns, columns))[:, np.newaxis] + 1e-150
     ridge = np.broadcast_to(RIDGE * np.eye(width), (count, width, width))
-    return np.linalg.qr(np.concatenate([columns / norms, ridge], axis=1), mode="r"), norms
+    triangle = np.linalg.qr(np.concatenate([columns / norms, ridge], axis=1), mode="r")
+    return np.asarray(triangle), norms
 
 
 def _least_squares(columns: Floats, target: Floats, weights: Floats) -> Floats:

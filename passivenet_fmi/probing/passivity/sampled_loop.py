@@ -125,7 +125,7 @@ def grouped(models: Sequence[LinearModel], factors: Floats) -> list[Group]:
     groups = []
     for kind in np.unique(kinds):
         agents = np.flatnonzero(kinds == kind)
-        members = [models[agent] for agent in agents]
+        members = [models[agent] for agent in agents.tolist()]
         poles = np.array([model.poles for model in members], dtype=np.complex128)
         residues = np.array([model.residues for model in members], dtype=np.complex128)
         feedthrough = np.array([model.feedthrough for model in members]) * factors[agents]

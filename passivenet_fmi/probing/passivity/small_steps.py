@@ -154,7 +154,7 @@ class _StepTest:
 
         # A stable agent that reached the leash was pushed too hard to show its slow part.
         overdriven = self.stable & (np.abs(up.moves).max(axis=1) > LEASH * reach)
-        doubt[overdriven] += 0.02
+        doubt[overdriven] += 0.01 * (1 + boldness[overdriven] ** 0.25)
         faint &= ~overdriven
         for agent in np.flatnonzero(which).tolist():
             if agent in self.failures:

@@ -18,10 +18,10 @@ AGENTS = {
     "distant zero": ([1, 3], [1, 2, 1], 0.1, ["input", "output"]),
     "lag": ([2], [3, 1], 0.1, ["output"]),
     "lead": ([1, 2], [1, 1], 0.1, ["input", "output"]),
-    "lag with feedthrough": ([0.2, 0.6, 0.6, 1.2], [1, 3, 3, 1], 0.15, ["input", "output"]),
+    "lag with feedthrough": ([0.2, 0.6, 0.6, 1.2], [1, 3, 3, 1], 0.11, ["input", "output"]),
 }
-# Its lightly damped zeros make a narrow peak, which takes a long horizon to resolve.
-HORIZONS = {"lag with feedthrough": 900}
+# Its lightly damped zeros make a narrow peak, which takes short steps and many to resolve.
+HORIZONS = {"lag with feedthrough": 1000}
 
 
 def stepper(numerator, denominator, step):
