@@ -66,12 +66,14 @@ def longest_period(
         delay,
     )
     exact = loop.state_count <= MOST_DENSE_STATES
-    limit = _exact_limit(loop) if exact else _bounded_limit(loop)
+    rate = _fastest_rate(loop)
+    limit = _first_limit(loop.is_stable, loop, rate) if exact else _bounded_limit(loop, rate)
+    tops = np.array([dynamics[agent].findings.band[1] for agent in range(count)])
     if limit == 0:
-        return _never_stable(loop, exact)
+        return _never_stable(loop, tops, exact)
     if limit == np.inf:
         return SamplePeriod("unlimited")
-    unseen = _beyond_the_band(loop, np.array([dynamics[a].findings.band[1] for a in range(count)]))
+    unseen = _still_strong(loop, tops, MOST_UNSEEN_GAIN)
     if unseen:
         return _unknown(
             f"at these gains the loop is faster than {listed(unseen)} could be measured, "
@@ -84,7 +86,7 @@ def _unknown(why: str) -> SamplePeriod:
     return SamplePeriod("unknown", warning=f"The longest stable sample period is not known: {why}.")
 
 
-def _never_stable(loop: SampledLoop, exact: bool) -> SamplePeriod:
+def _never_stable(loop: SampledLoop, tops: Floats, exact: bool) -> SamplePeriod:
     direct = loop.wiring.weighted_degrees(loop.edges.d) + loop.feedback
     through = np.zeros(len(direct))
     for group in loop.groups:
@@ -98,6 +100,12 @@ def _never_stable(loop: SampledLoop, exact: bool) -> SamplePeriod:
             "output at once, and at these gains each sample overcorrects the last. Use the lag "
             'controller: [controller] kind = "lag", with a time_constant well above the period.',
         )
+    # Near the top of its band, the lag of an FMU's own steps can upset a barely damped loop.
+    if coarse := _still_strong(loop, tops / 50, 1.0):
+        return _unknown(
+            f"the loop seems unstable at every period, but {listed(coarse)} could not be measured "
+            "finely enough to be sure, for noise or step size"
+        )
     if exact:
         return SamplePeriod(
             "none",
@@ -107,14 +115,8 @@ def _never_stable(loop: SampledLoop, exact: bool) -> SamplePeriod:
     return _unknown("the test for large networks could not prove the loop stable at any period")
 
 
-def _exact_limit(loop: SampledLoop) -> float:
-    rate = _fastest_rate(loop)
-    return _first_limit(loop.is_stable, loop, rate)
-
-
-def _bounded_limit(loop: SampledLoop) -> float:
+def _bounded_limit(loop: SampledLoop, rate: float) -> float:
     """Load the agents by their degrees; then go on with loads that suit what each can bear."""
-    rate = _fastest_rate(loop)
     bound = LoopBound(loop, rate)
     loads = bound.loads(loop.wiring.weighted_degrees(bound.weights))
     limit = _first_limit(partial(bound.is_stable, loads=loads), loop, rate)
@@ -167,12 +169,12 @@ def _fastest_rate(loop: SampledLoop) -> float:
     return max(float(part.max(initial=0.0)) for part in rates) or 1.0
 
 
-def _beyond_the_band(loop: SampledLoop, tops: Floats) -> list[str]:
-    """The agents whose loop gain is still high at the highest frequency that was tested."""
-    wiring, s = loop.wiring, 1j * tops[:, np.newaxis]
+def _still_strong(loop: SampledLoop, frequencies: Floats, gain: float) -> list[str]:
+    """The agents whose loop gain, at their own one of the `frequencies`, exceeds `gain`."""
+    wiring, s = loop.wiring, 1j * frequencies[:, np.newaxis]
     load = loop.feedback.copy()
     for ends in (wiring.tails, wiring.heads):
         np.add.at(load, ends, 2 * np.abs(evaluate(*loop.edges.fractions, s[ends])[:, 0]))
     for agents, poles, residues, _ in loop.groups:
         load[agents] *= np.abs((residues / (s[agents] - poles)).sum(axis=1))
-    return [wiring.names[agent] for agent in np.flatnonzero(load > MOST_UNSEEN_GAIN)]
+    return [wiring.names[agent] for agent in np.flatnonzero(load > gain)]
