@@ -52,7 +52,7 @@ class Fmu:
         """The sides that the FMU offers."""
         return tuple(interface.kind for interface in self.description.interfaces)
 
-    @property
+    @functools.cached_property
     def interface(self) -> Interface:
         return self.description.interfaces[self.kinds.index(self.kind)]
 

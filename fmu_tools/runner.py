@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass
 class _Group:
-    """Indices into the specs, those that have no outcome yet, and how often their child was lost."""
+    """Indices into the specs, those with no outcome yet, and how often their child was lost."""
 
     members: list[int]
     losses: int = 0
@@ -181,6 +181,10 @@ class Runner:
         if not isinstance(ending, ChildLost | ShardLost):
             raise ending
         position, failure = _blame(ending, [specs[index] for index in group.members])
+        if position is None:
+            # A lost machine takes its idle children with it.
+            while self._idle[True]:
+                self._discard(self._idle[True].pop())
         finished = {} if position is None else _finished(group, {position: failure})
         losses = group.losses + (not finished)
         if not finished and not group.waiting:

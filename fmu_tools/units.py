@@ -4,7 +4,7 @@ from fmu_tools.reading.description import Port
 
 
 def conversion(source: Port, target: Port) -> tuple[float, float] | None:
-    """Return (factor, offset), so that factor·value + offset is `source`'s value in `target`'s unit.
+    """Return (factor, offset), where factor·value + offset is in `target`'s unit.
 
     A port without a unit is taken to be in the other's. The result is None where the units
     differ and the FMUs do not define both, or define them as different quantities.

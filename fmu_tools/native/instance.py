@@ -43,10 +43,14 @@ class _Port:
         self.arguments = (ctypes.pointer(ctypes.c_uint32(variable.reference)), 1, self.values)
         self.arguments += (count,) if version == 3 else ()  # type: ignore[assignment]
         array = ctypes.addressof(self.values) if count > 1 else None
-        self._layout = (array, variable.reference, count, index, variable.type == "Float32")
+        single = variable.type == "Float32"
+        self._slot = PortSlot(None, array, variable.reference, count, index, single)
+        self._library: Library | None = None
 
     def slot(self, library: Library) -> PortSlot:
-        return PortSlot(address(library[self.function]), *self._layout)
+        if library is not self._library:
+            self._slot.function, self._library = address(library[self.function]), library
+        return self._slot
 
 
 # The values are filled in just before each call, so instances can share one.
@@ -189,11 +193,16 @@ class Instance:
         self.slot.time = end
 
     def read(self, counts: Mapping[Variable, int]) -> dict[str, list[float]]:
-        """Return what the FMU will tell of these variables. No other call may follow."""
-        self.slot.live = False
-        found = self.call(Call.GET_VALUES, read_numbers, self.library, self.handle, counts)
+        """Return what the FMU will tell of these variables. If it refuses one, it has failed."""
+        found: dict[str, list[float]] = {}
+        if not self.slot.live:
+            return found
+        status = self.call(Call.GET_VALUES, read_numbers, self.library, self.handle, counts, found)
         self.trace.call = Call.NONE
-        return dict(found)
+        self.slot.live = self.slot.live and status < Status.FAILED
+        if status == Status.FATAL:
+            self.handle = None
+        return found
 
     def _instantiate(self) -> None:
         fmu, library, name = self.spec.fmu, self.library, self._name

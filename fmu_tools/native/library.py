@@ -47,9 +47,7 @@ class Library:
         """Return the function fmi2NAME or fmi3NAME, or None where the library lacks it."""
         if name not in self._functions:
             symbol = f"fmi{self.version}{name}"
-            # Code that is compiled from an FMU's sources carries the model identifier as a prefix.
-            prefixed = f"{self.fmu.interface.identifier}_{symbol}"
-            function = getattr(self._dll, symbol, None) or getattr(self._dll, prefixed, None)
+            function = self._find(symbol)
             if function is not None:
                 function.restype, function.argtypes = _prototype(symbol)
             self._functions[name] = function
@@ -65,6 +63,12 @@ class Library:
             )
         return function
 
+    def missing_functions(self) -> list[str]:
+        """Return the functions that the standard asks of this side of the FMU, and it lacks."""
+        owner = _CLASSES[2 * (self.version - 2) + (self.fmu.kind == "model-exchange")]
+        symbols = [name for name in dir(owner) if name.startswith(f"fmi{self.version}")]
+        return [symbol for symbol in symbols if self._find(symbol) is None]
+
     def unload(self) -> None:
         """Unload a private copy whose instance has been freed."""
         release = getattr(_ctypes, "FreeLibrary" if sys.platform == "win32" else "dlclose")
@@ -73,6 +77,11 @@ class Library:
             # Windows keeps the file while anything holds it. It goes with the scratch folder.
             with contextlib.suppress(OSError):
                 self._copy.unlink()
+
+    def _find(self, symbol: str) -> Any:
+        # Code that is compiled from an FMU's sources carries the model identifier as a prefix.
+        prefixed = f"{self.fmu.interface.identifier}_{symbol}"
+        return getattr(self._dll, symbol, None) or getattr(self._dll, prefixed, None)
 
 
 @functools.cache

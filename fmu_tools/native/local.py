@@ -20,18 +20,22 @@ from fmu_tools.shard import InstanceSpec, ShardLost
 
 
 class LocalShard:
-    """Implements `Shard`. `positions` are the numbers by which `trace` names the instances."""
+    """Implements `Shard`. `positions` are the numbers by which `trace` names the instances.
+
+    An instance that is `private` gets a copy of the library of its own at each start.
+    """
 
     def __init__(
         self,
         specs: Sequence[InstanceSpec],
-        *,
-        positions: Sequence[int],
-        private: Sequence[bool],
         trace: Trace,
         log: Path,
+        *,
+        positions: Sequence[int] | None = None,
+        private: Sequence[bool] | None = None,
     ) -> None:
         count = len(specs)
+        positions, private = positions or range(count), private or [False] * count
         self.faults: dict[int, FmuError] = {}
         self._trace = trace
         self._log = log

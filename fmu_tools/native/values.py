@@ -59,21 +59,21 @@ def assignments(
 
 
 def read_numbers(
-    library: Library, instance: int, counts: Mapping[Variable, int]
-) -> dict[str, list[float]]:
-    """Return the elements of each numeric variable, stopping at the first that is refused."""
-    found = {}
+    library: Library, instance: int, counts: Mapping[Variable, int], found: dict[str, list[float]]
+) -> int:
+    """Put each numeric variable's elements in `found`. Return the status of any refusal."""
     for variable, count in counts.items():
         name, c_type = accessor(variable, library.version)
-        getter = library.optional(f"Get{name}")
-        if getter is None or name in ("String", "Binary"):
+        getter = None if name in ("String", "Binary") else library.optional(f"Get{name}")
+        if getter is None:
             continue
         values = (c_type * count)()
         extra = (count,) if library.version == 3 else ()
-        if getter(instance, _references(variable.reference), 1, values, *extra) not in (0, 1):
-            break
+        status: int = getter(instance, _references(variable.reference), 1, values, *extra)
+        if status not in (0, 1):
+            return status
         found[variable.name] = list(values)
-    return found
+    return 0
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,7 +1,11 @@
 """What a supervisor and its child share: framed messages, and the files in the scratch folder."""
 
+import contextlib
 import mmap
+import os
+import socket
 import struct
+import sys
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +16,24 @@ TRACE_FILE = "trace"
 TRACE_BYTES = 64
 
 _LENGTH = struct.Struct("<Q")
+
+
+def open_pipe() -> tuple[int, int]:
+    """Return the ends for reading and for writing. Sockets serve, where they can be passed on."""
+    if sys.platform == "win32":
+        return os.pipe()
+    reader, writer = socket.socketpair()
+    reader.setblocking(True)
+    writer.setblocking(True)
+    return reader.detach(), writer.detach()
+
+
+def hang_up(pipe: BinaryIO) -> None:
+    """End all waiting on a pipe, even if some process that an FMU forked holds its other end."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError), socket.socket(fileno=os.dup(pipe.fileno())) as end:
+            end.setblocking(True)
+            end.shutdown(socket.SHUT_RDWR)
 
 
 def write_message(pipe: BinaryIO, message: bytes) -> None:

@@ -5,6 +5,7 @@ and sends any number of "emit" and "log" messages, then one "return" or "raise".
 """
 
 import contextlib
+import gc
 import logging
 import os
 import pickle
@@ -97,6 +98,9 @@ def _warm_up() -> None:
     from fmu_tools.processes import jobs  # noqa: F401
 
     compiled_batch()
+    # A shard is many long-lived objects, which frequent collections would only walk in vain.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -76,7 +76,7 @@ class Remote:
         return np.frombuffer(outputs), {int(self.positions[i]): e for i, e in faults.items()}
 
     def close(self) -> None:
-        """Let the instances end in good order, since they may hold licences, and end the process."""
+        """End the instances in good order, since they may hold licences, and then the process."""
         if self._link is not None and self._in_use:
             self._link.ask(_close_held)
             self.finish()
@@ -188,10 +188,10 @@ class SpreadShard:
         self._here = np.array(list(here), dtype=np.intp)
         self._local = LocalShard(
             [specs[position] for position in here],
+            session.trace,
+            session.log,
             positions=list(here),
             private=list(here.values()),
-            trace=session.trace,
-            log=session.log,
         )
         if not self._remotes:
             self._local.faults = self.faults
@@ -244,14 +244,7 @@ def _start_held(
     which: Bools,
 ) -> tuple[bytes, dict[int, FmuError]]:
     if fresh is not None and fresh[1]:
-        specs, count = fresh[0], len(fresh[0])
-        session.shard = LocalShard(
-            specs,
-            positions=range(count),
-            private=[False] * count,
-            trace=session.trace,
-            log=session.log,
-        )
+        session.shard = LocalShard(fresh[0], session.trace, session.log)
     elif fresh is not None:
         session.shard = SpreadShard(session, fresh[0])
     outputs = session.shard.start(inputs, max_steps, which=which, tolerant=True)

@@ -24,7 +24,9 @@ from fmu_tools.processes.channel import (
     LOG_FILE,
     TRACE_BYTES,
     TRACE_FILE,
+    hang_up,
     map_trace,
+    open_pipe,
     read_message,
     write_message,
 )
@@ -54,7 +56,7 @@ class LocalChild:
         try:
             (self._folder / TRACE_FILE).write_bytes(bytes(TRACE_BYTES))
             self._trace = map_trace(self._folder)
-            self._launch(fork and sys.platform == "linux")
+            self._launch(fork and _can_fork())
         except BaseException as error:
             shutil.rmtree(self._folder, ignore_errors=True)
             if not isinstance(error, OSError):
@@ -95,8 +97,8 @@ class LocalChild:
                 self._kill()
 
     def _launch(self, fork: bool) -> None:
-        child_reads, requests = os.pipe()
-        replies, child_writes = os.pipe()
+        child_reads, requests = open_pipe()
+        replies, child_writes = open_pipe()
         self._requests: BinaryIO = os.fdopen(requests, "wb", buffering=0)
         self._replies: BinaryIO = os.fdopen(replies, "rb")
         log = os.open(self._folder / LOG_FILE, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
@@ -161,6 +163,8 @@ class LocalChild:
                 os.killpg(self._pid, signal.SIGKILL)
             elif self._code is None:
                 os.kill(self._pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        hang_up(self._requests)
+        hang_up(self._replies)
 
     def _end(self) -> ChildLost:
         with self._lock:
@@ -196,6 +200,13 @@ class LocalChild:
             log=read_log(self._folder / LOG_FILE),
             hung=self._hung,
         )
+
+
+def _can_fork() -> bool:
+    """A copy would lack the threads that an FMU has started, and wait for them for ever."""
+    if sys.platform != "linux":
+        return False
+    return len(list(Path("/proc/self/task").iterdir())) <= threading.active_count()
 
 
 def _remove(folder: Path) -> None:

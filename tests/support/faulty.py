@@ -1,0 +1,219 @@
+"""A small vendor FMU with switchable faults: the vehicle dv/dt = -c|v|v + u + w, with y = v.
+
+`faulty_fmu(*behaviours)` packs a variant, and the parameters below switch on the rest. Every
+variant checks the order of the calls to it. A broken rule gives Error, and is also appended to
+the file named by the environment variable FAULTY_REPORT. Steps are exact unless it is "euler".
+"""
+
+import atexit
+import functools
+import itertools
+import shutil
+import tempfile
+import zipfile
+from pathlib import Path
+
+from fmu_tools.reading.binaries import LIBRARY_SUFFIX, PLATFORM, fmpy_folder
+from fmu_tools.toolchain import compile_library
+
+SOURCES = Path(__file__).with_name("faulty_sources")
+
+BEHAVIOURS = {
+    "exchange": "model exchange only",
+    "fixed": "needs a constant step, and suggests `step`",
+    "euler": "declares variable steps, but a step is one Euler step",
+    "once": "can be instantiated only once in a process, and says so",
+    "shared-state": "all instances have one state, undeclared",
+    "shared-drag": "all instances use the latest c, undeclared",
+    "sticky": "every instance after a library's first starts 1 higher",
+    "libc-noise": "draws its noise from the C library, which all copies share",
+    "chatty": "prints and logs at every step, not in UTF-8",
+    "deaf": "ignores the value given for v0",
+    "unlicensed": "refuses to be instantiated",
+    "crash-on-free": "crashes when it is freed",
+    "spawns": "starts a process that never ends",
+    "minimal": "lacks the optional functions",
+    "sources": "has C sources and no binary",
+    "typed": "has arrays, Float32 ports, and parameters of every type that add to w",
+}
+FAILURES = ("crash", "exit", "hang", "nan", "discard", "error", "fatal", "stop", "early")
+
+# Name: (value reference, start).
+PARAMETERS = {
+    "c": (5, 1),
+    "w": (6, 0),
+    "v0": (7, 0),
+    "d": (8, 0),  # adds -d·v; for co-simulation it needs c = 0
+    "fail_after": (9, 1e100),  # `failure` strikes after this time; below zero, at initialisation
+    "fail_above": (10, 1e100),  # ... or when |u| passes this
+    "noise": (11, 0),  # uniform in ±noise, on y
+    "leak": (12, 0),  # bytes that each instance leaks, along with one open file
+    "cost": (13, 0),  # idle loops in each step, of about 3 ns each
+    "feedthrough": (14, 0),  # adds feedthrough·u to y
+    "ceiling": (15, 1e100),  # model exchange: above it, a state event sets v to 0
+    "kick_time": (16, 1e100),  # model exchange: a time event adds 1 to v
+}
+INTEGER_TYPES = ("Int8", "UInt8", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
+
+_numbers = itertools.count()
+
+
+@functools.cache
+def faulty_fmu(*behaviours, fmi_version=2, step=1e-3):
+    """Return the path of the FMU with these `BEHAVIOURS`. Its ports are u and y.
+
+    The parameter `failure` takes one of `FAILURES`, by name or by its number from 1.
+    """
+    assert set(behaviours) <= BEHAVIOURS.keys(), behaviours
+    entries = {
+        "modelDescription.xml": _description(behaviours, fmi_version, step),
+        "resources/marker": "The FMU looks for this file.",
+    }
+    if "sources" in behaviours:
+        entries |= {f"sources/{path.name}": path.read_bytes() for path in SOURCES.iterdir()}
+        if fmi_version == 3:
+            files = "".join(f'<SourceFile name="{name}"/>' for name in _sources(3, True))
+            entries["sources/buildDescription.xml"] = (
+                '<fmiBuildDescription fmiVersion="3.0"><BuildConfiguration modelIdentifier='
+                f'"Faulty"><SourceFileSet>{files}</SourceFileSet></BuildConfiguration>'
+                "</fmiBuildDescription>"
+            )
+    else:
+        entries[library_entry(fmi_version)] = _library(fmi_version, "minimal" not in behaviours)
+    name = "-".join([f"faulty{fmi_version}", *behaviours])
+    return pack(entries, _folder() / str(next(_numbers)) / f"{name}.fmu")
+
+
+def library_entry(fmi_version=2):
+    folder = PLATFORM if fmi_version == 3 else PLATFORM.partition("-")[2] + "64"
+    return f"binaries/{folder}/Faulty{LIBRARY_SUFFIX}"
+
+
+def unpacked(path):
+    """Return an archive's entries, to change and `pack` again."""
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def pack(entries, path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in entries.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return path
+
+
+def edited(source, path, *replacements):
+    """Copy an FMU to `path`, with (old, new) replacements in its model description."""
+    entries = unpacked(source)
+    for old, new in replacements:
+        assert old.encode() in entries["modelDescription.xml"], old
+        new = new if isinstance(new, bytes) else new.encode()
+        entries["modelDescription.xml"] = entries["modelDescription.xml"].replace(old.encode(), new)
+    return pack(entries, path)
+
+
+@functools.cache
+def _folder():
+    folder = Path(tempfile.mkdtemp(prefix="faulty-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def _sources(fmi_version, complete):
+    return ["model.c", f"fmi{fmi_version}.c", *(["optional.c"] if complete else [])]
+
+
+@functools.cache
+def _library(fmi_version, complete):
+    out = _folder() / f"library{fmi_version}{complete}{LIBRARY_SUFFIX}"
+    sources = [SOURCES / name for name in _sources(fmi_version, complete)]
+    compile_library(sources, out, include_dirs=[fmpy_folder() / "c-code"], flags=["-O1"])
+    return out.read_bytes()
+
+
+def _description(behaviours, version, step):
+    def variable(name, reference, kind="Float64", outer="", inner="", children=""):
+        head = f'name="{name}" valueReference="{reference}" {outer}'
+        if version == 3:
+            return f"<{kind} {head} {inner}>{children}</{kind}>"
+        kind = {"Float64": "Real", "Int32": "Integer"}.get(kind, kind)
+        return f"<ScalarVariable {head}><{kind} {inner}/></ScalarVariable>"
+
+    def parameter(name, reference, kind, inner, children=""):
+        return variable(
+            name, reference, kind, 'causality="parameter" variability="fixed"', inner, children
+        )
+
+    is_input, is_output = 'causality="input"', 'causality="output"'
+    variables = [
+        variable("time", 0, outer='causality="independent"'),
+        variable("u", 1, outer=is_input, inner='start="0"'),
+        variable("y", 2, outer=is_output),
+        variable("v", 3),
+        variable("der(v)", 4, inner=f'derivative="{4 if version == 2 else 3}"'),
+        variable("indicator", 17),
+        variable("steps", 19),
+        *(parameter(n, r, "Float64", f'start="{start}"') for n, (r, start) in PARAMETERS.items()),
+        parameter("failure", 18, "Enumeration", 'declaredType="Failure" start="0"'),
+    ]
+    if "typed" in behaviours:
+        kinds = INTEGER_TYPES if version == 3 else ("Int32",)
+        variables += [parameter(k.lower(), 30 + i, k, 'start="0"') for i, k in enumerate(kinds)]
+        variables.append(parameter("flag", 38, "Boolean", 'start="false"'))
+    if "typed" in behaviours and version == 2:
+        variables.append(parameter("text", 39, "String", 'start=""'))
+        variables += [parameter(f"pair[{i}]", 30 + i, "Float64", 'start="0"') for i in (1, 2)]
+    elif "typed" in behaviours:
+        structural = 'causality="structuralParameter" variability="fixed"'
+        variables += [
+            parameter("text", 39, "String", "", '<Start value=""/>'),
+            parameter("blob", 40, "Binary", "", '<Start value=""/>'),
+            variable("u32", 20, "Float32", is_input, 'start="0"'),
+            variable("y32", 21, "Float32", is_output),
+            variable("us", 22, "Float64", is_input, 'start="0 0 0"', '<Dimension start="3"/>'),
+            variable("ys", 23, "Float64", is_output, "", '<Dimension start="2"/><Dimension start="3"/>'),
+            variable("size", 24, "UInt64", structural, 'start="2" max="16"'),
+            parameter("weights", 25, "Float64", 'start="0 0"', '<Dimension valueReference="24"/>'),
+        ]
+
+    flags = 'modelIdentifier="Faulty"'
+    flags += ' canGetAndSetFMUstate="true"' if version == 2 else ' canGetAndSetFMUState="true"'
+    if "once" in behaviours:
+        flags += ' canBeInstantiatedOnlyOncePerProcess="true"'
+    if "exchange" in behaviours:
+        side = "ModelExchange"
+        flags += ' needsCompletedIntegratorStep="true"' if version == 3 else ""
+    else:
+        side = "CoSimulation"
+        flags += f' canHandleVariableCommunicationStepSize="{int("fixed" not in behaviours)}"'
+    items = "".join(f'<Item name="{n}" value="{i}"/>' for i, n in enumerate(("none", *FAILURES)))
+    token, listed = " ".join(["faulty", *behaviours]), ""
+    if version == 2:
+        head = f'guid="{token}" numberOfEventIndicators="1"'
+        types = f'<SimpleType name="Failure"><Enumeration>{items}</Enumeration></SimpleType>'
+        structure = '<Outputs><Unknown index="3"/></Outputs>'
+        structure += '<Derivatives><Unknown index="5"/></Derivatives>'
+        if "sources" in behaviours:
+            files = "".join(f'<File name="{name}"/>' for name in _sources(2, True))
+            listed = f"<SourceFiles>{files}</SourceFiles>"
+    else:
+        head = f'instantiationToken="{token}"'
+        types = f'<EnumerationType name="Failure">{items}</EnumerationType>'
+        structure = '<Output valueReference="2"/><ContinuousStateDerivative valueReference="4"/>'
+        structure += '<EventIndicator valueReference="17"/>'
+    suggestion = f'stepSize="{step}"' if "fixed" in behaviours else ""
+    return "\n".join(
+        [
+            '<?xml version="1.0" encoding="UTF-8"?>',
+            f'<fmiModelDescription fmiVersion="{version}.0" modelName="Faulty" {head}>',
+            f"<{side} {flags}>{listed}</{side}>",
+            f"<TypeDefinitions>{types}</TypeDefinitions>",
+            f'<DefaultExperiment stopTime="1" {suggestion}/>',
+            "<ModelVariables>",
+            *variables,
+            "</ModelVariables>",
+            f"<ModelStructure>{structure}</ModelStructure>",
+            "</fmiModelDescription>",
+        ]
+    )
