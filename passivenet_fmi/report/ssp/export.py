@@ -17,6 +17,9 @@ from passivenet_fmi.report.write import read_result
 
 logger = logging.getLogger(__name__)
 
+# The stated stop time. With a step of delay, the loop rings for longer than it did in the run.
+_SETTLING_TIMES = 4
+
 
 def export_ssp(folder: str | PathLike[str], out: str | PathLike[str]) -> tuple[str, ...]:
     """Write the run whose results are in `folder` as the SSP archive `out`, and return warnings.
@@ -49,7 +52,8 @@ def write_archive(
 ) -> None:
     components, fmus = gather(result.agents, folder=folder, step=step, warnings=warnings)
     name = plain_file_name(result.name or out.stem)
-    structure = system_structure(name, components, step=step, stop=result.settling_time)
+    stop = _SETTLING_TIMES * result.settling_time if result.settling_time else None
+    structure = system_structure(name, components, step=step, stop=stop)
     with tempfile.TemporaryDirectory(prefix="passivenet-") as scratch:
         coupling = Path(scratch) / "coupling.fmu"
         build_coupling(result, coupling, step=step)
