@@ -23,8 +23,8 @@ else:
     __getattr__, __dir__ = lazy_names(
         globals(),
         {
-            "fmu_tools.errors": "FmuError InputError PassivenetError RunError",
-            "fmu_tools.export": "Build build_fmu",
-            "fmu_tools.inspection": "Inspection inspect_fmu",
+            "fmu_tools.errors": ["FmuError", "InputError", "PassivenetError", "RunError"],
+            "fmu_tools.export": ["Build", "build_fmu"],
+            "fmu_tools.inspection": ["Inspection", "inspect_fmu"],
         },
     )

@@ -6,10 +6,10 @@ from typing import Any
 
 
 def lazy_names(
-    namespace: dict[str, Any], modules: Mapping[str, str]
+    namespace: dict[str, Any], modules: Mapping[str, list[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """Return a package's `__getattr__` and `__dir__`. `modules` maps each to its spaced names."""
-    homes = {name: module for module, names in modules.items() for name in names.split()}
+    """Return a package's `__getattr__` and `__dir__`. `modules` maps each to its names."""
+    homes = {name: module for module, names in modules.items() for name in names}
 
     def get(name: str) -> Any:
         if name not in homes:

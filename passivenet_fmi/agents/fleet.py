@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,19 +23,29 @@ class Fleet:
     """The prepared agents of one network. Jobs get a `Plant`, and learn nothing else of them."""
 
     def __init__(self, agents: Sequence[Prepared], runner: Runner) -> None:
-        self._agents, self._runner = agents, runner
+        self.agents, self._runner = list(agents), runner
+        self.remarks: dict[int, str] = {}
 
     def name(self, agent: int) -> str:
-        return self._agents[agent].name
+        return self.agents[agent].name
 
     def identity(self, agent: int) -> str:
         """Equal for agents that must give the same answers."""
-        return self._agents[agent].identity
+        return self.agents[agent].identity
+
+    def use_spare(self, agents: Iterable[int]) -> None:
+        """Run these agents in their other way from now on."""
+        for agent in agents:
+            self.agents[agent] = self.agents[agent].on_spare()
+            self.remarks[agent] = (
+                "the FMU's own solver is inaccurate with long steps, so its model exchange side "
+                "is used; set `step` to keep to co-simulation"
+            )
 
     def together(self, job: Callable[[Plant, Emit], T], on_message: Emit | None = None) -> T:
         """Run `job(plant, emit)` on all agents at once."""
-        names = [agent.name for agent in self._agents]
-        adapters = [agent.adapter for agent in self._agents]
+        names = [agent.name for agent in self.agents]
+        adapters = [agent.adapter for agent in self.agents]
         specs = [self._spec(agent) for agent in range(len(names))]
         return self._runner.run(partial(_together, job, names, adapters), specs, on_message)
 
@@ -45,13 +55,13 @@ class Fleet:
         Outcomes come as they are found, by agent. A crash or a hang gives that agent's FmuError.
         """
         agents = list(payloads)
-        parcels = [(self.name(i), self._agents[i].adapter, payloads[i]) for i in agents]
+        parcels = [(self.name(i), self.agents[i].adapter, payloads[i]) for i in agents]
         specs = [self._spec(agent) for agent in agents]
         for outcomes in self._runner.each(partial(_apart, job), specs, parcels):
             yield {agents[index]: outcome for index, outcome in outcomes.items()}
 
     def _spec(self, agent: int) -> InstanceSpec:
-        spec = self._agents[agent].spec
+        spec = self.agents[agent].spec
         assert spec is not None
         return spec
 

@@ -24,6 +24,7 @@ class Adapter(NamedTuple):
     max_step: float = np.inf
     suggested_step: float = np.nan
     constant_step: bool = False
+    has_spare: bool = False
 
     @property
     def input_range(self) -> tuple[float, float]:
@@ -52,6 +53,7 @@ class FmuPlant:
             max_step=table["max_step"],
             suggested_step=table["suggested_step"],
             constant_step=table["constant_step"] != 0,
+            has_spare=table["has_spare"] != 0,
         )
         self._shard, self._table = shard, table
         self._maps_inputs = bool(table["input_offset"].any() or (table["sign"] != 1).any())

@@ -13,7 +13,8 @@ class Limits:
 
     `input_nominal` is a typical size of the input. `max_step` is the user's limit, or infinity.
     `suggested_step` is the agent's own default, or NaN. Where `constant_step` is set, the agent
-    keeps one communication step from start to end.
+    keeps one communication step from start to end. Where `has_spare` is set, it can be run in
+    another way if its steps prove inaccurate.
     """
 
     names: tuple[str, ...]
@@ -23,6 +24,7 @@ class Limits:
     max_step: Floats
     suggested_step: Floats
     constant_step: Bools
+    has_spare: Bools | bool = False
 
 
 class Plant(Protocol):

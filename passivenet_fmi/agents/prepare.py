@@ -4,9 +4,9 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Final
 
 from fmu_tools.archive import Fmu, Port, open_fmu
 from fmu_tools.errors import InputError
@@ -21,6 +21,8 @@ from passivenet_fmi.agents.definitions import (
 )
 from passivenet_fmi.agents.fmu_plant import Adapter
 from passivenet_fmi.network.samples import Sample
+
+_SPARE: Final = "model-exchange"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ class Prepared:
         parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
         text = json.dumps([*parts, self.passivate], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def on_spare(self) -> "Prepared":
+        """The same agent, run through its FMU's model exchange side."""
+        assert self.spec is not None
+        spec = replace(self.spec, fmu=open_fmu(self.spec.fmu.path, kind=_SPARE))
+        adapter = self.adapter._replace(constant_step=False, has_spare=False)
+        return replace(self, spec=spec, adapter=adapter)
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,7 @@ class _Preparer:
             max_step=agent.step or math.inf,
             suggested_step=fmu.suggested_step or math.nan,
             constant_step=fmu.constant_step,
+            has_spare=agent.step is None and fmu.kind != _SPARE and _SPARE in fmu.kinds,
         )
 
     def _conversion(self, agent: Agent, outlet: Port) -> tuple[float, float]:

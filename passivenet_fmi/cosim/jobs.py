@@ -17,7 +17,6 @@ from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.cosim.trajectory import Trajectory
 
 _DEFAULT_SHARE = 1e-4
-_LOCAL_SHARE = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,14 @@ def follow(
     stop: float,
     interval: float | None,
     tolerance: float | None,
-) -> Followed:
-    """Follow the network until `stop`, and emit its outputs in blocks of rows."""
+) -> Followed | list[int]:
+    """Follow the network until `stop`, and emit its outputs in blocks of rows.
+
+    If some agents must be run in their spare way, nothing is emitted and they are returned.
+    """
     responses = survey(plant, until=stop, accuracy=0.02 if tolerance is None else 2e-3)
+    if inaccurate := [agent for agent, response in enumerate(responses) if response.needs_spare]:
+        return inaccurate
     reporter = Reporter(emit, stop, interval)
     loop = Loop(plant, responses, circuit, gains, duration=stop, observer=reporter)
     motion = max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max())
@@ -53,7 +57,7 @@ def follow(
         if loop.master.steps % 32 == 0:
             # A loop that diverges would otherwise need ever more steps.
             travel = float(np.abs(loop.outputs - start).max())
-            local = max(_LOCAL_SHARE * aim, floor, (1e-8 if tolerance else _DEFAULT_SHARE) * travel)
+            local = max(aim, floor, (1e-8 if tolerance else _DEFAULT_SHARE) * travel)
         error = loop.advance(local, left if left < longest else min(longest, left / 2))
         if loop.time > loop.quickest / 64:
             worst = max(worst, error / local)

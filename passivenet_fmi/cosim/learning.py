@@ -1,11 +1,12 @@
 """Sensitivities that follow the agents away from the point where they were measured."""
 
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.cosim.response import Sensitivities
 
 _CACHED_STEPS = 256
@@ -64,28 +65,33 @@ class LearntSensitivities:
         surprise = np.abs(last.change - older.change * (last.h / older.h))
         if not (np.maximum(push, surprise) > 0.1 * tolerance).any():
             return
-        ratio, ratio_before = _seen_over_expected(older, last), _seen_over_expected(oldest, older)
-        least = np.minimum(ratio, ratio_before)
         turned, turned_before = last.shift * older.shift < 0, older.shift * oldest.shift < 0
-        saturates = last.model.jump > 0.3 * last.model.reach
+        saturates = last.model.jump > 0.1 * last.model.reach
+        # Read the steps as a lag like the model, and as an agent that does not slow down at all.
+        as_lag = _seen_over_expected(oldest, older, last, decays=True)
+        as_integrator = _seen_over_expected(oldest, older, last, decays=False)
 
         # An agent's own motion neither turns with the input nor leaps with it, twice running.
         leaps = (np.abs(last.shift) > 2 * np.abs(older.shift)) & saturates
         leaps &= np.abs(last.change) > 4 * np.abs(older.change)
-        too_small = (turned | leaps) & (least > 1.2)
-        too_small &= ratio * push > np.maximum(0.1 * tolerance, 8 * self._noise)
+        integrates = turned & _agree(as_integrator, 1.15)
+        excess = np.maximum(
+            np.where(leaps | (turned & _agree(as_lag, 2.0)), as_lag.min(axis=0), 0.0),
+            np.where(integrates, as_integrator.min(axis=0), 0.0),
+        )
+        # Expecting an integrator's motion to stop is unstable too, whatever the size of S.
+        excess = np.where(integrates & saturates, np.maximum(excess, 2.0), excess)
+        too_small = (excess > 1.2) & (excess * push > np.maximum(0.1 * tolerance, 8 * self._noise))
 
         # An input that follows a slow mode moves further in a longer step; one held back does not.
-        held_back = np.abs(last.shift) <= 1.02 * np.abs(older.shift)
+        held_back = (np.abs(last.shift) <= 1.02 * np.abs(older.shift)) & ~turned & ~turned_before
         held_back &= (last.h > 1.1 * older.h) | (push > 2 * tolerance)
-        too_large = np.maximum(np.abs(ratio), np.abs(ratio_before)) < 0.3
-        too_large &= (
-            (push > np.maximum(0.1 * tolerance, 4 * self._noise)) & ~turned & ~turned_before
-        )
+        too_large = (np.abs(as_lag) < np.where(self._gain > 1, 0.6, 0.3)).all(axis=0) & ~too_small
+        too_large &= push > np.maximum(0.1 * tolerance, 4 * self._noise)
         too_large &= (held_back & (saturates | (self._stretch > 1))) | (self._gain > 1)
 
         if too_small.any() or too_large.any():
-            factor = np.select([too_small, too_large], [np.minimum(least, 100.0), _LOWERING], 1.0)
+            factor = np.select([too_small, too_large], [np.minimum(excess, 100.0), _LOWERING], 1.0)
             stretches = np.where(too_small, saturates, self._gain <= 1)
             self._stretch = np.clip(self._stretch * np.where(stretches, factor, 1.0), 1e-12, 1e12)
             self._gain = np.clip(self._gain * np.where(stretches, 1.0, factor), 1.0, 1e12)
@@ -100,8 +106,16 @@ class LearntSensitivities:
         return reach * self._gain
 
 
-def _seen_over_expected(before: Step, step: Step) -> Floats:
-    """What a step's shift did, over what it should have done. Exact for a first-order lag."""
-    reach, jump, _ = step.model
-    under_way = (1 - jump / reach) * before.change * (step.h / before.h)
-    return (step.change - under_way) / np.where(step.shift == 0, np.inf, reach * step.shift)
+def _seen_over_expected(*steps: Step, decays: bool) -> Floats:
+    """What each step's shift did, over what it should have done: a row for all but the first."""
+    rows = []
+    for before, step in pairwise(steps):
+        reach, jump, _ = step.model
+        under_way = before.change * (step.h / before.h) * (1 - jump / reach if decays else 1.0)
+        push = np.where(step.shift == 0, np.inf, reach * step.shift)
+        rows.append((step.change - under_way) / push)
+    return np.array(rows)
+
+
+def _agree(ratios: Floats, factor: float) -> Bools:
+    return np.asarray(ratios.max(axis=0) < factor * ratios.min(axis=0))

@@ -23,7 +23,7 @@ class Response:
     `free_motion` is how far the output moves with no input. `slope` is du/dy at the time scale.
     `safe_step` is the longest communication step that agrees with half of it; a `rigid` agent
     accepts no other. `longest_step` limits the master's own step, for agents that run away or
-    ring for ever.
+    ring for ever. With `needs_spare` the agent proved inaccurate, and the rest means nothing.
     """
 
     sensitivity: Sequence[float]
@@ -42,6 +42,7 @@ class Response:
     safe_step: float = math.inf
     rigid: bool = False
     longest_step: float = math.inf
+    needs_spare: bool = False
     warning: str | None = None
 
 

@@ -18,7 +18,8 @@ from passivenet_fmi.cosim.step_test import (
 
 _DEFAULT_CONSTANT_STEP = 2.0**-8
 _SHORTEST_CONSTANT_STEP = 2.0**-16
-_MAX_ROUNDS = 40
+_SCREENING_STEPS = 1024
+_MAX_ROUNDS = 60
 
 
 def survey(
@@ -56,7 +57,7 @@ class _Survey:
         suggested = np.nan_to_num(limits.suggested_step, nan=_DEFAULT_CONSTANT_STEP)
         self.steps = np.where(self.constant & ~self.rigid, suggested, limits.max_step)
         self.may_lengthen = self.constant & ~self.rigid
-        self.unsafe = np.zeros(count, dtype=bool)
+        self.unsafe, self.screening, self.needs_spare = np.zeros((3, count), dtype=bool)
         self.failed_at = np.zeros(count)
         self.noise = np.zeros(count)
 
@@ -83,7 +84,10 @@ class _Survey:
         """Test the pending agents. Return the records, and who must be tested again."""
         plant, first, steps = self.plant, self.first, self.steps
         pushed = self.rest + self.direction * self.size
-        affordable = np.minimum(self.until, SUBSTEP_BUDGET * steps)
+        # Most steps that are too long show it early, which saves the cost of a whole record.
+        screening = pending & self.screening
+        budget = np.where(screening, _SCREENING_STEPS, SUBSTEP_BUDGET)
+        affordable = np.minimum(self.until, budget * steps)
         stepped = step_test(
             plant, pushed, steps, pending, first=first, until=affordable, noise=self.noise
         )
@@ -100,7 +104,10 @@ class _Survey:
         shorten = self._too_long(stepped, finer, halved & ~too_bold)
         self.unsafe = np.where(pending, shorten & (steps <= 1e-9), self.unsafe)
         shorten &= ~self.unsafe
-        trusted = pending & ~shorten & ~too_bold & ~hopeless
+        self.needs_spare |= shorten & plant.limits.has_spare
+        self.screening = np.where(pending, shorten, self.screening)
+        screened = screening & (until >= affordable / 2) & ~stepped.rested
+        trusted = pending & ~shorten & ~too_bold & ~hopeless & ~screened
         self.noise = np.where(trusted, np.maximum(self.noise, quantum(stepped.outputs)), self.noise)
         resized = self._resize(stepped, free, trusted, too_bold)
 
@@ -114,7 +121,8 @@ class _Survey:
 
         longest = np.minimum(steps, np.maximum(until, first))
         self.steps = np.select([shorten | coarse, lengthen], [longest / 4, steps * 64], self.steps)
-        return stepped, free, shorten | coarse | lengthen | resized | hopeless
+        again = shorten | screened | coarse | lengthen | resized | hopeless
+        return stepped, free, again & ~self.needs_spare
 
     def _cannot_start(self, agent: int) -> bool:
         """Whether an agent that failed in its first step has nothing left to try."""
@@ -145,7 +153,7 @@ class _Survey:
         seen = np.abs(self._difference(stepped, free)).max(axis=1)
         wanted = np.maximum(1e4 * self.noise, 1e-6 * np.abs(stepped.outputs).max(axis=1))
         faint = trusted & (seen <= wanted) & (self.size < self.room) & (self.resizes < 7)
-        faint &= ~stepped.failed & (self.resizes >= 0)
+        faint &= ~stepped.failed
         growth = np.clip(10 * wanted / np.maximum(seen, 1e-300), 30, 1e3)
         growth = np.where(seen <= 4 * self.noise, 30, growth)
         self.size = np.select(
@@ -220,6 +228,7 @@ class _Survey:
                     safe_step=float(self.steps[i]),
                     rigid=bool(self.rigid[i]),
                     longest_step=float(longest_step[i]),
+                    needs_spare=bool(self.needs_spare[i]),
                     warning=self._warning(int(i)),
                 )
             )

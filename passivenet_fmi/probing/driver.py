@@ -4,7 +4,7 @@ import json
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,21 +28,31 @@ Job = Callable[[Plant, list[Response], list[Payload]], Iterator[Mapping[int, Out
 
 
 class Driver:
-    """Measures the agents numbered in `measurable`. `measured` counts what was not stored."""
+    """Measures the agents numbered in `measurable`, beginning with their `responses`.
 
-    def __init__(self, fleet: Fleet, store: Store, measurable: Sequence[int]) -> None:
-        self.fleet, self.store = fleet, store
-        self.keys = {agent: f"{PROBING_VERSION}:{fleet.identity(agent)}" for agent in measurable}
+    `measured` counts what was not stored. `fresh` forgets what was.
+    """
+
+    def __init__(
+        self, fleet: Fleet, store: Store, measurable: Sequence[int], *, fresh: bool = False
+    ) -> None:
+        self.fleet, self.store, self._fresh = fleet, store, fresh
+        self.keys: dict[int, str] = {}
         self.measured: dict[str, Counter[int]] = defaultdict(Counter)
         self.setbacks: dict[int, str] = {}
+        self.responses = self._survey(measurable)
+        if inaccurate := [agent for agent in measurable if self.responses[agent].needs_spare]:
+            fleet.use_spare(inaccurate)
+            self.responses |= self._survey(inaccurate)
 
-    @cached_property
-    def responses(self) -> dict[int, Response]:
-        """Each agent's scales, from the survey."""
-        log.info("Finding the scales of %d agents", len(self.keys))
+    def _survey(self, agents: Sequence[int]) -> dict[int, Response]:
+        self.keys |= {agent: f"{PROBING_VERSION}:{self.fleet.identity(agent)}" for agent in agents}
+        if self._fresh:
+            self.store.forget({self.keys[agent] for agent in agents})
+        log.info("Finding the scales of %d agents", len(agents))
         outcomes = self._stored(
             "survey",
-            dict.fromkeys(self.keys, _SurveyRequest()),
+            dict.fromkeys(agents, _SurveyRequest()),
             lambda pending: self.fleet.apart(_survey, pending),
             encode=vars,
             decode=lambda fields: Response(**fields),

@@ -35,6 +35,7 @@ class Bench:
             *self.preparation.warnings,
             *self.runner.warnings,
             *driver.store.warnings,
+            *grouped(names, driver.fleet.remarks),
             *grouped(names, steps),
             *grouped(names, setbacks),
         ]
@@ -56,8 +57,6 @@ def open_bench(
         prepared = preparation.agents
         with Store(cache_folder("measurements") / "store.sqlite") as store:
             measurable = [i for i, agent in enumerate(prepared) if agent.spec is not None]
-            driver = Driver(Fleet(prepared, runner), store, measurable)
-            if fresh:
-                store.forget(set(driver.keys.values()))
+            driver = Driver(Fleet(prepared, runner), store, measurable, fresh=fresh)
             adapters, tables = [a.adapter for a in prepared], [a.samples for a in prepared]
             yield Bench(preparation, runner, driver, StoredLab(driver, adapters, tables, purpose))

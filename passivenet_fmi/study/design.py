@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
 from passivenet_fmi.agents.network import Network
 from passivenet_fmi.cosim.jobs import Checked, check
 from passivenet_fmi.cosim.live import tune
 from passivenet_fmi.cosim.loop import Circuit
 from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.cosim.settling import Settling
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, operating_points
 from passivenet_fmi.probing.passivity.findings import shortage_warnings
@@ -53,7 +53,7 @@ def synthesize(
             settling = study.check(design).settling
             if settling.failure is None:
                 design = replace(design, inputs=settling.inputs, outputs=settling.outputs)
-        sampling = study.sampling(design, design.inputs, design.outputs)
+        sampling = study.sampling(design)
         warnings = (*study.bench.warnings, *design.warnings, *sampling.warnings)
         return replace(design, sample_period=sampling.period, warnings=warnings)
 
@@ -96,8 +96,14 @@ class Study:
         )
         return self.bench.driver.fleet.together(job)
 
-    def sampling(self, design: Design, inputs: Floats | None, outputs: Floats | None) -> Sampling:
-        """Test the agents about this steady state, and find the longest stable sample periods."""
+    def sampling(self, design: Design, settling: Settling | None = None) -> Sampling:
+        """Test the agents about their steady state, and find the longest stable sample periods."""
+        inputs = outputs = None
+        if settling is not None and settling.failure is None:
+            inputs, outputs = settling.inputs, settling.outputs
+        if design.inputs is not None and design.outputs is not None:
+            # The prediction is the same in every repeat, so the store can answer.
+            inputs, outputs = design.inputs, design.outputs
         if design.gains is None or inputs is None or outputs is None:
             return Sampling({})
         wiring = self.network.wiring

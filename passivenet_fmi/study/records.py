@@ -90,7 +90,7 @@ def agent_record(
     step: float | None = None,
     **fields: Any,
 ) -> record.AgentResult:
-    prepared, lab = bench.preparation.agents[agent], bench.lab
+    prepared, lab = bench.driver.fleet.agents[agent], bench.lab
     adapter, response = prepared.adapter, bench.driver.responses.get(agent)
     experiments = 0 if response is None else max(len(samples), lab.requested[agent])
     return record.AgentResult(
@@ -138,6 +138,7 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
     return record.Origin(
         fmu=str(spec.fmu.path),
         sha256=spec.fmu.sha256,
+        kind=spec.fmu.kind,
         model=prepared.model,
         backend=prepared.backend,
         input=spec.input,

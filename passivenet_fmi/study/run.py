@@ -38,10 +38,7 @@ def run(
         design = study.design()
         checked = study.check(design) if study.runs and design.gains is not None else None
         settling = checked.settling if checked else None
-        if settling is not None and settling.failure is None:
-            sampling = study.sampling(design, settling.inputs, settling.outputs)
-        else:
-            sampling = study.sampling(design, design.inputs, design.outputs)
+        sampling = study.sampling(design, settling)
         judgement = judge(design, settling, network.wiring, passivated=study.passivate.all())
         result = run_record(scenario, study.bench, design, checked, sampling, judgement)
     if out is not None:

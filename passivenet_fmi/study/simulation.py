@@ -87,9 +87,11 @@ def simulate(
                 kept(time, np.array(outputs))
 
         log.info("Co-simulating %d agents", wiring.agent_count)
-        followed = Fleet(preparation.agents, runner).together(job, receive)
+        fleet = Fleet(preparation.agents, runner)
+        while isinstance(followed := fleet.together(job, receive), list):
+            fleet.use_spare(followed)
 
-    warnings += [*preparation.warnings, *runner.warnings]
+    warnings += [*preparation.warnings, *runner.warnings, *grouped(wiring.names, fleet.remarks)]
     warnings += grouped(wiring.names, dict(enumerate(followed.agent_warnings)))
     warnings += [followed.warning] if followed.warning else []
     if kept.stride > 1 and out is None:
