@@ -119,6 +119,14 @@ class Boxes:
         """The boxes that have more output and less input than another of the same agent."""
         return self.least_inputs() > self.u + self.du
 
+    def conflicting_pair(self) -> tuple[int, int]:
+        """Two boxes of the first agent with `conflicts`: the lower output first."""
+        conflicts = self.conflicts()
+        own = self.agent == self.agent[conflicts].min()
+        higher = int(np.argmax(np.where(own & conflicts, self.y, -np.inf)))
+        below = own & (self.y + self.dy < self.y[higher] - self.dy[higher])
+        return int(np.argmax(np.where(below, self.u - self.du, -np.inf))), higher
+
     def largest(self, values: Floats, empty: float = -np.inf) -> Floats:
         """The largest of `values`, which has an entry for each box, for each agent."""
         return ragged.largest(self.count, self.agent, values, empty)

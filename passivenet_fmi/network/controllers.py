@@ -57,7 +57,7 @@ class Controller(ABC):
         total = np.zeros_like(z, dtype=np.float64)
         for node, weight in zip(nodes, weights, strict=True):
             total += weight * self.steady(z * (node + 1) / 2)
-        return total * z / 2
+        return np.asarray(total * z / 2)
 
     def least_slope(self, centre: Floats, radius: float) -> Floats:
         """A lower limit on the slope of every secant from `centre` to a point within `radius`.
@@ -133,7 +133,7 @@ class Saturating(Controller):
 
     def slope(self, z: Floats) -> Floats:
         decay = np.exp(-2 * np.abs(z) / self.limit)
-        return 4 * decay / (1 + decay) ** 2
+        return np.asarray(4 * decay / (1 + decay) ** 2)
 
     def potential(self, z: Floats) -> Floats:
         # Two forms of log cosh: one keeps its digits near zero, the other cannot overflow.
@@ -146,7 +146,8 @@ class Saturating(Controller):
         # The flattest secant is the longest one outwards: sinh d / (d·cosh c·cosh(c + d)).
         c, d = np.abs(centre) / self.limit, radius / self.limit
         spread = -math.expm1(-2 * d) / d if d > 0 else 2.0
-        return 2 * spread * np.exp(-2 * c) / ((1 + np.exp(-2 * c)) * (1 + np.exp(-2 * (c + d))))
+        near, far = np.exp(-2 * c), np.exp(-2 * (c + d))
+        return np.asarray(2 * spread * near / ((1 + near) * (1 + far)))
 
 
 @dataclass(frozen=True)

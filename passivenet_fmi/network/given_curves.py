@@ -13,11 +13,13 @@ from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.polylines import CurvePoints, Tails, interpolate, monotone_points
 from passivenet_fmi.network.samples import Sample
 
+Curve = Callable[[float], float] | Sequence[Sequence[float]] | Floats
+
 
 class GivenCurves:
     """`anchors` holds the output at which each K* is zero: 0, or a table's lowest output."""
 
-    def __init__(self, names: Sequence[str], curves: Sequence[object]) -> None:
+    def __init__(self, names: Sequence[str], curves: Sequence[Curve]) -> None:
         self._names = names
         self._functions = {i: curve for i, curve in enumerate(curves) if callable(curve)}
         # The tables are solved together. Functions hold their places there with a stand-in.
@@ -127,7 +129,7 @@ class GivenCurves:
         return [Sample(*row) for row in table.tolist()]
 
     def _error(self, agent: int | np.intp, cause: str, remedy: str) -> InputError:
-        return InputError(cause, place=f"curves, agent {self._names[agent]!r}", remedy=remedy)
+        return InputError(cause, place=f"curves, agent {self._names[int(agent)]!r}", remedy=remedy)
 
 
 def _integral(function: Callable[[float], float], end: float) -> float:

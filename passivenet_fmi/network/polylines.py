@@ -155,4 +155,4 @@ def _knots(values: Floats, spans: Floats, leaving: Floats, arriving: Floats) -> 
 
 
 def _logistic(x: Floats) -> Floats:
-    return (1 + np.tanh(x / 2)) / 2
+    return np.asarray((1 + np.tanh(x / 2)) / 2)

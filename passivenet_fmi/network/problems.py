@@ -1,7 +1,7 @@
 """The paper's optimal potential and optimal flow problems, for known or sampled curves."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,11 +11,9 @@ from numpy.typing import ArrayLike
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from passivenet_fmi.network.controllers import Controller
-from passivenet_fmi.network.given_curves import GivenCurves
+from passivenet_fmi.network.given_curves import Curve, GivenCurves
 from passivenet_fmi.network.steady_state import SteadyState, SteadyStateSolver
 from passivenet_fmi.network.wiring import Wiring
-
-Curve = Callable[[float], float] | Sequence[Sequence[float]] | Floats
 
 
 class Coupled(Protocol):
@@ -30,7 +28,7 @@ class Coupled(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PotentialSolution:
-    """The minimiser of K*(y) + Σ gain·Γ(ζ − ζ*) with ζ = Eᵀy, and the least `value`."""
+    """The minimiser of K*(y) + Σ gain·Γ(ζ − ζ*) with ζ = Eᵀy, and its `value`."""
 
     outputs: Floats
     edge_errors: Floats
@@ -39,7 +37,7 @@ class PotentialSolution:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FlowSolution:
-    """The minimiser of K(u) + Σ (gain·Γ)*(flow) + ζ*·flow with u = −E·flows, and the least `value`."""
+    """The minimiser of K(u) + Σ (gain·Γ)*(flow) + ζ*·flow with u = −E·flows, and its `value`."""
 
     inputs: Floats
     flows: Floats

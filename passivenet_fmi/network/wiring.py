@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fmu_tools.arrays import Floats, Ints
+from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import InputError
 
 
@@ -83,6 +83,10 @@ class Wiring:
     def part_sums(self, values: Floats) -> Floats:
         """For each agent, the sum of `values` over its connected part."""
         return np.asarray(np.bincount(self.parts, values), dtype=np.float64)[self.parts]
+
+    def part_has(self, flags: Bools) -> Bools:
+        """For each agent, whether any agent of its part is flagged."""
+        return self.part_sums(flags.astype(np.float64)) > 0
 
     def part_means(self, values: Floats) -> Floats:
         return self.part_sums(values) / np.bincount(self.parts)[self.parts]

@@ -24,13 +24,13 @@ class Balance:
         flat = (low <= high) & (boxes.counts > 1)
         finite = np.where(np.isfinite(boxes.u), np.abs(boxes.u), 0.0)
         rounding = 1e-12 * boxes.largest(finite, 0.0)
-        most = np.where(flat, high, boxes.largest(boxes.u + boxes.du, 0.0 - 1e300))
+        most = np.where(flat, high, boxes.largest(boxes.u + boxes.du, -1e300))
         least = np.where(flat, low, boxes.least(boxes.u - boxes.du, 1e300))
         self._most, self._least = (
             wiring.part_sums(most + rounding),
             wiring.part_sums(least - rounding),
         )
-        self.flat: Bools = wiring.part_sums(1.0 - flat) == 0
+        self.flat: Bools = ~wiring.part_has(~flat)
         self.lacking: Bools = (self._most < 0) | (self._least > 0)
         surely_most = wiring.part_sums(np.maximum(low, -1e300))
         surely_least = wiring.part_sums(np.minimum(high, 1e300))
@@ -39,9 +39,7 @@ class Balance:
     def drifts(self, logbook: Logbook) -> bool:
         """Whether there is a part that more experiments are unlikely to balance."""
         unexplored = logbook.measurable & (self._counts < FLAT_SAMPLES)
-        return bool(
-            (self.lacking & self.flat & (self._wiring.part_sums(1.0 * unexplored) == 0)).any()
-        )
+        return bool((self.lacking & self.flat & ~self._wiring.part_has(unexplored)).any())
 
     def complaint(self, logbook: Logbook) -> str:
         agent = int(np.argmax(self.lacking * (1 + self.flat)))

@@ -1,14 +1,11 @@
 """Rounds of experiments that tighten the certificate at a target, and the design that results."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
 from passivenet_fmi.network import ragged
-from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.steady_state import SteadyState
 from passivenet_fmi.synthesis.balance import Balance
 from passivenet_fmi.synthesis.certificate import Certificate
@@ -58,10 +55,7 @@ class Campaign:
         while True:
             self._evidence = logbook.own
             if objection := logbook.objection():
-                conflicting = logbook.boxes.agent[logbook.boxes.conflicts()]
-                self._evidence = logbook.own.joined(
-                    logbook.earlier.select(np.isin(logbook.earlier.agent, conflicting[:1]))
-                )
+                self._evidence = logbook.own.joined(logbook.earlier_witnesses())
                 return objection
             self.surrogate = previous = Surrogate(self.problem, logbook, previous)
             self._boxes = self.surrogate.boxes
@@ -118,7 +112,7 @@ class Campaign:
     def wanted(self) -> tuple[NextExperiment, ...]:
         """The experiments that would help most, the most urgent first."""
         state, radius = self.target
-        proposal = plan(self.surrogate, self.logbook, self.certificate(state), radius, bench=True)
+        proposal = plan(self.surrogate, self.logbook, self.certificate(state), radius)
         inputs = np.clip(proposal.inputs, self.logbook.low, self.logbook.high)
         return tuple(
             NextExperiment(self.logbook.names[i], float(inputs[i]), float(proposal.outputs[i]))
@@ -131,22 +125,23 @@ class Campaign:
         logbook = self.logbook
         slack = self.certificate(self.target.state).slack(self.target.radius)
         agent = int(np.argmax(slack))
-        if logbook.measurable[agent] and not logbook.willing[agent]:
-            return logbook.restless(agent)
-        if self.balance.lacking.any():
-            return self.balance.complaint(logbook)
+        imbalance = f"{self.balance.complaint(logbook)} " if self.balance.lacking.any() else ""
+        if self.balance.drifts(logbook):
+            return imbalance.rstrip()
         state = self.target.state
         u = np.clip(state.inputs[agent], logbook.low[agent], logbook.high[agent])
         where = logbook.pair(agent, u, state.points.y[agent] + self.surrogate.origin[agent])
-        if not logbook.measurable[agent]:
+        if agent in logbook.failed:
+            remedy = logbook.restless(agent)
+        elif not logbook.measurable[agent]:
             remedy = "Measure the next experiments, and add them to the table."
         elif logbook.output_noise[agent] > 0 or logbook.input_noise[agent] > 0:
             remedy = "Its samples cannot be made more precise: allow a larger epsilon."
         else:
             remedy = f"Raise max_experiments above {self.budget}."
         return (
-            f"The samples of agent {logbook.names[agent]!r} do not pin its curve down near "
-            f"({where}), where it is expected to rest. {remedy}"
+            f"{imbalance}The samples of agent {logbook.names[agent]!r} do not pin its curve down "
+            f"near ({where}), where it is expected to rest. {remedy}"
         )
 
     def _open(self) -> None:
@@ -166,6 +161,7 @@ class Campaign:
         certificate = self.certificate(state)
         proposal = plan(self.surrogate, logbook, certificate, radius)
         which = (proposal.urgency > 0) & logbook.willing & (logbook.spent < self.budget)
+        which &= ~proposal.stuck
         if certificate.holds(radius):
             which &= proposal.unflanked
         logbook.measure(

@@ -12,11 +12,16 @@ from passivenet_fmi.synthesis.per_edge import leanest_shape
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.surrogate import NO_COUPLING, Surrogate
 
-# The gain to certify, over the least that works on the surrogate. The larger one serves where the
-# error falls so slowly that the smaller would leave the proof hardly any room.
-MARKUP, WIDE_MARKUP = 1.01, 1.02
+# The gain to certify, over the least that works on the surrogate: the first that leaves the proof
+# enough room. All but the first two serve controllers that are deep in saturation.
+MARKUPS = (1.01, 1.02, 1.04, 1.08, 1.15, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
 # A gain further above the surrogate's least than this gets a warning and a list of experiments.
 LOOSE = 1.05
+
+SATURATED = (
+    "With less, the controller is so deep in saturation that samples can prove nothing. A larger "
+    "limit would help."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,10 +51,11 @@ class Certified(Method):
         excess = float(state.gains.max()) / search.least
         if excess <= LOOSE:
             return campaign.design(state)
-        warning = (
-            f"The gain is about {excess:.3g} times the least that works. {campaign.shortfall()}"
-        )
-        return replace(campaign.design(state, warning), next_experiments=campaign.wanted())
+        warning = f"The gain is about {excess:.3g} times the least that works."
+        if state is campaign.target.state:
+            return campaign.design(state, f"{warning} {SATURATED}")
+        design = campaign.design(state, f"{warning} {campaign.shortfall()}")
+        return replace(design, next_experiments=campaign.wanted())
 
 
 class GainSearch:
@@ -64,7 +70,7 @@ class GainSearch:
         self._per_edge = per_edge
         self._epsilon = campaign.problem.epsilon
         self._shape = np.ones(campaign.problem.wiring.edge_count)
-        self._markup = MARKUP
+        self._rung = 0
         self.least = 0.0
 
     def target(self, surrogate: Surrogate) -> Target | None:
@@ -75,19 +81,19 @@ class GainSearch:
         if self.least == 0:
             self._shape = np.ones_like(self._shape)
             return self._target(surrogate, small)
-        if self._per_edge and self._shape_may_move(surrogate):
-            self._shape, self.least = leanest_shape(surrogate, self._shape, self.least, limits)
-        target = self._target(surrogate, MARKUP * self.least)
-        # The choice sticks, since each change moves the point that the experiments close in on.
-        if self._markup == WIDE_MARKUP or (
-            self._campaign.rounds > 2 and target.radius < 0.004 * self._epsilon
-        ):
-            self._markup = WIDE_MARKUP
-            return self._target(surrogate, WIDE_MARKUP * self.least)
+        if self._per_edge:
+            self._reshape(surrogate, limits)
+        for rung in range(self._rung, len(MARKUPS)):
+            target = self._target(surrogate, MARKUPS[rung] * self.least)
+            if self._has_room(target, rung):
+                break
+        # Later rounds never go back, since each change moves the point that they close in on.
+        if self._campaign.rounds > 3:
+            self._rung = rung
         return target
 
     def first_proven(self) -> SteadyState | None:
-        """Scan upwards from the target. The bound is not monotone in the gain, so no root is sought."""
+        """Scan upwards from the target, since the bound is not monotone in the gain."""
         campaign, state = self._campaign, self._campaign.target.state
         start = float(state.gains.max())
         failed = start
@@ -114,20 +120,28 @@ class GainSearch:
         room = (1 - 1e-8) * self._epsilon - state.error
         return Target(state, max(room, 1e-7 * self._epsilon))
 
+    def _has_room(self, target: Target, rung: int) -> bool:
+        """Whether the proof can close with samples of a precision that experiments reach."""
+        state, radius = target
+        if rung == 0 and radius < 0.004 * self._epsilon:
+            return False
+        slopes = self._campaign.problem.controller.least_slope(state.edge_errors, radius)
+        return bool(slopes.min() > 1e-7 * self._campaign.surrogate.controller_slope)
+
     def _limits(self, surrogate: Surrogate) -> tuple[float, float]:
         """The scales past which the gains count as none, and as unbounded."""
         largest_flow = self._campaign.problem.wiring.agent_count * surrogate.input_reach
         ample = largest_flow / (surrogate.controller_slope * self._epsilon)
         return 1e-9 * min(surrogate.small_gain, ample), 1e4 * ample
 
-    def _shape_may_move(self, surrogate: Surrogate) -> bool:
-        """Each new shape moves the operating point, so the last experiments get a fixed one."""
+    def _reshape(self, surrogate: Surrogate, limits: tuple[float, float]) -> None:
+        """A new shape moves the operating point, so it must pay and leave room to measure."""
         campaign = self._campaign
-        if (self._shape == 1).all():
-            return True
-        state = surrogate.solve(self.least * self._shape)
-        close = campaign.certificate(state).holds(0.1 * self._epsilon)
-        return not close and campaign.rounds < campaign.budget - 4
+        if campaign.rounds >= campaign.budget - 4 and self._shape.min() < 1:
+            return
+        shape, least = leanest_shape(surrogate, self._shape, self.least, limits)
+        if least * np.linalg.norm(shape) < 0.999 * self.least * np.linalg.norm(self._shape):
+            self._shape, self.least = shape, least
 
 
 def _out_of_range(campaign: Campaign) -> str:

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fmu_tools.arrays import Floats
 from passivenet_fmi.network.controllers import Controller
 from passivenet_fmi.network.wiring import Wiring, checked_gains
 from passivenet_fmi.synthesis.campaign import Campaign, Target

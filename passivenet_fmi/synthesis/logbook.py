@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fmu_tools.arrays import Bools, Floats
+from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.samples import NoSteadyState
 from passivenet_fmi.synthesis.lab import Experiment, Lab
@@ -29,7 +29,7 @@ class Logbook:
     def __init__(self, lab: Lab, names: Sequence[str], *, reuse: bool) -> None:
         self.lab = lab
         self.names = names
-        self.measurable = np.asarray(lab.measurable, dtype=bool)
+        self.measurable: Bools = np.asarray(lab.measurable, dtype=bool)
         self.hints = lab.hints
         self.low = np.where(np.isnan(self.hints.input_low), -np.inf, self.hints.input_low)
         self.high = np.where(np.isnan(self.hints.input_high), np.inf, self.hints.input_high)
@@ -37,7 +37,7 @@ class Logbook:
         self.own = known.select(~self.measurable[known.agent])
         self.earlier = known.select(self.measurable[known.agent] & reuse)
         self.spent = np.zeros(len(names), dtype=np.intp)
-        self.failures = np.zeros(len(names), dtype=np.intp)
+        self.failures: Ints = np.zeros(len(names), dtype=np.intp)
         self.failed: dict[int, str] = {}
         # The uncertainties that the lab could not get below when it last tried, or zero.
         self.input_noise = np.zeros(len(names))
@@ -93,15 +93,18 @@ class Logbook:
         boxes = self.boxes
         for agent in np.flatnonzero((boxes.counts == 0) & ~self.willing):
             return self.restless(int(agent))
-        clipped = self.as_clipped(boxes)
-        for candidates in (
-            (boxes, clipped) if clipped.counts.sum() > boxes.counts.sum() else (boxes,)
-        ):
+        for candidates in (boxes, self.as_clipped(boxes)):
             guilty = np.unique(candidates.agent[candidates.conflicts()])
             if len(guilty):
                 others = f" So do {len(guilty) - 1} other agents." if len(guilty) > 1 else ""
                 return self._not_monotone(candidates.select(candidates.agent == guilty[0]), others)
         return None
+
+    def earlier_witnesses(self) -> Boxes:
+        """The earlier samples that `objection` cites."""
+        boxes = self.boxes
+        pair = np.array(boxes.conflicting_pair() if boxes.conflicts().any() else [], dtype=np.intp)
+        return boxes.select(pair[pair >= len(self.own.agent)])
 
     def restless(self, agent: int) -> str:
         return (
@@ -126,15 +129,13 @@ class Logbook:
         more = f" and {len(agents) - 3} more" if len(agents) > 3 else ""
         return f"agent{'s' * (len(agents) > 1)} {named}{more}"
 
-    def pair(self, agent: int, u: float, y: float, digits: int = 6) -> str:
+    def pair(self, agent: int, u: float, y: float, digits: int = 8) -> str:
         """A steady state, with the input that the agent itself is given."""
         return f"input {self.lab.given_input(agent, float(u)):.{digits}g}, output {y:.{digits}g}"
 
     def _not_monotone(self, own: Boxes, others: str) -> str:
         agent = int(own.agent[0])
-        higher = int(np.argmax(np.where(own.conflicts(), own.y, -np.inf)))
-        below = own.y + own.dy < own.y[higher] - own.dy[higher]
-        lower = int(np.argmax(np.where(below, own.u - own.du, -np.inf)))
+        lower, higher = own.conflicting_pair()
         inputs = np.clip(own.u, self.low[agent], self.high[agent])
         if np.isinf(own.u[[lower, higher]]).any():
             remedy = "It has several resting outputs at the end of its input range: widen that."
@@ -158,24 +159,17 @@ class Logbook:
 
 
 def _clipped_above(boxes: Boxes, limits: Floats, tabled: Bools) -> Boxes:
-    limit = limits[boxes.agent]
-    if not (boxes.u + boxes.du >= limit).any():
+    if not (boxes.u + boxes.du >= limits[boxes.agent]).any():
         return boxes
-    outside = tabled[boxes.agent] & (boxes.u + boxes.du > limit)
+    outside = tabled[boxes.agent] & (boxes.u + boxes.du > limits[boxes.agent])
     inside = boxes.select(~outside)
-    at_limit = inside.select(inside.u - inside.du >= limits[inside.agent])
     lowest = inside.largest(inside.y - inside.dy)
-    past = boxes.select(outside & (boxes.u - boxes.du > limit))
-    highest = past.least(past.y + past.dy)
-    agents = np.flatnonzero(np.isfinite(lowest) & np.isfinite(highest))
-    lowest, highest = lowest[agents], highest[agents]
-    between = Boxes(
-        boxes.count,
-        agents,
-        limits[agents],
-        (lowest + highest) / 2,
-        np.zeros(len(agents)),
-        np.abs(highest - lowest) / 2,
+    past = boxes.select(outside & np.isfinite(lowest)[boxes.agent])
+    limit = limits[past.agent]
+    du = np.maximum(limit - (past.u - past.du), 0.0) / 2
+    dy = np.abs(past.y + past.dy - lowest[past.agent]) / 2
+    boxes = inside.joined(
+        Boxes(boxes.count, past.agent, limit - du, lowest[past.agent] + dy, du, dy)
     )
-    ends = at_limit.joined(between)
-    return inside.joined(between).joined(replace(ends, u=np.full(len(ends.u), np.inf)))
+    ends = boxes.select(boxes.u - boxes.du >= limits[boxes.agent])
+    return boxes.joined(replace(ends, u=np.full(len(ends.u), np.inf)))

@@ -45,6 +45,8 @@ class Lti(Method):
         )
         if objection := logbook.objection():
             return refusal(self.name, problem, logbook, objection)
+        for agent in np.flatnonzero(boxes.counts == 0).tolist():
+            return refusal(self.name, problem, logbook, logbook.restless(agent))
         lines = Lines(boxes)
         references = lines.balanced_references(problem) if given is None else given
         rises = lines.rises(references)
@@ -67,7 +69,7 @@ def _measure(problem: Problem, logbook: Logbook, references: Floats) -> Boxes:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = u / y / hints.slope
     at_origin = logbook.measurable & hints.stable & (np.abs(rest) <= PRECISION * np.abs(y))
-    at_origin &= (1 / SLOPE_RATIO < ratio) & (ratio < SLOPE_RATIO)
+    at_origin &= (ratio > 1 / SLOPE_RATIO) & (ratio < SLOPE_RATIO)
     again = logbook.willing & ~at_origin
     logbook.measure(again, zeros, rest - stride, hints.slope, PRECISION * span)
 
@@ -129,9 +131,9 @@ class Lines:
 def _complaint(logbook: Logbook, lines: Lines, references: Floats, rises: Floats) -> str | None:
     """What speaks against the formula for some agent, if anything."""
     names, hints, boxes = logbook.names, logbook.hints, lines.boxes
-    for agent in np.flatnonzero(~lines.known):
+    for agent in np.flatnonzero(~lines.known).tolist():
         if agent in logbook.failed:
-            return logbook.restless(int(agent))
+            return logbook.restless(agent)
         return f"The samples of agent {names[agent]!r} all have the same output, so fix no line."
     resting = np.flatnonzero(logbook.measurable & hints.stable)
     zeros = np.zeros(len(resting))
@@ -145,11 +147,11 @@ def _complaint(logbook: Logbook, lines: Lines, references: Floats, rises: Floats
             f"through ({logbook.pair(agent, lines.low.u[agent], lines.low.y[agent])}) and "
             f"({logbook.pair(agent, lines.high.u[agent], lines.high.y[agent])})."
         )
-    for agent in np.flatnonzero(np.isinf(rises)):
+    for agent in np.flatnonzero(np.isinf(rises)).tolist():
         return f"Agent {names[agent]!r} has a flat curve and no resting output, so m has no limit."
     needed = lines.inputs(references)
     for agent in np.flatnonzero(
         (np.minimum(needed, 0) < logbook.low) | (np.maximum(needed, 0) > logbook.high)
-    ):
+    ).tolist():
         return f"Agent {names[agent]!r} leaves its input range between rest and y*."
     return None

@@ -11,10 +11,19 @@ from passivenet_fmi.synthesis.certificate import Certificate
 from passivenet_fmi.synthesis.logbook import Logbook
 from passivenet_fmi.synthesis.surrogate import Surrogate
 
+# Agents are spared an experiment while their slack fits into this share of the allowance.
+SPARED = 0.3
+# Once an agent is flanked by samples, its feedback stays within this many times its slope.
+GENTLE = 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """An experiment for every agent. `urgency` is the slack at stake, or zero if none is needed."""
+    """An experiment for every agent.
+
+    `urgency` is the slack at stake, or zero where no experiment is needed. `unflanked` agents lack
+    a sample on one side. `stuck` ones are measured as closely as their noise allows.
+    """
 
     inputs: Floats
     outputs: Floats
@@ -22,6 +31,7 @@ class Plan:
     resolution: Floats
     urgency: Floats
     unflanked: Bools
+    stuck: Bools
 
 
 class Neighbourhood:
@@ -33,111 +43,76 @@ class Neighbourhood:
 
     def __init__(self, surrogate: Surrogate, certificate: Certificate, radius: float) -> None:
         self.point = certificate.anchor.points
-        input_reach, output_reach = certificate.reach(radius)
-        share = max(certificate.allowance(radius) / len(input_reach), 1e-280)
-        self.width = float(np.sqrt(share))
-        # Flat and vertical curves get the slope at which a box would leave the reach.
-        flattest = share / output_reach**2
-        self.slope = np.clip(
-            self.point.slope, flattest, np.maximum(input_reach**2 / share, flattest)
-        )
         self.boxes = surrogate.boxes
+        input_reach, output_reach = certificate.reach(radius)
+        share = max(certificate.allowance(radius) / len(input_reach), 1e-200)
+        self.width = float(np.sqrt(share))
+        # Flat and vertical curves get the slope at which a box of that width would leave the reach.
+        flattest = share / output_reach**2
+        steepest = np.maximum(input_reach**2 / share, flattest)
+        self.slope = np.clip(self.point.slope, flattest, steepest)
 
     def distances(self, boxes: Boxes) -> tuple[Floats, Floats]:
         """The signed distance of each box, and its uncertainty."""
         root = np.sqrt(self.slope)[boxes.agent]
         u, y = boxes.u - self.point.u[boxes.agent], boxes.y - self.point.y[boxes.agent]
-        return (y * root + u / root) / 2, (boxes.dy * root + boxes.du / root) / 2
+        distance = np.clip((y * root + u / root) / 2, -1e150, 1e150)
+        return distance, (boxes.dy * root + boxes.du / root) / 2
 
-    def gaps(self) -> tuple[Floats, Floats]:
-        """The distance to the nearest sample that is clearly below, and clearly above."""
+    def gap(self, side: int) -> Floats:
+        """The distance to the nearest sample that is clearly above (1) or below (−1)."""
         distance, blur = self.distances(self.boxes)
-        below, above = (
-            self.boxes.least(
-                np.where(side * distance > blur, np.minimum(side * distance, 1e300), np.inf)
-            )
-            for side in (-1, 1)
-        )
-        return below, above
+        return self.boxes.least(np.where(side * distance > blur, side * distance, np.inf))
 
     def expected_error(self) -> Floats:
         """How far the prediction may be off, judged by how fast the samples have closed in."""
-        distance = np.abs(self.distances(self.boxes)[0])
-        ranks = ragged.ranks(self.boxes.agent, distance)
-        nearest = self.boxes.least(distance)
-        second = self.boxes.least(np.where(ranks > 0, distance, np.inf))
-        nearest = np.where(np.isfinite(nearest), nearest, 0.0)
-        second = np.where(np.isfinite(second), second, nearest)
-        return T["a"] * nearest * (nearest / np.maximum(second, self.width)) ** T["p"]
+        boxes = self.boxes.select(np.isfinite(self.boxes.u))
+        distance = np.abs(self.distances(boxes)[0])
+        nearest = np.where(boxes.counts > 0, boxes.least(distance), 0.0)
+        others = np.where(ragged.ranks(boxes.agent, distance) > 0, distance, np.inf)
+        second = np.where(boxes.counts > 1, boxes.least(others), nearest)
+        return np.asarray(0.1 * nearest * np.sqrt(nearest / np.maximum(second, self.width)))
 
 
-T = {
-    "a": 0.1,
-    "p": 0.5,
-    "w": 0.5,
-    "res": 0.1,
-    "cap": 4.0,
-    "coarse": 0.01,
-    "skip": 0.3,
-    "floor": 0.01,
-}
-
-
-def plan(
-    surrogate: Surrogate,
-    logbook: Logbook,
-    certificate: Certificate,
-    radius: float,
-    *,
-    bench: bool = False,
-) -> Plan:
-    """Aim just beside the predicted point, on the side where that removes more slack.
-
-    For the `bench`, agents at their noise floor are listed too: a person may measure better.
-    """
+def plan(surrogate: Surrogate, logbook: Logbook, certificate: Certificate, radius: float) -> Plan:
+    """Aim just beside the predicted point, on the side where that removes more slack."""
     around = Neighbourhood(surrogate, certificate, radius)
-    u, y, _ = around.point
+    u, y, slope = around.point
     root = np.sqrt(around.slope)
-    noise = logbook.output_noise * root + logbook.input_noise / root
-    offset = np.maximum(np.maximum(around.expected_error(), T["w"] * around.width), 2 * noise)
-    blur = T["res"] * np.maximum(T["w"] * around.width, T["coarse"] * offset)
     own, average, coupled = _stiffness(surrogate, certificate)
-    # An error in u moves the predicted level, and the further the softer the agents are.
-    wanted_du = (
-        blur
-        * root
-        * np.minimum(np.maximum(own, average) / around.slope, 1.0)
-        ** (around.point.slope < around.slope)
+
+    noise = logbook.output_noise * root + logbook.input_noise / root
+    offset = np.maximum(np.maximum(around.expected_error(), around.width / 2), 2 * noise)
+    blur = np.maximum(0.05 * around.width, 1e-3 * offset)
+    # An error in u also moves the predicted level, and the further the softer the agents are.
+    softness = np.where(slope < around.slope, np.maximum(own, average) / around.slope, 1.0)
+    du, dy = blur * root * np.minimum(softness, 1.0), blur / root
+
+    down, up = (surrogate.curves.cross(u, y + s * 2 * offset / root, around.slope) for s in (-1, 1))
+    blurs = np.maximum(du, logbook.input_noise), np.maximum(dy, logbook.output_noise)
+    after_down, after_up = (
+        _slack_after(certificate, radius, aim.u - u, aim.y - y, *blurs) for aim in (down, up)
     )
-    du = np.maximum(wanted_du, logbook.input_noise)
-    dy = np.maximum(blur / root, logbook.output_noise)
+    below, above = around.gap(-1), around.gap(1)
+    clear = np.abs(after_up - after_down) > 0.05 * np.maximum(after_up, after_down)
+    clear &= np.isinf(below) == np.isinf(above)
+    upward = np.where(clear, after_up < after_down, above >= below)
+    inputs, outputs = _backed_off(
+        surrogate, logbook, around, np.where(upward, up.u, down.u), np.where(upward, up.y, down.y)
+    )
 
-    aims, left = [], []
-    for side in (-1, 1):
-        aim = surrogate.curves.cross(u, y + side * 2 * offset / root, around.slope)
-        aims.append(aim)
-        left.append(_slack_after(certificate, radius, aim.u - u, aim.y - y, du, dy))
-    below, above = around.gaps()
-    clear = np.abs(left[0] - left[1]) > 0.05 * np.maximum(left[0], left[1])
-    lopsided = np.isinf(below) != np.isinf(above)
-    upward = np.where(clear & ~lopsided, left[1] < left[0], above >= below)
-    inputs, outputs = np.where(upward, aims[1].u, aims[0].u), np.where(upward, aims[1].y, aims[0].y)
-
-    now = _slack_after(certificate, radius, u * 0, y * 0, u + np.inf, y + np.inf)
-    stuck = (noise > 0) & (not bench) & (np.minimum(left[0], left[1]) > 0.8 * now)
-    slack = np.where(stuck, 0.0, certificate.slack(radius))
-    urgency = np.where(_negligible(slack, T["skip"] * certificate.allowance(radius)), 0.0, slack)
     # Samples on both sides show that a steady state exists, and would expose a falling curve.
     unflanked = np.isinf(np.maximum(below, above))
+    stuck = np.maximum(below, above) < 4 * noise
+    slack = certificate.slack(radius)
+    urgency = np.where(_negligible(slack, SPARED * certificate.allowance(radius)), 0.0, slack)
     urgency = np.where(unflanked, np.maximum(slack, 1e-300), urgency)
 
     # With the slope of what it is coupled to as feedback, an agent rests near its true operating
     # point however wrong its own surrogate is. Once it is flanked, less is kinder to the loop.
-    gentle = np.minimum(coupled, T["cap"] * np.maximum(own, average))
-    feedback = np.where(unflanked, coupled, gentle)
-    inputs, outputs = _backed_off(surrogate, logbook, around, inputs, outputs)
-    resolution = np.minimum(blur / root, wanted_du / feedback)
-    return Plan(inputs, outputs + surrogate.origin, feedback, resolution, urgency, unflanked)
+    feedback = np.where(unflanked, coupled, np.minimum(coupled, GENTLE * np.maximum(own, average)))
+    resolution = np.minimum(dy, du / feedback)
+    return Plan(inputs, outputs + surrogate.origin, feedback, resolution, urgency, unflanked, stuck)
 
 
 def _slack_after(
@@ -163,12 +138,12 @@ def _stiffness(surrogate: Surrogate, certificate: Certificate) -> tuple[Floats, 
     """The slopes of each agent, of its part's average agent, and of all that it is coupled to."""
     wiring, anchor = surrogate.problem.wiring, certificate.anchor
     slopes = surrogate.problem.controller.slope(anchor.edge_errors)
-    edges = wiring.weighted_degrees(anchor.gains * np.maximum(slopes, 1e-3 * slopes.max() + 1e-30))
+    slopes = np.maximum(slopes, 1e-2 * surrogate.controller_slope)
+    edges = wiring.weighted_degrees(anchor.gains * slopes)
     own = np.minimum(anchor.points.slope, edges)
-    total = wiring.part_sums(own)
-    average = wiring.part_means(own)
-    average = np.maximum(average, T["floor"] * np.minimum(surrogate.overall_slope, edges))
-    return own, average, np.minimum(edges, np.maximum(total - own, 0.1 * average))
+    average = np.maximum(wiring.part_means(own), 0.01 * np.minimum(surrogate.overall_slope, edges))
+    others = np.maximum(wiring.part_sums(own) - own, 0.1 * average)
+    return own, average, np.minimum(edges, others)
 
 
 def _backed_off(

@@ -59,10 +59,12 @@ class Surrogate:
             self._level = previous._level + shift
             self._u, self._y = previous._u, previous._y - shift
         self.origin: Floats = self._level + wiring.offsets
-        self.boxes = logbook.as_clipped(logbook.boxes).shifted(self.origin)
-        finite = self.boxes.select(np.isfinite(self.boxes.u))
-        self.slopes = _rough_slopes(finite, logbook)
-        self.points = self._points(finite, logbook)
+        samples = logbook.boxes
+        self.boxes = logbook.as_clipped(samples).shifted(self.origin)
+        low, high = logbook.low[samples.agent], logbook.high[samples.agent]
+        samples = samples.select((low <= samples.u) & (samples.u <= high)).shifted(self.origin)
+        self.slopes = _rough_slopes(samples, logbook)
+        self.points = self._points(samples, logbook)
         at_epsilon = problem.controller.steady(np.full(wiring.edge_count, float(problem.epsilon)))
         self.controller_slope = float(np.median(at_epsilon)) / problem.epsilon or 1.0
         self.small_gain = SMALL_GAIN * float(np.median(self.slopes)) / self.controller_slope
@@ -71,11 +73,9 @@ class Surrogate:
         inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
         self.input_reach = TRUST * inputs
         self.overall_slope = inputs / outputs
-        self.floored = self.boxes.least(self.boxes.u - self.boxes.du) <= logbook.low
-        self.capped = self.boxes.largest(self.boxes.u + self.boxes.du) >= logbook.high
-        self.floored &= np.isfinite(logbook.low)
-        self.capped &= np.isfinite(logbook.high)
-        self._pin_free_levels(finite)
+        self.floored = samples.least(samples.u) <= logbook.low
+        self.capped = samples.largest(samples.u) >= logbook.high
+        self._pin_free_levels(samples)
         tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
         self.curves = interpolate(self.points, tails)
 
@@ -114,8 +114,12 @@ class Surrogate:
 
     def _points(self, boxes: Boxes, logbook: Logbook) -> Boxes:
         """The samples, helped by the hinted resting output while they are few."""
+        vague = _vague(boxes) | _vague(boxes.transposed)
+        others = np.bincount(boxes.agent, ~vague, boxes.count)
+        boxes = boxes.select(~vague | (others < 2)[boxes.agent])
         # Noise on an input of zero would look like a need for coupling.
-        boxes = replace(boxes, u=np.where(np.abs(boxes.u) <= boxes.du, 0.0, boxes.u))
+        noise = np.where(np.abs(boxes.u) <= boxes.du, boxes.u, 0.0)
+        boxes = replace(boxes, u=boxes.u - noise, du=boxes.du + np.abs(noise))
         rest = logbook.hints.resting_output - self.origin
         away = boxes.y - rest[boxes.agent]
         agrees = (boxes.u * away > 0) & (np.abs(away) > 4 * boxes.dy)
@@ -133,17 +137,26 @@ class Surrogate:
         flat = (low <= high) & (points.counts > 1)
         low, high = np.where(flat, low, 0.0), np.where(flat, high, 0.0)
         lows, highs = wiring.part_sums(low), wiring.part_sums(high)
-        free: Bools = (wiring.part_sums(1.0 - flat) == 0) & (lows <= 0) & (highs >= 0)
+        free: Bools = ~wiring.part_has(~flat) & (lows <= 0) & (highs >= 0)
         if not free.any():
             return
         share = np.divide(lows, lows - highs, out=np.zeros_like(low), where=lows < highs)
-        idle = wiring.part_sums(1.0 * ((low > 0) | (high < 0))) == 0
+        idle = ~wiring.part_has((low > 0) | (high < 0))
         holding = np.where(idle, 0.0, low + share * (high - low))[free]
         zeros = np.zeros(len(holding))
         pinned = Boxes(points.count, np.flatnonzero(free), holding, zeros, zeros, zeros)
         points = points.select(~free[points.agent]).joined(pinned)
         self.points = points.select(np.argsort(points.agent, kind="stable"))
         self.slopes = np.where(free, 1e-9 * self.overall_slope, self.slopes)
+
+
+def _vague(boxes: Boxes) -> Bools:
+    """The boxes whose input is so much less certain than the others' that it would mislead."""
+    low, high = boxes.holding_inputs()
+    spread = (low - high)[boxes.agent]
+    return (spread > 0) & (
+        boxes.du > np.maximum(0.1 * spread, 10 * boxes.least(boxes.du)[boxes.agent])
+    )
 
 
 def _rough_slopes(boxes: Boxes, logbook: Logbook) -> Floats:

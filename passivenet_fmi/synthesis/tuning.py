@@ -28,7 +28,7 @@ class TuningMethod(Method):
 
 
 class Tuner:
-    """Runs the network for a method, and keeps its history. `gains` are those of the last iteration."""
+    """Runs the network for a method, and keeps its history. `gains` are the last ones tried."""
 
     def __init__(self, method: TuningMethod, problem: Problem) -> None:
         if problem.network is None:
