@@ -87,7 +87,9 @@ def compile_library(
             f"./{target.name}",
             "-lm",
         ]
-        _run(command, Path(scratch), place=files[0] if len(files) == 1 else target.name)
+        place = files[0] if len(files) == 1 else target.name
+        if not (compiler == _zig() and _links_without_zig_runtime(command, Path(scratch))):
+            _run(command, Path(scratch), place=place)
         (Path(scratch) / target.name).replace(target)
 
 
@@ -130,6 +132,18 @@ def _zig() -> list[str] | None:
     program = Path(spec.origin).with_name("zig.exe" if sys.platform == "win32" else "zig")
     # Zig tunes for the machine that it runs on, and FMUs are handed on to other machines.
     return [str(program), "cc", "-mcpu=baseline"] if program.is_file() else None
+
+
+def _links_without_zig_runtime(command: list[str], folder: Path) -> bool:
+    """Zig builds its support library on first use, which takes seconds. Most C has no need of it."""
+    if platform.system() == "Windows":
+        return False
+    no_missing_symbols = ["-Wl,-z,defs"] if platform.system() == "Linux" else []
+    try:
+        _run([*command, "-rtlib=none", *no_missing_symbols], folder, place="")
+    except RunError:
+        return False  # the full command reports any fault that remains
+    return True
 
 
 def _platform_flags() -> list[str]:

@@ -192,7 +192,7 @@ class Printer:
             body.assign(f"residual[{row}]", residual)
         body.lines.append("if (!jacobian) return;")
         for row, residual in enumerate(() if loop.is_linear else loop.expressions):
-            body.assign(f"terms[{row}]", size_of_terms(residual))
+            body.assign(f"terms[{row}]", size_of_terms(residual, mask_of(loop.unknowns)))
         for (row, column), slope in loop.jacobian.items():
             body.assign(f"jacobian[{row * size + column}]", slope)
         arguments = "const double *v, double *residual, double *terms, double *jacobian"

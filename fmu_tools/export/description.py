@@ -77,7 +77,8 @@ class Description:
             _add(categories, "Category", name=name)
         variables = _add(root, "ModelVariables")
         for index in self._slots:
-            self._add_variable(variables, index)
+            if index != TIME or not self._is_fmi2:  # some FMI 2 importers stumble over it
+                self._add_variable(variables, index)
         self._add_structure(_add(root, "ModelStructure"))
         return _document(root)
 
@@ -95,8 +96,8 @@ class Description:
                     _add(element, "DisplayUnit", name=display, **conversion)
 
     def _reference(self, index: int) -> int:
-        """FMI 2 refers to a variable by its place in the list, and FMI 3 by its value reference."""
-        return self._slots[index] + self._is_fmi2
+        """Return the value reference. In FMI 2, with no `time`, it is also the place from 1."""
+        return self._slots[index]
 
     def _is_output(self, index: int) -> bool:
         variable = self._model.variables[index]
@@ -149,8 +150,9 @@ class Description:
         rates = [index for index in self._slots if index in self._state_of]
         unknown = {*outputs, *rates, *model.derivatives, *model.indices("computed")} - set(given)
         at_start = [index for index in self._slots if index in unknown]
-        known = mask_of([TIME, *model.derivatives, *model.indices("input")])
-        known_at_start = mask_of([TIME, *given, *model.indices("input", "parameter")])
+        time = [] if self._is_fmi2 else [TIME]
+        known = mask_of([*time, *model.derivatives, *model.indices("input")])
+        known_at_start = mask_of([*time, *given, *model.indices("input", "parameter")])
         for group, tag, indices, blocks, knowns in (
             ("Outputs", "Output", outputs, self._plan.running, known),
             ("Derivatives", "ContinuousStateDerivative", rates, self._plan.running, known),

@@ -213,15 +213,16 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
     return rules[node.op]()
 
 
-def size_of_terms(root: Node) -> Node:
-    """Return the value that `root` would have if no terms cancelled: the scale of its rounding."""
+def size_of_terms(root: Node, unknowns: int) -> Node:
+    """Return the scale of the rounding in `root`: its size if no terms in `unknowns` cancelled."""
     f = root.graph.apply
     sizes: dict[Node, Node] = {}
+    arithmetic = "+", "-", "*", "/", "neg", "if"
 
     def size(node: Node) -> Node:
         return sizes[node] if node in sizes else f("fabs", node)
 
-    for node in walk([root], lambda node: node.op in ("+", "-", "*", "/", "neg", "if")):
+    for node in walk([root], lambda node: node.op in arithmetic and node.uses & unknowns):
         a, b = node.args[0], node.args[-1]
         match node.op:
             case "+" | "-":

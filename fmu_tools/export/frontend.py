@@ -38,9 +38,11 @@ def flatten(model: str, sources: Sources, outline: Outline) -> Json:
     _check_class_exists(model, sources, outline)
     message = message.split("\nRelated failures")[0]
     message = re.sub(r"^.*? (?:failed in \w+|could not be compiled): ", "", message)
+    suspect, place = outline.suspect() or ("", outline.place(None))
     raise Refusal(
-        f"the built-in exporter cannot compile the model: {message}",
-        place=outline.place(None),
+        f"the built-in exporter cannot compile the model{suspect and f', which has {suspect}'}: "
+        f"{message}",
+        place=place,
         remedy=f"Correct the model, if it is at fault. Otherwise: {USE_OPENMODELICA}",
     )
 

@@ -28,7 +28,10 @@ def find_omc() -> Path | None:
     """Return the `omc` on the PATH, or else the one under OPENMODELICAHOME."""
     home = os.environ.get("OPENMODELICAHOME")
     found = shutil.which("omc") or (home and shutil.which("omc", path=Path(home) / "bin"))
-    return Path(found).resolve() if found else None
+    if not found:
+        return None
+    # OMPython is told of a home folder, and runs bin/omc in it.
+    return Path(found).absolute() if Path(found).parent.name == "bin" else Path(found).resolve()
 
 
 def fingerprint(sources: Sources) -> str:
@@ -72,6 +75,7 @@ def export(model: str, sources: Sources, fmi_version: int, out: Path) -> list[st
         (folder / "work").mkdir()
         request = {
             "home": str(omc.parents[1]),
+            "scratch": str(folder),
             "work": (folder / "work").as_posix(),
             "libraries": [(folder / entry).as_posix() for entry in sources.entries],
             "model": model,

@@ -1,12 +1,15 @@
 """Run as a script, in a process group of its own: have omc export one model, through OMPython."""
 
+import contextlib
 import json
 import logging
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +37,25 @@ def end_process_tree(pid: int) -> None:
         os.killpg(pid, signal.SIGKILL)
 
 
-def _die_with_parent() -> None:
+def _die_with_parent(scratch: str) -> None:
     while os.read(sys.stdin.fileno(), 1):
         pass
+    shutil.rmtree(scratch, ignore_errors=True)
     end_process_tree(os.getpid())
+
+
+def _die_with_omc(omc: subprocess.Popen[bytes]) -> None:
+    """OMPython would wait for ever for the answer of an omc that has crashed."""
+    omc.wait()
+    time.sleep(1)  # after `quit()`, the main thread ends first
+    os._exit(1)
 
 
 def _export(request: dict[str, Any]) -> dict[str, Any]:
     from OMPython import ModelicaSystemError, ModelicaSystemOMC, OMCSessionLocal
 
     session = OMCSessionLocal(timeout=_START_TIMEOUT, omhome=request["home"])
+    threading.Thread(target=_die_with_omc, args=[session._omc_process], daemon=True).start()
     try:
         # The default solver in the FMU is one Euler step, whatever the step's length.
         system = ModelicaSystemOMC(
@@ -64,13 +76,16 @@ def _export(request: dict[str, Any]) -> dict[str, Any]:
         return {"rejected": str(error)}
     finally:
         session.sendExpression("quit()")
+        with contextlib.suppress(subprocess.TimeoutExpired):  # the parent then ends it
+            session._omc_process.wait(2)
 
 
 def main() -> None:
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+    request = json.loads(Path("request.json").read_bytes())
+    threading.Thread(target=_die_with_parent, args=[request["scratch"]], daemon=True).start()
     warnings = _Warnings()
     logging.getLogger("OMPython").addHandler(warnings)
-    answer = _export(json.loads(Path("request.json").read_bytes()))
+    answer = _export(request)
     Path("answer.json").write_text(json.dumps({**answer, "warnings": warnings.texts}))
 
 

@@ -1,8 +1,4 @@
-"""What the flat model does not tell, read from the tokens of the source.
-
-The front end drops some statements without a word, uses up some parameters without a record, and
-places nodes by offset alone. Where this module is unsure, it errs towards refusing.
-"""
+"""The classes in a source, as tokens. rumoca offers no syntax tree, and no lines for its nodes."""
 
 import re
 from collections import defaultdict
@@ -10,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fmu_tools.export.model import Span, Unsupported
+from fmu_tools.export.model import Span
 from fmu_tools.export.sources import IDENTIFIER, SourceFile, Sources
 
 _TOKEN = re.compile(
@@ -22,7 +18,15 @@ _NAME = re.compile(IDENTIFIER)
 _CLASS_KINDS = {"class", "model", "block", "connector", "record", "function", "package", "type"}
 _OPENING, _CLOSING = {"(", "[", "{"}, {")", "]", "}"}
 _SECTIONS = {"equation", "algorithm", "public", "protected", "external"}
-_HANDLED_CALLS = ("connect", "reinit", "Connections")
+_SUSPECTS = {
+    "when": "a when-equation",
+    "external": "an external function",
+    "algorithm": "an algorithm section outside a function",
+    "while": "a while loop",
+    "break": "a break statement",
+    "stream": "a stream variable",
+    "expandable": "an expandable connector",
+}
 
 
 class Token(NamedTuple):
@@ -45,7 +49,7 @@ class Class:
         line = self.file.text.encode().count(b"\n", 0, offset) + 1
         return f"{self.file.path}, line {line}, class {self.name}"
 
-    def statements(self) -> Iterator[tuple[str, list[Token]]]:
+    def statements(self) -> Iterator[tuple[str, list[str], Span]]:
         """Yield runs of tokens with their section. A run also ends after `then` and `loop`."""
         section, depth = "public", 0
         run: list[Token] = []
@@ -61,7 +65,7 @@ class Class:
                 or (is_header and token.text in ("then", "loop"))
                 or (token.text == "else" and len(run) == 1)
             ):
-                yield section, run
+                yield section, [token.text for token in run], (run[0].start, run[-1].end)
                 run = []
 
 
@@ -73,7 +77,7 @@ class Outline:
         self._sources = sources
         files = (file for file in sources.files if file.staged.endswith(".mo"))
         self.classes = [found for file in files for found in _classes(file)]
-        self._used = self._reach()
+        self.used = self._reach()
 
     def _reach(self) -> list[Class]:
         by_ending = defaultdict(list)
@@ -101,109 +105,31 @@ class Outline:
 
     def place(self, span: Span | None) -> str:
         """Name the file, line and class of a span, or else the model."""
-        for found in self._used if span else ():
+        for found in self.used if span else ():
             starts = {token.start for token in found.tokens}
             if span and span[0] in starts and any(t.end == span[1] for t in found.tokens):
                 return found.place(span[0])
-        for found in self._used if span else ():  # a whole function, or an annotated declaration
+        for found in self.used if span else ():  # a whole function, or an annotated declaration
             if span and any(token.start == span[0] for token in found.tokens):
                 return found.place(span[0])
-        file = self._used[0].file.path if self._used else self._sources.place
+        file = self.used[0].file.path if self.used else self._sources.place
         return f"{file}, class {self._model}"
 
-    def refuse_dropped(self, kept: list[Span]) -> None:
-        """Refuse calls in equation sections, but for the asserts in or under the spans `kept`."""
-        for found in self._used:
-            conditions: list[Span] = []  # the headers of the enclosing if-equations
-            for section, run in found.statements():
-                texts = [token.text for token in run]
-                span = run[0].start, run[-1].end
-                if section != "equation":
-                    continue
-                if texts[0] in ("if", "when"):
-                    conditions.append(span)
-                elif texts[:2] in (["end", "if"], ["end", "when"]):
-                    conditions = conditions[:-1]
-                elif texts[0] == "assert":
-                    is_kept = any(_overlap(a, b) for a in [span, *conditions[-1:]] for b in kept)
-                    if conditions and not is_kept:
-                        raise Unsupported("an assert inside an if-equation", span)
-                elif _is_call(texts) and texts[0] not in _HANDLED_CALLS:
-                    name = "".join(texts[: texts.index("(")])
-                    raise Unsupported(f"the call of {name}() as an equation", span)
-
-    def structural_names(self) -> tuple[set[str], set[str]]:
-        """Return the names that may shape the model: as any type, and only as whole numbers."""
-        any_type: set[str] = set()
-        whole: set[str] = set()
-        for found in self._used:
-            if found.kind == "function":  # the flat model has these as they were written
-                continue
-            for section, run in found.statements():
-                texts = [token.text for token in run]
-                outer = _outermost(texts)
-                if section != "equation" and outer.count("if") > outer.count("then"):
-                    any_type.update(
-                        texts[_last_outermost(texts, "if") :]
-                    )  # a component's condition
-                for k, text in enumerate(texts):
-                    if text == "in" or (text == "fixed" and texts[k + 1 : k + 2] == ["="]):
-                        any_type.update(_values(_argument(texts, k + 1, {",", "loop"})))
-                    elif text == "[" and (texts[k - 1] == ")" or _NAME.fullmatch(texts[k - 1])):
-                        inside = _values(_argument(texts, k + 1, set()))
-                        (any_type if inside & {"integer", "if"} else whole).update(inside)
-                    elif text in ("fill", "zeros", "ones", "identity", "linspace"):
-                        whole.update(_values(_argument(texts, k + 2, set())))
-        return any_type, whole
+    def suspect(self) -> tuple[str, str] | None:
+        """Return a construct outside the subset and its place, for when the front end gives up."""
+        for found in self.used:
+            for token in found.tokens:
+                is_function_body = (token.text, found.kind) == ("algorithm", "function")
+                if token.text in _SUSPECTS and not is_function_body:
+                    return _SUSPECTS[token.text], found.place(token.start)
+        return None
 
 
-def _is_call(texts: list[str]) -> bool:
-    return texts[-1] == ";" and "(" in texts and "=" not in _outermost(texts)
-
-
-def _overlap(a: Span, b: Span) -> bool:
-    return a[0] <= b[0] < a[1] or b[0] <= a[0] < b[1] <= a[1]
-
-
-def _with_depth(texts: list[str]) -> Iterator[tuple[int, str]]:
+def with_depth(texts: list[str]) -> Iterator[tuple[int, str]]:
     depth = 0
     for text in texts:
         depth += (text in _OPENING) - (text in _CLOSING)
         yield depth, text
-
-
-def _outermost(texts: list[str]) -> list[str]:
-    return [text for depth, text in _with_depth(texts) if depth == 0]
-
-
-def _last_outermost(texts: list[str], word: str) -> int:
-    """Return where the `if` that has no `then` begins."""
-    open_ones: list[int] = []
-    for k, (depth, text) in enumerate(_with_depth(texts)):
-        if depth == 0 and text == word:
-            open_ones.append(k)
-        elif depth == 0 and text == "then" and open_ones:
-            open_ones.pop()
-    return open_ones[0]
-
-
-def _argument(texts: list[str], start: int, stops: set[str]) -> list[str]:
-    for k, (depth, text) in enumerate(_with_depth(texts[start:])):
-        if depth < 0 or (depth == 0 and text in stops):
-            return texts[start : start + k]
-    return texts[start:]
-
-
-def _values(texts: list[str]) -> set[str]:
-    """Leave out arrays of which only the size is asked."""
-    kept: set[str] = set()
-    skip_to = 0
-    for k, text in enumerate(texts):
-        if text == "size":
-            skip_to = max(skip_to, k + 2 + len(_argument(texts, k + 2, {","})))
-        elif k >= skip_to:
-            kept.add(text)
-    return kept
 
 
 def _tokens(file: SourceFile) -> list[Token]:
@@ -236,7 +162,8 @@ def _classes(file: SourceFile) -> list[Class]:
             prefix = current.name if current else within
             current = Class(f"{prefix}.{texts[at]}".lstrip("."), texts[k], file, current)
             classes.append(current)
-            current.tokens += [tokens[k], *(tokens[at : at + 1] if at > k + 1 else [])]
+            if at > k + 1:  # `model extends A` mentions its base
+                current.tokens += tokens[k + 1 : at + 1]
             k = at + 1
         elif current and texts[k] == "end" and f".{current.name}".endswith(f".{texts[k + 1]}"):
             current = current.parent

@@ -24,7 +24,7 @@ from fmu_tools.export.model import (
 )
 from fmu_tools.export.operators import MOST_ELEMENTS, Array, array, checked_shape
 from fmu_tools.export.outline import Outline
-from fmu_tools.export.sources import IDENTIFIER
+from fmu_tools.export.pitfalls import outer_declarations, refuse_pitfalls, used_up_parameters
 from fmu_tools.export.translation import Scope, Translator
 
 _READ = {
@@ -61,10 +61,7 @@ def read_model(name: str, flat: Json, outline: Outline) -> Model:
         if value and key not in _READ | _IGNORED:
             construct = _NAMES_OF_REFUSED.get(key, f"the flat model's part {key!r}")
             raise Unsupported(construct, span_of(value))
-    selections = flat.get("parameter_branch_selections", [])
-    kept = [*flat["assert_equations"], *flat["initial_assert_equations"]]
-    kept += [item for item in selections if item["kind"] == "BranchSelection"]
-    outline.refuse_dropped([span for item in kept if (span := span_of(item))])
+    refuse_pitfalls(flat, outline)
     return _Reader(name, flat).read(outline)
 
 
@@ -88,9 +85,11 @@ class _Reader(Translator):
         self._being_bound: set[str] = set()
 
     def read(self, outline: Outline) -> Model:
-        for declaration in self._flat["variables"].values():
-            self._declare(declaration)
-        for name in self._structural(outline):
+        outer = outer_declarations(self._flat, outline)
+        for name, declaration in self._flat["variables"].items():
+            if name not in outer:
+                self._declare(declaration)
+        for name in used_up_parameters(self._flat, outline):
             for index in self._declared.get(name, ()):
                 self.value_at_export(self.graph.variable(index))
         self._fold_constants()
@@ -181,24 +180,6 @@ class _Reader(Translator):
             predefined["boolean"]: "Boolean",
         }
         return kinds.get(canonical)
-
-    def _structural(self, outline: Outline) -> Iterator[str]:
-        """Yield the parameters whose values the front end may have used up."""
-        for selection in self._flat.get("parameter_branch_selections", []):
-            for candidates in selection["references"]:  # innermost scope first
-                names = (re.sub(r"\[[\d, ]*\]$", "", name) for name in candidates)
-                yield from itertools.islice((n for n in names if n in self._declared), 1)
-        any_type, whole = outline.structural_names()
-        for name, indices in self._declared.items():
-            declaration = self._flat["variables"][name]
-            last = re.findall(IDENTIFIER, name)[-1]
-            is_whole = bool(indices) and self._variables[indices[0]].type != "Real"
-            # The front end also marks final parameters, which it leaves in the equations.
-            evaluate = declaration["evaluate"] and (
-                is_whole or name not in self._flat["variable_final_flags"]
-            )
-            if evaluate or last in any_type or (is_whole and last in whole):
-                yield name
 
     def _fold_constants(self) -> None:
         for name, indices in self._declared.items():
@@ -344,7 +325,7 @@ class _Reader(Translator):
         kind, call = tagged(node["rhs"])
         if kind != "FunctionCall":
             raise Unsupported("a list of results that no function gives", span)
-        results = self.call(call["name"]["name"], call["args"], scope)
+        results = self.call(call["name"], call["args"], scope)
         return [
             difference
             for target, result in zip(node["lhs"]["Tuple"]["elements"], results, strict=False)

@@ -95,7 +95,7 @@ class Translator(ABC):
                     return each(self.derivative_of, *args)
                 return self.operators.call(node["function"], args)
             case "FunctionCall":
-                return self.call(node["name"]["name"], node["args"], scope)[0]
+                return self.call(node["name"], node["args"], scope)[0]
             case "If":
                 return self._choice(node["branches"], node["else_branch"], scope)
             case "Array":
@@ -216,15 +216,19 @@ class Translator(ABC):
         else:
             yield "..."  # the wording is lost, the check is not
 
-    def call(self, name: str, arguments: list[Json], scope: Scope) -> list[Array]:
+    def call(self, callee: Json, arguments: list[Json], scope: Scope) -> list[Array]:
         """Return all outputs of a function."""
+        name = callee["name"]
         function = self._functions.get(name)
         if function is None or function["is_constructor"]:
             raise Unsupported(f"the call of {name}, which is not a plain function")
+        # The front end keeps functions by the name as written, so one can displace another.
+        if callee["component_ref"]["parts"][-1]["def_id"] != function["def_id"]:
+            raise Unsupported(f"the name {name} for a renamed function, or for two functions")
         if function["external"]:
-            raise Unsupported(f"the external function {name}", span_of(function))
+            raise Unsupported(f"the external function {name}", span_of(function["inputs"]))
         if scope.depth >= _DEEPEST_CALL:
-            raise Unsupported(f"the recursion of {name}", span_of(function))
+            raise Unsupported(f"the recursion of {name}", span_of(function["inputs"]))
         args = [self.expression(argument, scope) for argument in arguments]
         if len(args) != len(function["inputs"]):
             raise Unsupported(f"a call of {name} that does not give each input")
@@ -288,7 +292,7 @@ class Translator(ABC):
             case "Assignment":
                 self._assign(node["comp"], self.expression(node["value"], running), scope)
             case "FunctionCall":
-                results = self.call(node["comp"]["name"], node["args"], running)
+                results = self.call(node["comp"], node["args"], running)
                 for target, value in zip(node["outputs"], results, strict=False):
                     if target:
                         self._assign(target, value, scope)

@@ -80,7 +80,7 @@ static int advance(Model *m, double start, double span) {
     /* Time is counted from `start`, so that a fast transient is resolved however late it comes. */
     double done = 0, wish = state->next_step, last_error = INFINITY;
     double switch_by = -1; /* a switch is known to change before this time */
-    int crossings = 0, suspect_trap = state->trapped;
+    int suspect_trap = state->trapped;
 
     EACH_STATE from.x[i] = state->v[1 + i];
     complete(m, start, &from);
@@ -93,10 +93,9 @@ static int advance(Model *m, double start, double span) {
         if (!isfinite(speed)) return give_up(m, t, &from, "a derivative is not finite.");
         if (steps > MOST_STEPS)
             return give_up(m, t, &from,
-                           crossings > 1000
-                               ? "the model switches without end. Smooth the jump in its "
-                                 "equations, for example with tanh in place of sign."
-                               : "the solver took too many steps. Shorten the communication step.");
+                           SWITCHES ? "the solver took too many steps. If the model switches "
+                                      "without end, smooth the jump: use tanh in place of sign."
+                                    : "the solver took too many steps. Take shorter steps.");
         if (ONE_WAY && ((suspect_trap && (state->trapped = trapped_step(m, t, &from, &to))) ||
                         (rest * state->stiffness > 0.5 && linear_step(m, t, rest, &from, &to)))) {
             from.x[0] = to.x[0];
@@ -132,7 +131,7 @@ static int advance(Model *m, double start, double span) {
             switch_by = done + h;
             continue;
         }
-        if (switched) crossings++, switch_by = -1;
+        if (switched) switch_by = -1;
 
         const double proposal = h * step_factor(error);
         wish = h < wish && proposal > h ? larger(wish, proposal) : proposal;

@@ -1,0 +1,193 @@
+"""The OpenModelica back end: the real OMPython against a mock of omc, and the real omc if any."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from fmu_tools.errors import InputError, RunError
+from fmu_tools.export import build_fmu, openmodelica
+from tests.support import mock_omc
+from tests.support.modelica import simulate
+
+RESETTING = """model M
+  extends PassiveNet.Interfaces.Agent;
+  Real x(start = 0, fixed = true);
+equation
+  der(x) = u - x;
+  y = x;
+  when x > 100 then reinit(x, 0); end when;
+end M;
+"""
+
+needs_omc = pytest.mark.skipif(
+    not shutil.which("omc") or openmodelica._is_root(), reason="needs omc, and a user but root"
+)
+
+
+@pytest.fixture
+def source(tmp_path):
+    path = tmp_path / 'my "models"' / "M.mo"
+    path.parent.mkdir()
+    path.write_text(RESETTING, encoding="utf-16")
+    return path
+
+
+@pytest.fixture
+def omc(tmp_path, monkeypatch):
+    """Put the mock on the PATH. Afterwards, neither it nor a temporary file may be left."""
+    home, scratch = tmp_path / "om", tmp_path / "scratch"
+    mock_omc.install(home)
+    scratch.mkdir()
+    monkeypatch.setenv("PATH", f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    monkeypatch.setattr(openmodelica, "_is_root", lambda: False)
+    yield home
+    assert not list(scratch.iterdir())
+    if (home / "pid").exists():
+        wait_until(lambda: has_ended(int((home / "pid").read_text())))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def commands(omc):
+    log = omc / "commands.log"
+    return log.read_text().splitlines() if log.exists() else []
+
+
+def test_auto_hands_over_what_the_built_in_exporter_refuses(omc, source):
+    resources = source.with_name("Resources")
+    resources.mkdir()
+    (resources / "table.txt").write_text("1")
+    build = build_fmu("M", source=source)
+    assert (build.backend, build.path.read_text()) == ("openmodelica", "made by the mock")
+    assert "when-equation" in build.warnings[0]
+    assert build.warnings[1:] == ("OpenModelica warns of M: Initial values are guessed.",)
+    assert "table.txt" in (omc / "loaded").read_text()
+
+    wanted = ("setCommandLineOptions", "loadFile", "isModel", "buildModelFMU")
+    options, library, own, question, export = [c for c in commands(omc) if c.startswith(wanted)]
+    assert options == 'setCommandLineOptions("--fmiFlags=s:cvode")'
+    assert library.endswith('/PassiveNet/package.mo")')
+    assert own.count('"') == 2  # the quotes in the user's path do not reach omc
+    assert question == "isModel(M)"
+    assert export.startswith('buildModelFMU(M, version="2.0", fmuType="me_cs"')
+    assert commands(omc)[-1] == "quit()"
+
+    assert build_fmu("M", source=source) == build
+    assert commands(omc).count("quit()") == 1
+    (resources / "table.txt").write_text("2")
+    assert build_fmu("M", source=source).path != build.path
+
+
+def test_omc_is_left_alone_unless_it_is_needed_and_allowed(omc, source):
+    assert build_fmu("PassiveNet.Agents.Vehicle").backend == "builtin"
+    with pytest.raises(InputError, match="when-equation"):
+        build_fmu("M", source=source, backend="builtin")
+    assert commands(omc) == []
+
+
+@pytest.mark.parametrize("call", ["loadFile", "buildModelFMU"])
+def test_the_compilers_message_is_passed_on(call, omc, source, monkeypatch):
+    monkeypatch.setenv("MOCK_OMC", call)
+    source.write_text("model M end M;")
+    with pytest.raises(InputError) as error:
+        build_fmu("M", source=source, backend="openmodelica")
+    assert error.value.cause == f"OpenModelica says: {source}, line 3: error: Trouble in {call}."
+
+
+def test_an_unknown_class_is_never_built(omc, source, monkeypatch):
+    monkeypatch.setenv("MOCK_OMC", "unknown")
+    with pytest.raises(InputError, match="no model Nothing"):
+        build_fmu("Nothing", source=source, backend="openmodelica")
+    assert not any(command.startswith("buildModelFMU") for command in commands(omc))
+
+
+def test_a_crash_of_omc_is_noticed(omc, source, monkeypatch):
+    monkeypatch.setenv("MOCK_OMC", "crash")
+    with pytest.raises(RunError, match=r"(?s)omc failed.*Segmentation fault"):
+        build_fmu("M", source=source, backend="openmodelica")
+
+
+def test_a_hang_of_omc_ends_at_the_limit(omc, source, monkeypatch):
+    monkeypatch.setenv("MOCK_OMC", "hang")
+    monkeypatch.setattr(openmodelica, "TIMEOUT", 3.0)
+    with pytest.raises(RunError, match="no answer in 3 s"):
+        build_fmu("M", source=source, backend="openmodelica")
+
+
+def test_omc_does_not_outlive_a_killed_python(omc, source, tmp_path):
+    script = (
+        "from fmu_tools.export import build_fmu, openmodelica;"
+        "openmodelica._is_root = lambda: False;"
+        f"build_fmu('M', source={str(source)!r}, backend='openmodelica')"
+    )
+    environment = {**os.environ, "MOCK_OMC": "hang", "TMPDIR": tempfile.gettempdir()}
+    environment["PASSIVENET_CACHE"] = str(tmp_path / "cache")
+    with subprocess.Popen([sys.executable, "-c", script], env=environment) as python:
+        try:
+            wait_until(lambda: any("buildModelFMU" in command for command in commands(omc)))
+        finally:
+            python.kill()
+    wait_until(lambda: has_ended(int((omc / "pid").read_text())))
+    wait_until(lambda: not any((tmp_path / "scratch").iterdir()))
+
+
+def test_what_omc_cannot_do_is_said_at_once(omc, source, monkeypatch):
+    with pytest.raises(InputError, match="cannot be passed to omc"):
+        build_fmu("'a\"); quit(); //'", source=source, backend="openmodelica")
+    monkeypatch.setattr(openmodelica, "_is_root", lambda: True)
+    with pytest.raises(InputError, match="root"):
+        build_fmu("M", source=source, backend="openmodelica")
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("OPENMODELICAHOME", raising=False)
+    with pytest.raises(InputError, match="Install OpenModelica"):
+        build_fmu("M", source=source, backend="openmodelica")
+    assert commands(omc) == []
+
+
+@needs_omc
+def test_real_omc_exports_with_a_variable_step_solver(source):
+    build = build_fmu("M", source=source)
+    assert build.backend == "openmodelica"
+    result = simulate(build.path, "y", stop=30.0, step=10.0, u=2.0)
+    assert result["y"] == pytest.approx(2 - 2 * np.exp(-result["time"]), abs=1e-4)
+
+
+@needs_omc
+@pytest.mark.parametrize("name", ["Vehicle", "RLC"])
+def test_real_omc_agrees_with_the_built_in_exporter(name):
+    builds = [
+        build_fmu(f"PassiveNet.Agents.{name}", backend=b) for b in ("builtin", "openmodelica")
+    ]
+    ours, theirs = (simulate(build.path, "y", u=2.0)["y"] for build in builds)
+    assert theirs[1:] == pytest.approx(ours[1:], abs=1e-3)
+
+
+@needs_omc
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [("model M Real x end M;", "M.mo"), ("model M Real x, y; equation x = y; end M;", "equation")],
+)
+def test_real_omc_reports_a_faulty_model(text, named, source):
+    source.write_text(text)
+    with pytest.raises(InputError, match=rf"(?s)OpenModelica says.*{named}"):
+        build_fmu("M", source=source, backend="openmodelica")
