@@ -8,6 +8,8 @@
 
 /* Rounding in h must not cost a further substep. */
 #define SLACK (1 - 1e-12)
+#define CHECK_EVERY 32
+#define BOUND 1e150
 
 static inline bool do_step(Trace *trace, Slot *slot, double h, double end) {
     typedef int (*Step2)(void *, double, double, int);
@@ -28,23 +30,6 @@ static inline bool do_step(Trace *trace, Slot *slot, double h, double end) {
     return true;
 }
 
-static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
-    for (; slot->ticks < last; slot->ticks++) {
-        double end = (double)(slot->ticks + 1) * slot->max_step;
-        if (!do_step(trace, slot, slot->max_step, end)) return false;
-    }
-    return true;
-}
-
-static bool take_substeps(Trace *trace, Slot *slot, double h) {
-    double start = slot->time, count = ceil(h / slot->max_step * SLACK), each = h / count;
-    for (double done = 1; done <= count; done++) {
-        double end = done == count ? start + h : start + done * each;
-        if (!do_step(trace, slot, end > slot->time ? end - slot->time : each, end)) return false;
-    }
-    return true;
-}
-
 static inline bool get_output(Trace *trace, Slot *slot, double *output) {
     const Port *port = &slot->output;
     Number scalar = {0};
@@ -54,6 +39,32 @@ static inline bool get_output(Trace *trace, Slot *slot, double *output) {
     *output = port->single_precision ? ((float *)values)[port->index]
                                      : ((double *)values)[port->index];
     return isfinite(*output) || fail(slot, NOT_FINITE);
+}
+
+/* Stop a run of substeps that diverges. Some FMUs never return once they have overflowed. */
+static inline bool still_bounded(Trace *trace, Slot *slot, int64_t done) {
+    double output;
+    if (done % CHECK_EVERY != 0) return true;
+    return get_output(trace, slot, &output) && (fabs(output) < BOUND || fail(slot, NOT_FINITE));
+}
+
+static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
+    for (int64_t done = 1; slot->ticks < last; slot->ticks++, done++) {
+        double end = (double)(slot->ticks + 1) * slot->max_step;
+        if (!do_step(trace, slot, slot->max_step, end)) return false;
+        if (!still_bounded(trace, slot, done)) return false;
+    }
+    return true;
+}
+
+static bool take_substeps(Trace *trace, Slot *slot, double h) {
+    double start = slot->time, count = ceil(h / slot->max_step * SLACK), each = h / count;
+    for (double done = 1; done <= count; done++) {
+        double end = done == count ? start + h : start + done * each;
+        if (!do_step(trace, slot, end > slot->time ? end - slot->time : each, end)) return false;
+        if (!still_bounded(trace, slot, (int64_t)done)) return false;
+    }
+    return true;
 }
 
 static inline bool advance(const Batch *batch, Slot *slot, double input, double h, double *output) {

@@ -46,7 +46,7 @@ typedef struct {
     double wanted;  /* with a constant step: the sum of all h so far */
     int64_t ticks;  /* with a constant step: the steps taken so far */
     double held, next_event;
-    int32_t position, version, constant_step, live, status, call;
+    int32_t position, version, constant_step, continuous_input, live, status, call;
 } Slot;
 
 typedef struct {

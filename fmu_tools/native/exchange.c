@@ -10,6 +10,8 @@
 
 #define ONE_STEP 2
 #define ROOT_FOUND 2
+/* CVODE goes on with steps too short to move its clock, as it does before a singularity. */
+#define MOST_STALLS 10
 
 typedef int (*Vector)(void *, double *, size_t);
 typedef int (*Mode)(void *);
@@ -169,10 +171,13 @@ static bool restart(Solver *solver) {
 static bool run_stretch(Solver *solver, double *elapsed, bool *event) {
     Slot *slot = solver->slot;
     if (!restart(solver)) return false;
-    while (*elapsed < solver->span && !*event) {
+    for (int stalls = 0; *elapsed < solver->span && !*event;) {
+        double before = *elapsed;
         if (--solver->steps < 0) return fail(slot, ENDLESS);
         int flag = solver->solve(solver->memory, solver->span, solver->states, elapsed, ONE_STEP);
         if (flag < 0) return fail(slot, slot->status ? slot->status : SOLVER_FAILED);
+        stalls = *elapsed > before ? 0 : stalls + 1;
+        if (stalls == MOST_STALLS) return fail(slot, SOLVER_FAILED);
         *event = flag == ROOT_FOUND;
         if (!passed(slot, move_to(solver, *elapsed, solver->states))) return false;
         if (solver->reports_steps && !complete_step(solver, event)) return false;
@@ -204,5 +209,6 @@ bool integrate(Trace *trace, Slot *slot, double input, double h) {
             if (!finish_event(solver)) return false;
         }
     }
-    return true;
+    /* Some FMUs bring their outputs up to date only when an input has been set. */
+    return !slot->continuous_input || set_input(trace, slot, input);
 }

@@ -22,6 +22,7 @@ RELATIVE_TOLERANCE = 1e-9
 ABSOLUTE_TOLERANCE = 1e-12  # times each state's nominal value
 _MOST_STEPS = 2_000_000  # in one communication step
 _MOST_ITERATIONS = 1000  # of one event
+_MOST_STALLS = 10
 _BELOW_ZERO = -1e-150
 _BDF = _ONE_STEP = _ROOT_FOUND = 2
 
@@ -202,6 +203,8 @@ class Binding:
             if event or slot.time >= slot.next_event:
                 instance.require(Call.ENTER_EVENT, "EnterEventMode")
                 self.finish_event(instance)
+        if slot.continuous_input:
+            instance.set_input(value)
 
 
 class Solver:
@@ -248,9 +251,10 @@ class Solver:
     def run_stretch(self) -> tuple[float, bool]:
         """Go to the end of the stretch or its first event. Return the time taken, and which."""
         instance = self.instance
-        elapsed, event = c_double(), False
+        elapsed, event, stalls = c_double(), False, 0
         self._restart()
         while elapsed.value < self.span and not event:
+            before = elapsed.value
             self.steps -= 1
             if self.steps < 0:
                 raise CallFailed(Status.ENDLESS)
@@ -259,6 +263,9 @@ class Solver:
             )
             if flag < 0:
                 raise CallFailed(instance.slot.status or Status.SOLVER_FAILED)
+            stalls = 0 if elapsed.value > before else stalls + 1
+            if stalls == _MOST_STALLS:
+                raise CallFailed(Status.SOLVER_FAILED)
             event = flag == _ROOT_FOUND
             self._move_to(elapsed.value, self.states)
             if instance.solver.reports_steps:

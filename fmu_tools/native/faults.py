@@ -58,7 +58,10 @@ _CAUSES = {
         "the FMU returned Pending, though no asynchronous step was asked for",
         "Export the FMU without asynchronous steps.",
     ),
-    Status.NOT_FINITE: ("the output is NaN or infinite, though the status was OK", CHECK_LIMITS),
+    Status.NOT_FINITE: (
+        "the output is NaN or has overflowed, though the status was OK",
+        CHECK_LIMITS,
+    ),
     Status.TERMINATED: (
         "the FMU asked to end the simulation",
         "An agent must be able to run on. Remove the model's stop condition, or set an "

@@ -39,6 +39,7 @@ class _Port:
         count = len(elements)
         self.function = verb + name
         self.index = index
+        self.continuous = variable.variability == "continuous"
         self.values = (c_type * count)(*elements)
         self.arguments = (ctypes.pointer(ctypes.c_uint32(variable.reference)), 1, self.values)
         self.arguments += (count,) if version == 3 else ()  # type: ignore[assignment]
@@ -78,6 +79,7 @@ class Instance:
         resolved = lookup.resolve(spec.values)
         self._input = self._port(lookup, "input", resolved)
         self._output = self._port(lookup, "output", resolved)
+        slot.continuous_input = self._input.continuous
         phases: dict[str, list[tuple[Variable, list[Scalar]]]] = {}
         for variable_name, elements in resolved.items():
             variable = lookup.by_name[variable_name]
@@ -125,7 +127,8 @@ class Instance:
         slot = self.slot
         slot.time = slot.wanted = slot.ticks = slot.status = 0
         slot.max_step = max_step
-        slot.held = first_input
+        # The first step sets the input again, as some FMUs forget what they were initialised with.
+        slot.held = math.nan
         if not math.isfinite(first_input):
             slot.call = Call.SET_INPUT
             raise CallFailed(Status.BAD_INPUT)

@@ -50,10 +50,8 @@ class Slot(ctypes.Structure):
         ("ticks", c_int64),
         ("held", c_double),
         ("next_event", c_double),
-        *(
-            (name, c_int32)
-            for name in ("position", "version", "constant_step", "live", "status", "call")
-        ),
+        *((name, c_int32) for name in ("position", "version", "constant_step", "continuous_input")),
+        *((name, c_int32) for name in ("live", "status", "call")),
     )
 
 

@@ -9,6 +9,8 @@ from fmu_tools.native.layout import STOP_TIME, Call, CallFailed, Status
 
 # Rounding in h must not cost a further substep.
 _SLACK = 1 - 1e-12
+_CHECK_EVERY = 32
+_BOUND = 1e150
 
 
 def step_batch(
@@ -54,8 +56,9 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
         if last <= slot.ticks:
             return False
         instance.set_input(value)
-        while slot.ticks < last:
+        for done in range(1, last - slot.ticks + 1):
             instance.do_step(slot.max_step, (slot.ticks + 1) * slot.max_step)
+            _check_bounded(instance, done)
             slot.ticks += 1
     elif h * _SLACK <= slot.max_step:
         instance.set_input(value)
@@ -67,4 +70,10 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
         for done in range(1, count + 1):
             end = start + h if done == count else start + done * each
             instance.do_step(end - slot.time if end > slot.time else each, end)
+            _check_bounded(instance, done)
     return True
+
+
+def _check_bounded(instance: Instance, done: int) -> None:
+    if done % _CHECK_EVERY == 0 and abs(instance.get_output()) >= _BOUND:
+        raise CallFailed(Status.NOT_FINITE)

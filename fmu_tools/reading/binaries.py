@@ -20,6 +20,7 @@ _ARM = platform.machine().lower() in ("aarch64", "arm64")
 
 PLATFORM = f"{'aarch64' if _ARM else 'x86_64' if _BITS == 64 else 'x86'}-{_SYSTEM}"
 _PLATFORM_FOLDERS = (PLATFORM, f"{_FMI2_SYSTEM}{_BITS}")
+_BUILD_SCRIPTS = ("configure", "configure.ac", "Makefile", "Makefile.in", "CMakeLists.txt")
 
 
 def fmpy_folder() -> Path:
@@ -78,6 +79,12 @@ def find_library(files: Path, interface: Interface, place: str) -> Path:
     remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
     if not source_files(files, interface):
         raise InputError(lack, place=place, remedy=remedy)
+    if found and _needs_own_build(files):
+        raise InputError(
+            f"{lack}, and its sources need their vendor's build scripts",
+            place=place,
+            remedy="Export the FMU on this platform, or ask its vendor for one built for it.",
+        )
 
     from fmu_tools.toolchain import has_compiler
 
@@ -91,6 +98,15 @@ def find_library(files: Path, interface: Interface, place: str) -> Path:
             remedy=remedy if has_compiler() else error.remedy,
         ) from error
     return built
+
+
+def _needs_own_build(files: Path) -> bool:
+    """Whether the sources are set up for the vendor's platform, with flags that they do not list.
+
+    Compiled without those flags, they could give another model than the one that was tested.
+    """
+    names = {path.name for path in files.glob("sources/*")}
+    return "buildDescription.xml" not in names and not names.isdisjoint(_BUILD_SCRIPTS)
 
 
 def _compile(files: Path, interface: Interface, out: Path) -> None:

@@ -172,7 +172,9 @@ def _description(behaviours, version, step):
             variable("u32", 20, "Float32", is_input, 'start="0"'),
             variable("y32", 21, "Float32", is_output),
             variable("us", 22, "Float64", is_input, 'start="0 0 0"', '<Dimension start="3"/>'),
-            variable("ys", 23, "Float64", is_output, "", '<Dimension start="2"/><Dimension start="3"/>'),
+            variable(
+                "ys", 23, "Float64", is_output, "", '<Dimension start="2"/><Dimension start="3"/>'
+            ),
             variable("size", 24, "UInt64", structural, 'start="2" max="16"'),
             parameter("weights", 25, "Float64", 'start="0 0"', '<Dimension valueReference="24"/>'),
         ]

@@ -55,7 +55,12 @@ def vehicle_truth(values, inputs, steps):
     rows = [v]
     for u, h in zip(np.broadcast_to(inputs, (len(steps), len(values))), steps, strict=True):
         solution = solve_ivp(
-            lambda _, v, u=u: u + w - c * np.abs(v) * v, (0, h), rows[-1], "DOP853", rtol=1e-12, atol=1e-13
+            lambda _, v, u=u: u + w - c * np.abs(v) * v,
+            (0, h),
+            rows[-1],
+            "DOP853",
+            rtol=1e-12,
+            atol=1e-13,
         )
         rows.append(solution.y[:, -1])
     return np.array(rows)

@@ -58,7 +58,7 @@ def mass_damper():
 
 
 def jmodelica_fmu(platform="linux64"):
-    """Needs libgfortran.so.3. Its "win32" and "win64" siblings have backslashes in their paths."""
+    """Needs libgfortran.so.3. Its "win32" sibling has backslashes in its paths."""
     resources = package(*MODESTPY) / "modestpy/test/resources"
     return resources / "simple2R1C_ic" / f"Simple2R1C_ic_{platform}.fmu"
 

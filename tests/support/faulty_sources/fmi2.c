@@ -83,9 +83,10 @@ fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) {
 }
 
 fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
-    bool timed = false;
+    bool again = false, timed = false;
     memset(info, 0, sizeof *info);
-    TRY(model_update(c, &timed, &info->nextEventTime));
+    TRY(model_update(c, &again, &timed, &info->nextEventTime));
+    info->newDiscreteStatesNeeded = again;
     info->nextEventTimeDefined = timed;
     info->valuesOfContinuousStatesChanged = fmi2True;
     return fmi2OK;

@@ -104,7 +104,7 @@ fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 time, fmi3Float64 h, fmi3Boole
     *event = false;
     *terminate = m->stop;
     *early = m->early;
-    *reached = m->values->x[TIME];
+    *reached = m->time;
     return status;
 }
 
@@ -117,9 +117,9 @@ fmi3Status fmi3EnterContinuousTimeMode(fmi3Instance c) {
 fmi3Status fmi3UpdateDiscreteStates(fmi3Instance c, fmi3Boolean *again, fmi3Boolean *terminate,
                                     fmi3Boolean *nominals, fmi3Boolean *states,
                                     fmi3Boolean *timed, fmi3Float64 *next_time) {
-    *again = *terminate = *nominals = false;
+    *terminate = *nominals = false;
     *states = true;
-    return model_update(c, timed, next_time);
+    return model_update(c, again, timed, next_time);
 }
 
 fmi3Status fmi3CompletedIntegratorStep(fmi3Instance c, fmi3Boolean no_rollback,

@@ -126,7 +126,7 @@ static int misbehave(Model *m, double until) {
 }
 
 int model_set_up(Model *m, double start, bool stop_defined, double stop) {
-    X[TIME] = start;
+    m->time = start;
     m->stop_time = stop_defined ? stop : 1.0;
     m->set_up = true;
     return OK;
@@ -151,7 +151,7 @@ int model_initialize(Model *m) {
 int model_step(Model *m, double time, double h) {
     ALLOW(STEPPING);
     if (!(h > 0)) return model_broken(m, "a step is not longer than zero");
-    if (fabs(time - X[TIME]) > 1e-15 * time) return model_broken(m, "steps are not contiguous");
+    if (fabs(time - m->time) > 1e-15 * time) return model_broken(m, "steps are not contiguous");
     if (time + h > m->stop_time) return model_broken(m, "a step passes the stop time");
     if (m->first_step == 0) m->first_step = h;
     if (model_is(m, "fixed") && (h != m->first_step || time != X[STEPS] * h)) {
@@ -165,7 +165,7 @@ int model_step(Model *m, double time, double h) {
     volatile double spin = 1;
     for (long i = 0; i < X[COST]; i++) spin = spin * 0.5 + 1;
     X[V] = model_is(m, "euler") ? X[V] + h * rate(m) : solve(X[V], force(m), drag(m), X[D], h);
-    X[TIME] = time + h;
+    m->time = time + h;
     X[STEPS]++;
     m->set_since_step = false;
     return OK;
@@ -178,8 +178,9 @@ size_t model_size(const Model *m, unsigned reference) {
 int model_set(Model *m, unsigned reference, size_t element, double value) {
     if (reference >= COUNT) return model_broken(m, "unknown value reference");
     if (reference == U || reference == U32 || reference == US) {
-        ALLOW(INITIALIZING | STEPPING | EVENT);
-        m->discrete_pending = m->exchange;
+        double held = reference == US ? m->own.us[element] : m->own.x[reference];
+        ALLOW(INITIALIZING | STEPPING | EVENT | (value == held ? CONTINUOUS : 0));
+        m->discrete_pending = m->mode == EVENT;
         m->set_since_step = m->mode == STEPPING;
     } else {
         ALLOW(reference == SIZE ? CONFIGURING : INSTANTIATED | INITIALIZING);
@@ -187,7 +188,7 @@ int model_set(Model *m, unsigned reference, size_t element, double value) {
     if (reference == V0 && model_is(m, "deaf")) return OK;
     if (reference == US) m->values->us[element] = value;
     else if (reference == WEIGHTS) m->values->weights[element] = value;
-    else X[reference] = value;
+    else X[reference] = m->own.x[reference] = value;
     return OK;
 }
 
@@ -206,6 +207,7 @@ int model_get(Model *m, unsigned reference, size_t element, double *value) {
     case YS: *value = (element + 1) * output(m); break;
     case US: *value = m->values->us[element]; break;
     case WEIGHTS: *value = m->values->weights[element]; break;
+    case TIME: *value = m->time; break;
     case DER_V: *value = rate(m); break;
     case INDICATOR: *value = X[V] - X[CEILING]; break;
     default: *value = X[reference];
@@ -218,13 +220,13 @@ int model_set_time(Model *m, double time) {
     if (time < m->completed[0]) return model_broken(m, "the time went back too far");
     if (time > m->stop_time) return model_broken(m, "the time passes the stop time");
     if (time > X[KICK_TIME] && !m->kicked) return model_broken(m, "a time event was skipped");
-    X[TIME] = time;
+    m->time = time;
     return OK;
 }
 
 int model_derivative(Model *m, double *out) {
     ALLOW(INITIALIZING | EVENT | CONTINUOUS);
-    TRY(misbehave(m, X[TIME]));
+    TRY(misbehave(m, m->time));
     *out = m->report_nan ? NAN : rate(m);
     return OK;
 }
@@ -232,20 +234,20 @@ int model_derivative(Model *m, double *out) {
 int model_complete_step(Model *m) {
     ALLOW(CONTINUOUS);
     m->completed[0] = m->completed[1];
-    m->completed[1] = X[TIME];
+    m->completed[1] = m->time;
     return OK;
 }
 
 /* Above the ceiling the speed drops to zero. At the kick time it jumps by one. */
-int model_update(Model *m, bool *timed, double *next_time) {
+int model_update(Model *m, bool *again, bool *timed, double *next_time) {
     ALLOW(EVENT);
     if (X[V] > X[CEILING]) X[V] = 0;
-    if (X[TIME] >= X[KICK_TIME] && !m->kicked) {
+    if (m->time >= X[KICK_TIME] && !m->kicked) {
         m->kicked = true;
         X[V] += 1;
     }
     *timed = !m->kicked && X[KICK_TIME] < 1e100;
     *next_time = X[KICK_TIME];
-    m->discrete_pending = false;
+    *again = m->discrete_pending = X[V] > X[CEILING];
     return OK;
 }

@@ -32,7 +32,7 @@ typedef struct Model {
     char token[200], name[120];
     int mode;
     bool exchange, set_since_step, set_up, kicked, discrete_pending, report_nan, stop, early;
-    double stop_time, first_step, completed[2];
+    double time, stop_time, first_step, completed[2];
     uint64_t seed;
     void (*log)(struct Model *, int status, const char *message);
     void *logger, *environment;
@@ -53,7 +53,7 @@ int model_get(Model *m, unsigned reference, size_t element, double *value);
 int model_set_time(Model *m, double time);
 int model_derivative(Model *m, double *rate);
 int model_complete_step(Model *m);
-int model_update(Model *m, bool *timed, double *next_time);
+int model_update(Model *m, bool *again, bool *timed, double *next_time);
 
 #define TRY(call) do { int status_ = (call); if (status_ != OK) return status_; } while (0)
 #define ALLOW(modes) TRY(model_allow(m, modes, __func__))
