@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import ExitStack
+from functools import partial
 
 import fmpy
 import networkx as nx
@@ -9,7 +10,10 @@ import numpy as np
 import pytest
 
 import passivenet_fmi as pn
+from fmu_tools.archive import open_fmu
 from fmu_tools.export import build_fmu
+from fmu_tools.runner import Runner
+from fmu_tools.shard import InstanceSpec
 from tests.support.outside import gemseo_fmu, mass_damper
 from tests.support.passivity import sampled_growth
 from tests.support.truth import wire
@@ -29,7 +33,7 @@ def run(agents, graph, epsilon, *, method="certified", options=None, **network):
     return pn.run(pn.Scenario(network, epsilon=epsilon, method=method, options=options or {}))
 
 
-def deploy(result, fmu, parameters, period, ticks, *, ports=("u", "y"), substeps=1):
+def deploy(result, model, period, ticks):
     """Run the result as a user would: FMPy, and a sampled controller on each edge.
 
     Return the outputs at each tick.
@@ -42,21 +46,22 @@ def deploy(result, fmu, parameters, period, ticks, *, ports=("u", "y"), substeps
         [(a.feedback.gain, a.feedback.centre) if a.feedback else (0, 0) for a in result.agents]
     ).T
     sigma, pole = (result.washout.sigma, result.washout.pole) if result.washout else (0, 0)
+    fmu = str(build_fmu(f"PassiveNet.Agents.{model}").path)
     description = fmpy.read_model_description(fmu, validate=False)
     reference = {variable.name: variable.valueReference for variable in description.modelVariables}
     with ExitStack() as stack:
         folder = fmpy.extract(fmu)
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         instances = [fmpy.instantiate_fmu(folder, description) for _ in names]
-        for instance, values in zip(instances, parameters, strict=True):
+        for instance, load in zip(instances, LOADS, strict=True):
             stack.callback(instance.fmi2FreeInstance, instance.component)
             instance.setupExperiment(stopTime=1e9)
-            instance.setReal([reference[name] for name in values], list(values.values()))
+            instance.setReal([reference["w"]], [load])
             instance.enterInitializationMode()
             instance.exitInitializationMode()
-        memory, history, h = np.zeros(len(gains)), [], period / substeps
+        memory, history = np.zeros(len(gains)), []
         for tick in range(ticks):
-            y = np.array([instance.getReal([reference[ports[1]]])[0] for instance in instances])
+            y = np.array([instance.getReal([reference["y"]])[0] for instance in instances])
             history.append(y)
             z = (y - offsets)[tails] - (y - offsets)[heads]
             share = sigma / (1 + period * pole)
@@ -64,19 +69,13 @@ def deploy(result, fmu, parameters, period, ticks, *, ports=("u", "y"), substeps
             memory = (memory + period * pole * flows) / (1 + period * pole)
             u = np.bincount(heads, flows, len(y)) - np.bincount(tails, flows, len(y))
             for instance, value in zip(instances, u - nu * (y - centres), strict=True):
-                instance.setReal([reference[ports[0]]], [value])
-                for step in range(tick * substeps, (tick + 1) * substeps):
-                    instance.doStep(step * h, h)
+                instance.setReal([reference["u"]], [value])
+                instance.doStep(tick * period, period)
     return np.array(history)
 
 
-def deploy_library(result, model, period, ticks):
-    loads = [{"w": w} for w in LOADS[: len(result.agents)]]
-    return deploy(result, str(build_fmu(f"PassiveNet.Agents.{model}").path), loads, period, ticks)
-
-
 def chatter(history):
-    """How far the outputs move in one tick, at the end of the run over a third of the way in."""
+    """The outputs' largest second difference in the last third of a run, over that in the first."""
     moves = np.abs(np.diff(history, 2, axis=0)).max(axis=1)
     third = len(moves) // 3
     return moves[-third:].max() / moves[:third].max()
@@ -98,7 +97,7 @@ def test_short_agents_meet_the_goal_under_local_sampled_controllers(model, slope
             assert u == pytest.approx(slope * y - load, abs=0.01)
 
     period = 0.9 * result.sample_period
-    outputs = deploy_library(result, model, period, int(seconds / period))[-1]
+    outputs = deploy(result, model, period, int(seconds / period))[-1]
     assert np.linalg.norm(outputs - np.roll(outputs, 1)) <= result.bound
     assert outputs == pytest.approx([agent.output for agent in result.agents], abs=1e-3)
 
@@ -124,8 +123,8 @@ def test_a_plain_sampled_loop_is_stable_at_the_period_and_not_far_above(model):
     assert not any("passiv" in warning.lower() for warning in result.warnings)
     assert result.sample_period == pytest.approx(2 / (4 * result.edges[0].gain), rel=0.06)
     assert result.delayed_sample_period == pytest.approx(result.sample_period / 2, rel=0.1)
-    assert chatter(deploy_library(result, model, result.sample_period, 300)) < 1e-2
-    assert chatter(deploy_library(result, model, 1.1 * result.sample_period, 60)) > 1
+    assert chatter(deploy(result, model, result.sample_period, 300)) < 1e-2
+    assert chatter(deploy(result, model, 1.1 * result.sample_period, 60)) > 1
 
 
 def test_the_period_of_third_order_lags_with_no_compensator():
@@ -136,23 +135,34 @@ def test_the_period_of_third_order_lags_with_no_compensator():
     assert sampled_growth(lags, wire(graph), gains, 1.1 * result.sample_period) > 1
 
 
+def spring_loop(gain, period, shard, _):
+    wiring = wire(nx.path_graph(4), 0.01 * np.arange(4))
+    history = [shard.start(np.zeros(4), np.full(4, np.inf))]
+    for _ in range(8000):
+        history.append(shard.step(wiring.inputs(gain * wiring.edge_errors(history[-1])), period))
+    return np.array(history)
+
+
 def test_the_period_of_openmodelica_springs():
-    springs, graph = [5000.0, 10000.0, 20000.0, 8000.0], nx.path_graph(4)
-    parameters = [{"spring.c": c} for c in springs]
+    springs, graph, gain = [5000.0, 10000.0, 20000.0, 8000.0], nx.path_graph(4), 39600.0
     agents = [
-        pn.FmuAgent(mass_damper(), name=f"m{i}", input="f", output="y", parameters=values)
-        for i, values in enumerate(parameters)
+        pn.FmuAgent(mass_damper(), name=f"m{i}", input="f", output="y", parameters={"spring.c": c})
+        for i, c in enumerate(springs)
     ]
-    result = run(agents, graph, 0.004, formation={f"m{i}": 0.01 * i for i in range(4)})
+    formation = {f"m{i}": 0.01 * i for i in range(4)}
+    result = run(agents, graph, 0.004, method="fixed", options={"gain": gain}, formation=formation)
     assert all(agent.passivity.violations for agent in result.agents)
     # The FMU models a mass of 1 kg with a damper of 10 N·s/m.
-    models = [([1], [1, 10, c]) for c in springs]
-    gains = np.array([edge.gain for edge in result.edges])
-    assert sampled_growth(models, wire(graph), gains, result.sample_period) < 1
-    assert sampled_growth(models, wire(graph), gains, 2.5 * result.sample_period) > 1
-    fmu, period = str(mass_damper()), result.sample_period
-    history = deploy(result, fmu, parameters, period, 3000, ports=("f", "y"), substeps=6)
-    assert chatter(history) < 1
+    models, period = [([1], [1, 10, c]) for c in springs], result.sample_period
+    assert sampled_growth(models, wire(graph), np.full(3, gain), period) < 1
+    assert sampled_growth(models, wire(graph), np.full(3, gain), 1.1 * period) > 1
+
+    # Its co-simulation side takes Euler steps, which would add a lag of their own.
+    fmu = open_fmu(mass_damper(), kind="model-exchange")
+    specs = [InstanceSpec(a.name, fmu, "f", "y", a.parameters) for a in agents]
+    with Runner(workers=1) as runner:
+        assert chatter(runner.run(partial(spring_loop, gain, period), specs)) < 1
+        assert chatter(runner.run(partial(spring_loop, gain, 1.3 * period), specs)) > 1
 
 
 def test_feedthrough_has_no_period_until_the_lag_controller_is_used():

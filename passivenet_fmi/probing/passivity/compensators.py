@@ -46,13 +46,15 @@ def feedback_for(dynamics: LocalDynamics) -> float | None:
     return stabilising
 
 
-def steepest_fall(samples: Sequence[Sample]) -> float:
-    """The largest −Δu/Δy between two samples that is certain. ν must exceed it."""
-    if len(samples) < 2:
-        return 0.0
+def steepest_fall(samples: Sequence[Sample]) -> tuple[float, float, float]:
+    """The largest −Δu/Δy that is certain between two samples, and the (u, y) half way there."""
+    if not samples:
+        return 0.0, 0.0, 0.0
     u, y, du, dy = np.array(samples).T[:, :, np.newaxis]
-    falls, apart = u.T - u - (du + du.T), y - y.T > dy + dy.T
-    return float(np.max(falls[apart] / (y - y.T + dy + dy.T)[apart], initial=0.0))
+    falls, rises = u.T - u - (du + du.T), y - y.T + (dy + dy.T)
+    slopes = np.divide(falls, rises, out=np.zeros_like(falls), where=y - y.T > dy + dy.T)
+    pair = list(np.unravel_index(slopes.argmax(), slopes.shape))
+    return float(slopes.max()), float(u[pair].mean()), float(y[pair].mean())
 
 
 def washout_for(

@@ -26,6 +26,7 @@ from passivenet_fmi.probing.passivity.compensators import (
 from passivenet_fmi.probing.passivity.dynamics import (
     LocalDynamics,
     Measure,
+    OperatingPoint,
     listed,
     operating_points,
 )
@@ -34,6 +35,8 @@ from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
 
 MOST_ROUNDS = 4
+# A feedback with this share of its wanted margin is kept, since a change costs new experiments.
+ENOUGH = 0.7
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +77,7 @@ def design_passivated(
         design,
         compensation=compensation,
         next_experiments=wrapped.plain_experiments(design, wiring.names),
+        assumptions=(*design.assumptions, *plan.assumptions()),
         warnings=(*design.warnings, *plan.warnings()),
     )
     return _within_limits(design, wrapped, plan)
@@ -162,21 +166,36 @@ class _Plan:
 
     def raise_feedback(self, samples: Sequence[Sequence[Sample]], outputs: Floats | None) -> bool:
         """Raise each feedback that the dynamics or the samples show to be too low, if any is."""
-        gains = self.gains.copy()
         needs = {found: feedback_for(found) or 0.0 for found in set(self.dynamics.values())}
+        wanted = np.zeros(len(self.gains))
+        falling = {}
         for agent, found in self.dynamics.items():
-            need = needs[found]
+            wanted[agent] = needs[found]
+            fall, u, y = steepest_fall(samples[agent] if samples else ())
             # A stable agent whose output falls needs the other sign, and feedback would upset it.
             reversed_sign = found.model and not found.unstable and found.model.slope < 0
-            if samples and not reversed_sign:
-                need = max(need, FEEDBACK_MARGIN * steepest_fall(samples[agent]))
-            if gains[agent] < 0.7 * need:
-                gains[agent] = float(f"{need:.3g}")
+            if not reversed_sign and self.gains[agent] < ENOUGH * FEEDBACK_MARGIN * fall:
+                wanted[agent] = max(wanted[agent], FEEDBACK_MARGIN * fall)
+                falling[agent] = OperatingPoint(u, y, 4 * fall, self.epsilon)
+        # A curve falls faster somewhere between two samples than it does on average.
+        for agent, found in self.measure(falling).items():
+            wanted[agent] = max(wanted[agent], feedback_for(found) or 0.0)
+        rounded = np.array([float(f"{gain:.3g}") for gain in wanted])
+        gains = np.where(self.gains < ENOUGH * wanted, rounded, self.gains)
         raised = gains > self.gains
         if outputs is not None:
             self.centres = np.where(raised & (self.gains == 0), outputs, self.centres)
         self.gains = gains
         return bool(raised.any())
+
+    def assumptions(self) -> list[str]:
+        fed = [self.wiring.names[agent] for agent in np.flatnonzero(self.gains)]
+        if not fed:
+            return []
+        return [
+            f"The output feedback at {listed(fed)} is deployed with the gains. Whatever is assumed "
+            "of an agent is assumed of it under that feedback."
+        ]
 
     def warnings(self) -> list[str]:
         names = self.wiring.names

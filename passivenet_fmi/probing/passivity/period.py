@@ -11,7 +11,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.network.controllers import Controller
 from passivenet_fmi.network.wiring import Wiring
-from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, listed, polynomials
+from passivenet_fmi.probing.passivity.dynamics import Complexes, LocalDynamics, listed, polynomials
 from passivenet_fmi.probing.passivity.loop_bound import LoopBound, evaluate
 from passivenet_fmi.probing.passivity.sampled_loop import Edges, SampledLoop, grouped
 
@@ -140,11 +140,10 @@ def _scan(stable: Callable[[float], bool], loop: SampledLoop, rate: float, perio
     decay = -loop.poles.real.max(initial=-rate)
     # Far beyond the slowest time constant, each period sees the same static network.
     end = 1e3 / decay if decay > 0 else 1e15 / rate
-    ringing = loop.poles.imag[loop.poles.imag > -0.5 * loop.poles.real]
+    ringing = loop.poles[loop.poles.imag > 0.5 * np.abs(loop.poles.real)]
+    ringing = np.unique(ringing.astype(np.complex64))
     while period < end:
-        # A resonance can upset a narrow range of periods, and leave longer ones stable.
-        near = ((ringing * period > 0.2) & (ringing * period < 4 * np.pi)).any()
-        longer = period * (1.07 if near else 3.0 if period * rate < 0.05 else 1.4)
+        longer = min(period * (3.0 if period * rate < 0.05 else 1.4), _next_near(ringing, period))
         if not stable(longer):
             while longer > 1.01 * period:
                 middle = float(np.sqrt(period * longer))
@@ -152,6 +151,20 @@ def _scan(stable: Callable[[float], bool], loop: SampledLoop, rate: float, perio
             return period
         period = longer
     return np.inf
+
+
+def _next_near(ringing: Complexes, period: float) -> float:
+    """The next period to try, so as not to step over one that a resonance upsets.
+
+    Such ranges are about as narrow as the damping ratio, and worst at whole half cycles.
+    """
+    ringing = ringing[(-ringing.real * period < 4) & (ringing.imag * period < 16 * np.pi)]
+    turn = ringing.imag.astype(np.float64) * period
+    damping = np.abs(ringing.real / ringing.imag)
+    ratio = np.where(turn < 1.5, np.maximum(1.1, 0.2 / turn), 1 + np.clip(damping / 2, 0.01, 0.1))
+    if len(ringing) <= 100:
+        ratio = np.minimum(ratio, np.pi * np.floor(turn / np.pi + 1.001) / turn)
+    return period * float(ratio.min(initial=np.inf))
 
 
 def _fastest_rate(loop: SampledLoop) -> float:

@@ -90,7 +90,7 @@ def test_feedback_is_centred_where_it_costs_no_steady_effort():
 def test_a_curve_that_is_not_monotone_is_mended():
     models = [Nonlinear(lambda y, u, w=w: y - y**3 + u + w) for w in LOADS - 0.7]
     design = designed(models)
-    assert (design.compensation.feedback.gains > 1).all()
+    assert (design.compensation.feedback.gains > 1.3).all()
     assert_holds(design, lambda y: y**3 - y - (LOADS - 0.7))
 
 

@@ -165,3 +165,28 @@ def test_a_loop_faster_than_the_measurement_leaves_it_unknown():
     found = period_of(coarse, nx.path_graph(2), 1e3)
     assert found.kind == "unknown"
     assert "faster than" in found.warning
+
+
+@pytest.mark.parametrize(("gain", "within"), [(1.0, 1.08), (1.9, 1.2), (1.99, None)])
+def test_the_sufficient_test_is_sound_near_the_gain_margin(gain, within):
+    found = period_of(measured_linear(*THIRD), nx.cycle_graph(100), gain)
+    # Every even cycle has the same largest eigenvalue, and that mode is the first to fail.
+    assert_sound(found, [THIRD] * 4, nx.cycle_graph(4), gain, within=within)
+
+
+@pytest.mark.parametrize("dense_states", [200, 0], ids=["eigenvalues", "sufficient test"])
+@pytest.mark.parametrize("delay", [False, True])
+def test_a_narrow_range_of_unstable_periods_is_not_stepped_over(delay, dense_states, monkeypatch):
+    monkeypatch.setattr(period_module, "MOST_DENSE_STATES", dense_states)
+    agents, graph = [([1], [1, 0.04, 1]), ([1], [1, 0.05, 2.3])], nx.path_graph(2)
+    found = period_of([exact_dynamics(*agent) for agent in agents], graph, 0.035, delay=delay)
+    periods = np.geomspace(0.3, 20, 400)
+    unstable = np.array(
+        [
+            sampled_growth(agents, wire(graph), np.full(1, 0.035), t, delay=delay) > 1
+            for t in periods
+        ]
+    )
+    assert unstable.mean() < 0.2
+    limit = np.inf if found.kind == "unlimited" else found.seconds
+    assert 0.3 < limit <= periods[unstable].min(initial=np.inf)
