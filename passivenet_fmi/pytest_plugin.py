@@ -161,7 +161,7 @@ def _run(
     for title, entries in (
         ("Worst edges", wording.worst_edge_lines(result)),
         ("Measure next", wording.next_experiment_lines(result)),
-        ("Warnings", wording.first_few(result.warnings, 5)),
+        ("Warnings", wording.first_few(wording.other_warnings(result), 5)),
     ):
         lines += [f"{title}:", *(f"  {entry}" for entry in entries)] if entries else []
     summary = printable("\n".join([*lines, f"Report: {out.absolute() / 'report.html'}"]))

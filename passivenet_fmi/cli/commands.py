@@ -83,9 +83,11 @@ def run(
     quiet: Quiet = False,
 ) -> None:
     """Probe the agents, choose gains, co-simulate and report."""
+    from passivenet_fmi.report.wording import other_warnings
     from passivenet_fmi.report.write import clear_results
 
     folder = results_folder(out, scenario)
+    # The library does this too, but only after imports that are long enough to be killed in.
     clear_results(folder)
     with working(quiet=quiet) as progress:
         result = passivenet_fmi.run(
@@ -97,7 +99,7 @@ def run(
             timeout=timeout,
             fresh=fresh,
         )
-    progress.warn(result.warnings, rest_in=folder / "result.json")
+    progress.warn(other_warnings(result), rest_in=folder / "result.json")
     summaries.show_run(result, folder, json=json)
     raise typer.Exit(0 if result.holds else GOAL_FAILS)
 

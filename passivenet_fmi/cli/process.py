@@ -42,7 +42,9 @@ def guarded(arguments: Sequence[str]) -> Iterator[None]:
         say(_describe_fault(error), err=True)
         status = RUN_FAILED
     if status == INTERRUPTED:
-        say("Interrupted. Finished experiments are stored, and the next run uses them.", err=True)
+        measures = bool(arguments) and arguments[0] in ("run", "probe")
+        kept = " Finished experiments are stored for the next run." if measures else ""
+        say(f"Interrupted.{kept}", err=True)
     if status in (BAD_INPUT, RUN_FAILED):
         _set_aside_results(arguments)
     sys.exit(status)

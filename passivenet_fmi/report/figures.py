@@ -15,6 +15,7 @@ Figure = dict[str, Any]
 
 BLUE, ORANGE, GREEN, RED, GREY = "#2a6fbb", "#d9730d", "#1f7a4d", "#b3382c", "#66717f"
 _MOST_TIMES = 600
+_WIDEST_LINEAR_SPAN = 100
 _MOST_SAMPLES = 400
 _NUMBERS_AT_ONCE = 1_000_000
 
@@ -42,7 +43,7 @@ def _log_axis(title: str, unit: str | None, data: list[Figure], side: str) -> di
     shown = [value for trace in data for value in trace[side] if value and value > 0]
     decades = np.ptp(np.log10(shown)) if shown else 0.0
     ticks = {"dtick": "D2"} if 0.7 < decades < 3 else {"dtick": 1} if 3 <= decades < 9 else {}
-    return axis(title, unit, type="log", minorloglabels="complete", **ticks)
+    return axis(title, unit, type="log", minorloglabels="complete", tickformat="~g", **ticks)
 
 
 def edge_ends(result: Result) -> tuple[Ints, Ints]:
@@ -62,8 +63,8 @@ def _marks(x: Any, y: Any, name: str, **marker: Any) -> Figure:
     return {"x": values(x), "y": values(y), "name": name, "mode": "markers", "marker": marker}
 
 
-def _tolerance(result: Result, start: float, end: float) -> Figure:
-    return _line([start, end], [result.epsilon] * 2, "tolerance", RED, dash="dash", width=1.5)
+def _tolerance(result: Result, x: Any) -> Figure:
+    return _line(x, [result.epsilon] * len(x), "tolerance", RED, dash="dash", width=1.5)
 
 
 def _shown_rows(trajectory: Trajectory) -> Ints:
@@ -72,6 +73,27 @@ def _shown_rows(trajectory: Trajectory) -> Ints:
     even = np.linspace(0, last, _MOST_TIMES)
     early = np.geomspace(1, max(last, 1), _MOST_TIMES // 3).clip(max=last)
     return np.unique(np.concatenate([even, early]).round().astype(np.intp))
+
+
+def _time_axis(result: Result, trajectory: Trajectory) -> dict[str, Any]:
+    """The test of settling runs long after the motion ends, so the view begins on the motion.
+
+    Where a slow mode would squeeze the fast motion against the axis, time is logarithmic.
+    """
+    if result.convergence != "observed":
+        return axis("time", "s")
+    rows = _shown_rows(trajectory)
+    time, outputs = trajectory.time[rows], trajectory.outputs[rows]
+    distance = np.abs(outputs - outputs[-1]).max(axis=1)
+    moving = np.flatnonzero(distance > min(0.003 * distance.max(), 0.1 * result.epsilon))
+    if moving.size == 0:
+        return axis("time", "s")
+    end = min(1.5 * time[moving[-1] + 1], time[-1])
+    fast = time[np.flatnonzero(distance > 0.1 * distance.max())[-1] + 1]
+    if end < _WIDEST_LINEAR_SPAN * fast:
+        return axis("time", "s", range=values([time[0], end]))
+    decades = values(np.log10([max(time[1], fast / 100), end]))
+    return axis("time", "s", type="log", dtick=1, tickformat="~g", range=decades)
 
 
 def outputs_figure(result: Result, trajectory: Trajectory, names: Sequence[str]) -> Figure:
@@ -83,7 +105,7 @@ def outputs_figure(result: Result, trajectory: Trajectory, names: Sequence[str])
         band = _line(np.concatenate([time, time[::-1]]), outline, "all agents", width=0)
         data.append(band | {"fill": "toself", "fillcolor": "#e4e9f0", "hoverinfo": "skip"})
     data += [_line(time, trajectory[name][rows], label(name), width=1.4) for name in names]
-    layout = {"xaxis": axis("time", "s"), "yaxis": axis("output", result.unit)}
+    layout = {"xaxis": _time_axis(result, trajectory), "yaxis": axis("output", result.unit)}
     return {"data": data, "layout": layout | {"showlegend": len(names) <= 8}}
 
 
@@ -100,8 +122,14 @@ def error_figure(result: Result, trajectory: Trajectory) -> Figure:
         with np.errstate(over="ignore", invalid="ignore"):
             norms.append(np.linalg.norm(levels[:, tails] - levels[:, heads], axis=1))
     time = trajectory.time[rows]
-    data = [_line(time, np.concatenate(norms), "error", BLUE), _tolerance(result, *time[[0, -1]])]
-    layout = {"xaxis": axis("time", "s"), "yaxis": _log_axis("error", result.unit, data, "y")}
+    errors = np.concatenate(norms)
+    # An error that passes through zero would stretch the axis over many empty decades.
+    errors[errors < 1e-6 * result.epsilon] = np.nan
+    data = [_line(time, errors, "error", BLUE), _tolerance(result, time)]
+    layout = {
+        "xaxis": _time_axis(result, trajectory),
+        "yaxis": _log_axis("error", result.unit, data, "y"),
+    }
     return {"data": data, "layout": layout}
 
 
@@ -111,7 +139,7 @@ def sweep_figure(result: Result) -> Figure:
     data = [
         _line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5),
         _line(gains, [point.error for point in points], "predicted", BLUE, width=1.5),
-        _tolerance(result, gains[0], gains[-1]),
+        _tolerance(result, gains),
     ]
     span = gain_range(result)
     if span and result.error is not None:
@@ -138,7 +166,7 @@ def history_figures(result: Result) -> list[Figure]:
     figures = [{"data": data, "layout": {"xaxis": across, "yaxis": axis("norm of the gains")}}]
     errors = [step.error for step in result.history]
     if any(error is not None for error in errors):
-        data = [_line(steps, errors, "error", BLUE) | dots, _tolerance(result, 0, steps[-1])]
+        data = [_line(steps, errors, "error", BLUE) | dots, _tolerance(result, steps)]
         layout = {"xaxis": across, "yaxis": _log_axis("error", result.unit, data, "y")}
         figures.append({"data": data, "layout": layout})
     return figures
@@ -166,14 +194,15 @@ def agent_figure(
         bars = {"width": 0, "thickness": 1, "color": BLUE}
         data.append(
             _marks(samples[:, 0], samples[:, 1], "sample", color=BLUE, size=6)
+            | {"zorder": 1}
             | {"error_x": bars | {"array": values(margins[:, 0], 3)}}
             | {"error_y": bars | {"array": values(margins[:, 1], 3)}}
         )
     if agent.input is not None and agent.output is not None:
-        style = {"color": ORANGE, "size": 11, "symbol": "diamond"}
+        style = {"color": ORANGE, "size": 13, "symbol": "diamond"}
         data.append(_marks([agent.input], [agent.output], "operating point", **style))
     elif agent.predicted_input is not None and agent.predicted_output is not None:
-        style = {"color": ORANGE, "size": 11, "symbol": "diamond-open"}
+        style = {"color": ORANGE, "size": 13, "symbol": "diamond-open"}
         data.append(_marks([agent.predicted_input], [agent.predicted_output], "predicted", **style))
     if wanted:
         inputs, outputs = [step.input for step in wanted], [step.output for step in wanted]

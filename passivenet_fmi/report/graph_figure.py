@@ -23,10 +23,11 @@ _COOL = ("#cfe0f2", "#b0cdea", "#8db6df", "#689dd2", "#4683c3", "#2a69ae", "#1a5
 
 @dataclass(frozen=True)
 class GraphViews:
-    """A figure for each colouring, and how many edges they show."""
+    """A figure for each colouring, how many edges they show, and the plot's size class."""
 
     figures: dict[str, Figure]
     edge_count: int
+    size: str
 
 
 def graph_views(result: Result) -> GraphViews:
@@ -42,7 +43,7 @@ def graph_views(result: Result) -> GraphViews:
     marks = [_edge_hovers(result, shown, (points[tails] + points[heads]) / 2)]
     if len(agents) <= _MOST_DOTS:
         marks.append(_dots(result, agents, points))
-    layout = _layout(points)
+    layout = _layout(points, max(len(result.agents[agent].name) for agent in agents))
     colourings = {"edge error": (errors[shown], _WARM), "gain": (gains[shown], _COOL)}
     figures = {
         title: {
@@ -55,7 +56,8 @@ def graph_views(result: Result) -> GraphViews:
     if not figures:
         plain = _path(points[tails], points[heads], GREY, _width(len(shown)))
         figures["graph"] = {"data": [plain, *marks], "layout": layout}
-    return GraphViews(figures, len(shown))
+    size = "low" if _is_flat(points) else "tall" if len(agents) > 6 else ""
+    return GraphViews(figures, len(shown), size)
 
 
 def _width(edge_count: int) -> float:
@@ -142,8 +144,9 @@ def _hovers(points: Floats, texts: list[str], marker: dict[str, Any]) -> Figure:
     }
 
 
-def _layout(points: Floats) -> dict[str, Any]:
-    margin = 0.1 if len(points) <= _MOST_NAMES else 0.02
+def _layout(points: Floats, longest_name: int) -> dict[str, Any]:
+    named = len(points) <= _MOST_NAMES
+    margin = np.array([0.03 + 0.018 * min(longest_name, 20), 0.08] if named else [0.02, 0.02])
     (left, bottom), (right, top) = points.min(axis=0) - margin, points.max(axis=0) + margin
     return {
         "xaxis": {"visible": False, "range": [left, right]},

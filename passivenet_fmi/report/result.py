@@ -32,6 +32,7 @@ class Origin(Record):
     sha256: str
     model: str | None = None
     backend: str | None = None
+    kind: str = "co-simulation"
     input: str
     output: str
     parameters: dict[str, Scalar | list[Scalar]] = {}

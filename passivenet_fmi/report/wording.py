@@ -88,6 +88,11 @@ def experiments_text(result: Result) -> str | None:
     return f"{text}; {reused:,} came from the store" if reused else text
 
 
+def other_warnings(result: Result) -> list[str]:
+    """The warnings, without the reason for the verdict, which is shown beside the verdict."""
+    return [warning for warning in result.warnings if warning != result.reason]
+
+
 def worst_edges(result: Result, most: int) -> list[EdgeResult]:
     """The edges with the largest settled errors, worst first."""
     settled = (edge for edge in result.edges if edge.error is not None)
@@ -97,7 +102,7 @@ def worst_edges(result: Result, most: int) -> list[EdgeResult]:
 def proven(result: Result) -> list[str]:
     if result.bound is None:
         if result.verdict == "uncertified":
-            return ["Nothing. The samples do not bound the error."]
+            return ["Nothing. No bound on the error was found."]
         return [f"Nothing. This run of the method {result.method} gives no bound on the error."]
     side = "within" if result.bound <= result.epsilon else "not enough for"
     lines = [
@@ -160,10 +165,14 @@ def period_text(result: Result) -> str | None:
 
 
 def run_facts(result: Result) -> Facts:
+    unreached = result.verdict == "not-settled" and result.bound is not None
     facts = [
         ("Gain", " ".join(gain_text(result))),
         ("Tolerance", epsilon_text(result)),
-        ("Proven bound", bound_text(result)),
+        (
+            "Proven bound",
+            bound_text(result) + (", on a steady state not reached" if unreached else ""),
+        ),
         ("Settled error", error_text(result)),
         ("Method", result.method),
         ("Experiments", experiments_text(result)),
@@ -218,7 +227,7 @@ def run_card(result: Result) -> str:
     notes = [sentence(result.reason)] if result.reason else []
     notes += [f"Assumed: {line}" for line in assumed(result)]
     notes += [f"Measure next: {line}" for line in next_experiment_lines(result)]
-    notes += [f"Warning: {line}" for line in first_few(result.warnings, 8)]
+    notes += [f"Warning: {line}" for line in first_few(other_warnings(result), 8)]
     return card(f"{result.verdict}: {HEADLINES[result.verdict]}", run_facts(result), notes=notes)
 
 

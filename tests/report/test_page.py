@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import networkx as nx
@@ -57,6 +58,19 @@ def test_the_plotted_error_is_the_norm_of_the_edge_errors():
     plotted = figures.error_figure(result.model_copy(update={"agents": agents}), trajectory)
     truth = np.linalg.norm(np.diff(trajectory.outputs - [0, 1, 2]), axis=1)
     assert plotted["data"][0]["y"] == pytest.approx(truth)
+
+
+def test_the_first_view_of_a_long_run_is_of_its_motion():
+    result, trajectory = linear_run(nx.path_graph(3))
+    rested = replace(
+        trajectory,
+        time=np.append(trajectory.time, 1000),
+        outputs=np.vstack([trajectory.outputs, trajectory.outputs[-1]]),
+    )
+    figure = figures.error_figure(result, rested)
+    assert 5 < figure["layout"]["xaxis"]["range"][1] <= 15 and figure["data"][0]["x"][-1] == 1000
+    rested.outputs[-1] += 0.1
+    assert figures.error_figure(result, rested)["layout"]["xaxis"]["type"] == "log"
 
 
 def test_boxes_span_neighbouring_samples_and_their_uncertainty():

@@ -15,7 +15,7 @@ from passivenet_fmi.cli import main
 from passivenet_fmi.scenario.tables import read_samples
 from tests.support import outside
 from tests.support.command import COMMAND, passivenet
-from tests.support.faulty import faulty_fmu
+from tests.support.faulty import faulty_fmu, library_entry, pack, unpacked
 
 # Two lags dy/dt = u + w − y with w = ±1 rest at ±1/(1 + 2·gain), so the least gain is 9.5.
 PAIR = """\
@@ -239,9 +239,11 @@ def test_build_inspect_and_probe(command, tmp_path):
 
 
 def test_inspect_says_why_an_fmu_does_not_run_here(command, tmp_path):
-    shutil.copy(outside.gemseo_fmu("Mass_Damper", "win32"), tmp_path / "windows.fmu")
+    entries = unpacked(faulty_fmu())
+    entries["binaries/win32/vendor.dll"] = entries.pop(library_entry())
+    pack(entries, tmp_path / "windows.fmu")
     status, out, err = command("inspect windows.fmu")
-    assert status == 2 and "does not run here" in out and "spring.c" in out
+    assert status == 2 and "does not run here" in out and "fail_after" in out
     assert "no binary for this platform" in err
 
 

@@ -59,8 +59,11 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
     short = {"passivity": FINDINGS, "feedback": {"gain": 2, "centre": 1}}
     agents = [AgentResult(**result.agents[0].model_dump() | short), *result.agents[1:]]
     write_run(tmp_path, result.model_copy(update={"agents": agents}), trajectory)
+    with (tmp_path / "report.html").open("a") as page:
+        page.write('<script>document.querySelectorAll(".switch button")[1].click()</script>')
 
     main = drawn(tmp_path)
+    assert [view.get("hidden") for view in main.find_class("view")] == ["", None]
     assert main[0].findtext("h1") == "The network settles within the tolerance."
     assert headings(main) == [
         *("Proven", "Observed", "Assumed", "Warnings", "What to measure next", "Network"),

@@ -24,7 +24,7 @@ function draw(element) {
     },
   };
   return Plotly.newPlot(element, data, layout, {
-    responsive: true, displaylogo: false, displayModeBar: small ? false : "hover",
+    responsive: true, doubleClick: "autosize", displaylogo: false, displayModeBar: small ? false : "hover",
     modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
   });
 }
