@@ -73,7 +73,7 @@ class Controller(ABC):
             for side in (-1.0, 1.0):
                 rise = side * (self.steady(centre + side * near) - middle)
                 least = np.minimum(least, (rise - 8 * ROUNDING * np.abs(middle)) / far)
-        return np.maximum(least, 0.0)
+        return np.asarray(np.maximum(least, 0.0))
 
     def rate(self, state: Floats, z: Floats) -> Floats:
         """The time derivative of the state."""

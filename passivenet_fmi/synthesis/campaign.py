@@ -50,7 +50,7 @@ class Campaign:
         Returns the reason if the samples rule out every certificate.
         """
         logbook, previous = self.logbook, None
-        if not (logbook.earlier.counts.any() and logbook.boxes.conflicts().any()):
+        if not logbook.boxes.conflicts().any():
             self._open()
         while True:
             self._evidence = logbook.own

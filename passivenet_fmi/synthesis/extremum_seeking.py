@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.tuning import AIM, Tuner, TuningMethod
@@ -32,7 +32,7 @@ class ExtremumSeeking(TuningMethod):
             falls = _falls(tuner, groups, error)
             # The steepest descent in the gains themselves; where no dither helped, all rise alike.
             rates = falls / np.bincount(groups, gains**2)
-            towards = rates[groups] * gains if falls.any() else np.ones(len(gains))
+            towards = rates[groups] if falls.any() else np.ones(len(gains))
             towards = np.sqrt(towards / towards.max())
             expected = float(falls @ (np.bincount(groups, towards) / np.bincount(groups)))
             wanted = math.log(error / (AIM * problem.epsilon))
@@ -41,7 +41,7 @@ class ExtremumSeeking(TuningMethod):
         return tuner.design()
 
 
-def _falls(tuner: Tuner, groups: np.typing.NDArray[np.int64], error: float) -> Floats:
+def _falls(tuner: Tuner, groups: Ints, error: float) -> Floats:
     """How fast the log of the error falls with the log of each group's gains, or zero."""
     falls = np.zeros(groups.max() + 1)
     for group in range(len(falls)):

@@ -1,5 +1,6 @@
 """`iterative`: the paper's Algorithm 3, on the running network."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,10 +35,15 @@ class Iterative(TuningMethod):
         errors = tuner.iterate(tuner.gains)
         while errors is not None and tuner.goes_on:
             gains, towards = tuner.gains, direction(problem.controller, errors)
-            step = self.step_size
-            if step is None:
-                # At high gain the error is inversely proportional to it, so this never overshoots.
-                growth = min(float(np.linalg.norm(errors)) / (AIM * problem.epsilon), 4.0)
-                step = (growth - 1) * float(gains @ errors**2) / float(towards @ errors**2)
+            step = self.step_size or _own_step(problem, gains, errors, towards)
             errors = tuner.iterate(gains + step * towards, gradual=self.gradual)
         return tuner.design()
+
+
+def _own_step(problem: Problem, gains: Floats, errors: Floats, towards: Floats) -> float:
+    """The step to the goal, were the edges' flows to stay as they are; but not too far."""
+    weights = errors**2
+    flatness = float(np.average(towards * problem.controller.slope(errors), weights=weights))
+    ratio = min(float(np.linalg.norm(errors)) / (AIM * problem.epsilon), 4.0)
+    growth = math.pow(ratio, min(max(flatness, 0.25), 1.0))
+    return (growth - 1) * float(gains @ weights) / float(towards @ weights)

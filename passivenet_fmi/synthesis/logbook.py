@@ -137,21 +137,23 @@ class Logbook:
         agent = int(own.agent[0])
         lower, higher = own.conflicting_pair()
         inputs = np.clip(own.u, self.low[agent], self.high[agent])
+        reversed_already = self.lab.given_input(agent, 1.0) < self.lab.given_input(agent, -1.0)
+        narrow = "limit input_range to a stretch where it rises"
         if np.isinf(own.u[[lower, higher]]).any():
             remedy = "It has several resting outputs at the end of its input range: widen that."
         elif replace(own, u=-own.u).conflicts().any():
-            remedy = (
-                "Limit input_range to a stretch where the curve rises, or set passivate = true."
-            )
+            remedy = f"It rises elsewhere: {narrow}, or set passivate = true."
         elif self.measurable[agent] and not self.hints.stable[agent]:
             remedy = "All its samples fall, and it is unstable on its own: set passivate = true."
         else:
-            remedy = "All its samples fall: reverse its sign (sign = -1)."
+            sign = 1 if reversed_already else -1
+            remedy = f"If the whole curve falls, set sign = {sign}; if not, {narrow}."
         for digits in range(6, 18):
             if f"{own.y[lower]:.{digits}g}" != f"{own.y[higher]:.{digits}g}":
                 break
         return (
-            f"The steady-state curve of agent {self.names[agent]!r} is not monotone: "
+            f"The steady-state curve of agent {self.names[agent]!r} is not monotone"
+            f"{' with sign = -1' if reversed_already else ''}: "
             f"({self.pair(agent, inputs[lower], own.y[lower], digits)}) and "
             f"({self.pair(agent, inputs[higher], own.y[higher], digits)}) go against a rising "
             f"curve by more than their uncertainty.{others} {remedy}"

@@ -287,3 +287,12 @@ def test_earlier_samples_far_away_can_still_refute_monotonicity():
 def test_lag_and_proportional_controllers_get_the_same_gain():
     gains = [design_for(ring(c), 0.2).gains for c in (Lag(3), Proportional())]
     assert gains[0].tolist() == gains[1].tolist()
+
+
+def test_an_agent_that_is_reversed_already_is_told_to_undo_that():
+    truth = path(linear(1, 1), linear(-0.01, 3))
+    lab = FakeLab(truth.curves)
+    lab.given_input = lambda agent, u: -u
+    reason = design_for(truth, 0.1, lab=lab).reason
+    assert "not monotone with sign = -1" in reason
+    assert "set sign = 1;" in reason

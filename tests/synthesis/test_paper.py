@@ -70,12 +70,12 @@ def test_the_papers_experiments_need_not_bracket_and_ours_do():
     curve = graph_of(lambda y: 0.01 * (y * abs(y) - 293**2))
     truth = Truth([curve, curve], wire(nx.path_graph(2)))
     lab = FakeLab([curve])
-    requests = [(100, 0.01), (-100, 0.01), (310, 1)]
+    requests = [(100, 0.01), (-100, 0.01), (10, 1)]
     samples = [lab.measure({0: Experiment(0, *request, 1e-12)})[0] for request in requests]
     inputs, outputs = np.sort(np.array(samples)[:, :2], axis=0).T
     printed = max(u * (300 - y) for u in inputs[1:] for y in outputs[1:])
     assert truth.m(300) / 2 == pytest.approx(144.7, abs=0.05)
-    assert printed < 144.7
+    assert printed == pytest.approx(-14.1, abs=0.05)
     assert rise(samples, 300) == np.inf
     assert design_for(truth, 1, "three-experiment", reference=300).gains[0] >= truth.m(300) / 0.5
 
