@@ -45,7 +45,7 @@ def follow(
     if inaccurate := [agent for agent, response in enumerate(responses) if response.needs_spare]:
         return inaccurate
     reporter = Reporter(emit, stop, interval)
-    loop = Loop(plant, responses, circuit, gains, duration=stop, observer=reporter)
+    loop = Loop(plant, responses, circuit, gains, duration=stop, observer=reporter, following=True)
     motion = max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max())
     floor = max(4 * loop.noise, 64 * ROUNDING * float(np.abs(loop.outputs).max()), 1e-300)
     aim = tolerance or _DEFAULT_SHARE * float(motion)

@@ -31,15 +31,17 @@ class Step(NamedTuple):
 
 
 class LearntSensitivities:
-    """Corrects S(h) to gain·stretch·S(h / stretch), from what the steps show.
+    """Corrects S(h) from what the steps show.
 
-    Along a nonlinear curve, an agent's slope and its time constant change together while its
-    first reaction stays the same. That is a stretch. The gain is for all else.
+    Along a nonlinear curve, an agent's slope and time constant change together, while its first
+    reaction stays the same. A flatter stretch of curve gives stretch·S(h / stretch), and a steeper
+    one 1 / (1/S + leak). A plain gain is for a first reaction that was underestimated.
     """
 
     def __init__(self, measured: Sensitivities) -> None:
         self._measured, self._noise = measured, measured.noise
         self._stretch, self._gain = np.ones((2, len(measured.noise)))
+        self._leak = np.zeros(len(measured.noise))
         self._models: dict[float, Model] = {}
         self.steps: deque[Step] = deque(maxlen=3)
 
@@ -85,25 +87,37 @@ class LearntSensitivities:
 
         # An input that follows a slow mode moves further in a longer step; one held back does not.
         held_back = (np.abs(last.shift) <= 1.02 * np.abs(older.shift)) & ~turned & ~turned_before
-        held_back &= (last.h > 1.1 * older.h) | (push > 2 * tolerance)
+        held_back &= (last.h > 1.1 * older.h) | (push > 8 * tolerance)
         too_large = (np.abs(as_lag) < np.where(self._gain > 1, 0.6, 0.3)).all(axis=0) & ~too_small
         too_large &= push > np.maximum(0.1 * tolerance, 4 * self._noise)
-        too_large &= (held_back & (saturates | (self._stretch > 1))) | (self._gain > 1)
+        too_large &= held_back | (self._gain > 1)
+        if too_small.any():
+            self._raise(too_small, np.clip(excess, 1.0, 100.0), last.model.reach, saturates)
+        if too_large.any():
+            self._lower(too_large, last.model.reach)
 
-        if too_small.any() or too_large.any():
-            factor = np.select([too_small, too_large], [np.minimum(excess, 100.0), _LOWERING], 1.0)
-            stretches = np.where(too_small, saturates, self._gain <= 1)
-            self._stretch = np.clip(self._stretch * np.where(stretches, factor, 1.0), 1e-12, 1e12)
-            self._gain = np.clip(self._gain * np.where(stretches, 1.0, factor), 1.0, 1e12)
-            self._models.clear()
+    def _raise(self, which: Bools, factor: Floats, reach: Floats, saturates: Bools) -> None:
+        leaks = which & (self._leak * reach > 0.05)
+        stretches = which & ~leaks & saturates
+        self._leak = np.where(leaks, self._leak / factor**2, np.where(which, 0.0, self._leak))
+        self._stretch = np.where(stretches, np.minimum(self._stretch * factor, 1e12), self._stretch)
+        gains = which & ~leaks & ~saturates
+        self._gain = np.where(gains, np.minimum(self._gain * factor, 1e12), self._gain)
+        self._models.clear()
+
+    def _lower(self, which: Bools, reach: Floats) -> None:
+        gains = which & (self._gain > 1)
+        leaks = which & ~gains
+        self._gain = np.where(gains, np.maximum(self._gain * _LOWERING, 1.0), self._gain)
+        self._leak = np.where(leaks, self._leak + (1 / _LOWERING - 1) / reach, self._leak)
+        self._models.clear()
 
     def _at(self, h: float | Floats) -> Floats:
         reach = self._measured.at(h)
-        if (self._stretch != 1).any():
-            stretched = self._stretch * self._measured.at(h / self._stretch)
-            longer = self._stretch > 1
-            reach = np.where(longer, np.maximum(reach, stretched), np.minimum(reach, stretched))
-        return reach * self._gain
+        if (self._stretch > 1).any():
+            reach = np.maximum(reach, self._stretch * self._measured.at(h / self._stretch))
+        reach = reach * self._gain
+        return reach / (1 + self._leak * reach)
 
 
 def _seen_over_expected(*steps: Step, decays: bool) -> Floats:

@@ -11,12 +11,13 @@ from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.coupling import NetworkCoupling
 from passivenet_fmi.cosim.master import Master
 from passivenet_fmi.cosim.pace import next_step, whole_steps
-from passivenet_fmi.cosim.response import GRID, Response, Sensitivities, column
+from passivenet_fmi.cosim.response import Response, Sensitivities, column
 from passivenet_fmi.cosim.step_test import SUBSTEP_BUDGET
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.network.controllers import Controller
 from passivenet_fmi.network.wiring import Wiring
 
+_FIRST_STEP = 2.0**-16
 # Above this loop gain within one step, the common level is lost to rounding.
 _MAX_STIFFNESS = 1e11
 # Steps shorter than this share of the time reached would not move the clock reliably.
@@ -53,6 +54,7 @@ class Loop:
         *,
         duration: float,
         observer: Callable[[float, Floats], None] | None = None,
+        following: bool = False,
     ) -> None:
         limits = plant.limits
         self.responses, self.wiring = responses, circuit.wiring
@@ -77,7 +79,9 @@ class Loop:
         self.coupling = NetworkCoupling(
             self.wiring, circuit.controller, circuit.compensation, limits, gains, outputs
         )
-        self.master = Master(plant, self.coupling, self.sensitivities, inputs, outputs)
+        self.master = Master(
+            plant, self.coupling, self.sensitivities, inputs, outputs, following=following
+        )
         self.set_gains(gains)
         self.restart_steps()
         if observer is not None:
@@ -96,6 +100,10 @@ class Loop:
         """The shortest time scale of the loop."""
         return float(self.time_scales.min())
 
+    @property
+    def shortest_step(self) -> float:
+        return max(self._shortest, self.time * _CLOCK_RESOLUTION, self.constant_step)
+
     def set_gains(self, gains: Floats) -> None:
         self.coupling.set_gains(gains)
         local_gains = self.coupling.local_gains
@@ -109,13 +117,12 @@ class Loop:
 
     def restart_steps(self) -> None:
         """Go back to short steps, since something sudden is about to happen."""
-        self._wanted = min(self.quickest / 256, float(GRID[0]) * 16)
+        self._wanted = min(self.quickest / 256, _FIRST_STEP)
         self._shortest = self._wanted / 64
 
     def advance(self, tolerance: float, longest: float = math.inf) -> float:
         """Take one step no longer than `longest`, and return its local error."""
-        shortest = max(self._shortest, self.time * _CLOCK_RESOLUTION, self.constant_step)
-        self._wanted = max(min(self._wanted, self._longest), shortest)
+        self._wanted = max(min(self._wanted, self._longest), self.shortest_step)
         h = min(self._wanted, longest)
         if self.constant_step:
             h = float(whole_steps(h, self.constant_step))

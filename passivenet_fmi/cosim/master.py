@@ -28,7 +28,8 @@ class Master:
     S damps the stiff modes, and leaves room for an S that was measured too small. A larger lead
     damps oscillations too, which suits experiments, where only the end matters.
 
-    `shift` is the last step's Δu, and `push` its predicted effect, S·Δu.
+    `following` is for runs whose whole path must be accurate and quick, and not just its end.
+    `shift` is the last step's Δu, `push` its predicted effect S·Δu, and `change` its Δy.
     """
 
     def __init__(
@@ -40,19 +41,20 @@ class Master:
         outputs: Floats,
         *,
         lead: float = 0.5,
+        following: bool = False,
     ) -> None:
         self.plant, self.coupling = plant, coupling
         self.inputs, self.outputs = inputs, outputs
-        self.steps = 0
+        self.steps, self._following = 0, following
         self._learnt, self._lead = LearntSensitivities(sensitivities), lead
-        self.shift = self.push = self._rate = self._change = np.zeros(len(inputs))
+        self.shift = self.push = self._rate = self.change = np.zeros(len(inputs))
         self._seen = outputs
 
     @property
     def defect(self) -> Floats:
         """How far the outputs that the law was solved for lay outside those of the last step."""
-        middle = self.outputs - self._change / 2
-        return np.asarray(np.maximum(np.abs(self._seen - middle) - np.abs(self._change) / 2, 0.0))
+        middle = self.outputs - self.change / 2
+        return np.asarray(np.maximum(np.abs(self._seen - middle) - np.abs(self.change) / 2, 0.0))
 
     def step(
         self, h: float | Floats, tolerance: float | Floats, active: Bools | None = None
@@ -78,15 +80,15 @@ class Master:
         push, lasting = reach * shift, change - jump * shift
         self._seen = expected + lead_reach * shift
         error = np.maximum(np.abs(change - drift - push), np.abs(lasting - drift))
-        if jumps and active is None:
+        if jumps and self._following:
             # What follows the input at once is read half a step stale.
             stale = self._seen - outputs + change * (0.5 - 0.5 * jump / reach)
             error = np.maximum(error, np.minimum(np.abs(stale), np.abs(push) / 2))
         self._learnt.steps.append(Step(h, model, shift, change))
-        if active is not None or self.steps % 4 == 0 or shift @ self.shift < 0:
+        if not self._following or self.steps % 5 == 0 or shift @ self.shift < 0:
             self._learnt.learn(tolerance)
 
-        self.shift, self.push, self._rate, self._change = shift, push, lasting / h, change
+        self.shift, self.push, self._rate, self.change = shift, push, lasting / h, change
         self.inputs, self.outputs = inputs, outputs
         self.steps += 1
         return error if active is None else np.where(failed, np.nan, error)

@@ -8,8 +8,8 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 
-FIRST_EXPONENT = -20
-GRID = 2.0 ** np.arange(FIRST_EXPONENT, 25)
+FIRST_EXPONENT = -26
+GRID = 2.0 ** np.arange(FIRST_EXPONENT, 35)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +18,8 @@ class Response:
 
     `sensitivity` is S(h) on `GRID`: the furthest that the output moves within h, for a unit step;
     it was measured with a step of `input_step`.
-    `time_scale` is when the response has made 63 % of its way, or its e-folding time if it grows.
+    `time_scale` is when the response has made 63 % of its way beyond any feedthrough, or its
+    e-folding time if it grows.
     `settling_time` is when it last moved visibly, and `horizon` how long it was watched.
     `free_motion` is how far the output moves with no input. `slope` is du/dy at the time scale.
     `safe_step` is the longest communication step that agrees with half of it; a `rigid` agent

@@ -8,8 +8,9 @@ import numpy as np
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.loop import Loop
 from passivenet_fmi.cosim.response import column
-from passivenet_fmi.cosim.step_test import ROUNDING, SUBSTEP_BUDGET
-from passivenet_fmi.cosim.watch import RelativeTolerance, Span, Windows
+from passivenet_fmi.cosim.step_test import ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
+from passivenet_fmi.cosim.tolerance import RelativeTolerance
+from passivenet_fmi.cosim.watch import Span, Windows
 
 STEP_BUDGET = 300_000
 # The local error as a share of the motion. It keeps about 100 steps in each period of the largest
@@ -42,12 +43,12 @@ def kick(loop: Loop, rested: Settling, epsilon: float) -> Settling:
 
     A loop can start on an unstable equilibrium, or be too symmetric to show its unstable mode.
     """
+    loop.restart_steps()
     size = max(_KICK * epsilon, 1000 * loop.noise)
-    durations = np.maximum(loop.time_scales, 4 * loop.constant_step)
+    durations = np.maximum(loop.time_scales, 4 * loop.shortest_step)
     # The bias reaches the common level, which the edges cannot see.
     pattern = np.random.default_rng(0).uniform(-0.6, 1.0, len(durations))
     pulse = _Pulse(size * pattern / loop.sensitivities.at(durations), durations)
-    loop.restart_steps()
     kicked = _Settler(
         loop, epsilon, size, max(1e-3 * size, _resolution(loop, epsilon)), pulse
     ).run()
@@ -95,7 +96,13 @@ class _Settler:
         pulse: _Pulse | None = None,
     ) -> None:
         self.loop, self.epsilon, self.resolution, self.pulse = loop, epsilon, resolution, pulse
-        self.tolerance = RelativeTolerance(loop.master, motion, share=_RELATIVE_ERROR, block=128)
+        self.tolerance = RelativeTolerance(
+            loop.master,
+            motion,
+            share=_RELATIVE_ERROR,
+            block=128,
+            creep_limit=0.02 * epsilon / math.sqrt(loop.wiring.edge_count),
+        )
         self.began, self.first_step = loop.time, loop.master.steps
         responses = loop.responses
         self.least_time = float(column(responses, "settling_time").max())
@@ -106,11 +113,11 @@ class _Settler:
         self.windows = Windows(1)
         self.outputs, self.inputs = Span(loop.outputs), Span(loop.master.inputs)
         self.quiet_since = loop.time
-        self.unstable = False
+        self.unstable, self.straight_windows = False, 0
 
     def run(self) -> Settling:
         loop = self.loop
-        length = max(4 * loop.quickest, 8 * loop.constant_step)
+        length = max(4 * loop.quickest, 16 * loop.shortest_step)
         failure = None
         while failure is None:
             start, steps = loop.outputs, loop.master.steps
@@ -142,10 +149,10 @@ class _Settler:
         loop, master = self.loop, self.loop.master
         self.outputs.reset(loop.outputs)
         self.inputs.reset(master.inputs)
-        floor, steps = self._floor, 0
+        outputs, inputs, floor, steps = loop.outputs, master.inputs, self._floor, 0
         tolerance = self._tolerance(floor)
         self.turns, self.direction = 0, np.zeros_like(loop.outputs)
-        while (left := end - loop.time) > 1e-6 * (end - self.began) + loop.constant_step / 2:
+        while (left := end - loop.time) > 1e-6 * (end - self.began) + loop.shortest_step / 2:
             if self.pulse is not None:
                 loop.coupling.disturbance = self.pulse.at(loop.time - self.began)
             before = loop.outputs
@@ -175,6 +182,10 @@ class _Settler:
         )
         self.windows.add(np.array([width]))
         self.tolerance.narrow(width)
+        net = np.maximum(
+            np.abs(loop.outputs - outputs), np.abs(master.inputs - inputs) / self.local_gains
+        )
+        self.straight_windows = (self.straight_windows + 1) * bool(net.max() > 0.9 * width)
         self.largest = max(self.largest, width)
         if width > 0.01 * self.epsilon:
             self.quiet_since = loop.time
@@ -203,8 +214,9 @@ class _Settler:
                 self.unstable = True
                 trend = "and grows" if last > 1.2 * older else "and does not die away"
                 return f"it oscillates by {last:.3g} at t = {loop.time:.3g} s, {trend}"
-        climbing = bool(self.windows.climbing()[0]) and self.turns < 20
-        if (climbing and elapsed >= 16 * self.horizon) or (climbing and elapsed >= self.patience):
+        # Until well past the longest look at any agent, a drift may be the start of a slow mode.
+        waited = elapsed >= min(16 * max(self.horizon, STRAIGHT_HORIZON), self.patience)
+        if waited and self.windows.climbing()[0] and self.straight_windows >= 3:
             return self._drifts(start, elapsed / 2)
         if elapsed >= min(self.patience, 2.0**40 * self.horizon):
             return f"it still moves by {last:.3g} after {elapsed:.3g} s"

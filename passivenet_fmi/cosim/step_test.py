@@ -117,7 +117,9 @@ def _has_shown_itself(times: Floats, outputs: Floats, noise: Floats) -> tuple[Bo
     first_turn = times[np.arange(len(now)), turns.argmax(axis=1) + 2]
     rings = (turns.sum(axis=1) >= 3) & (now >= 1024 * first_turn) & (last > 1e-3 * excursion)
 
-    straight = (now >= STRAIGHT_HORIZON) & ((last >= 1.998 * older) | ~moved)
+    straight = (now >= STRAIGHT_HORIZON) & (
+        ((last >= 1.998 * older) & (last > 0.4 * excursion)) | ~moved
+    )
     return rests, runs, (rests & watched) | runs | rings | straight
 
 

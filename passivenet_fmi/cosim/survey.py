@@ -186,7 +186,9 @@ class _Survey:
         runs_away = stepped.ran_away
         stable = stepped.rested | (~runs_away & (np.maximum(last, before) < 0.02 * full))
         integrates = ~stable & ~runs_away & (full > 1.4 * reach[rows, ends - 1])
-        rise_time = times[rows, np.maximum((reach >= 0.63 * full[:, None]).argmax(axis=1), 1)]
+        at_once = reach[:, 1] * ((reach[:, 2] < 1.1 * reach[:, 1]) & (reach[:, 1] < 0.99 * full))
+        risen = reach >= (at_once + 0.63 * (full - at_once))[:, None]
+        rise_time = times[rows, np.maximum(risen.argmax(axis=1), 1)]
         growth = np.log(np.maximum(full / np.maximum(reach[rows, ends - 1], 1e-300), 2.0))
         time_scale = np.select(
             [runs_away, integrates | (full <= floor)],

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.cosim.master import Master
 
 _KEPT_WINDOWS = 4
 
@@ -67,50 +66,3 @@ class Span:
     def reset(self, values: Floats, which: Bools | bool = True) -> None:
         np.copyto(self._low, values, where=which)
         np.copyto(self._high, values, where=which)
-
-
-class RelativeTolerance:
-    """A local error in proportion to the motion of the last one or two blocks of steps.
-
-    It resolves an oscillation however small that has become. A fixed tolerance would let the step
-    grow to the edge of stability, and leave a ripple there for ever.
-    """
-
-    def __init__(
-        self, master: Master, expected: float | Floats, *, share: float, block: int
-    ) -> None:
-        self._master, self._share, self._block, self._count = master, share, block, 0
-        self._span = Span(master.outputs)
-        self._largest = self._before = np.broadcast_to(expected, master.outputs.shape)
-        self._inputs = master.inputs
-        self._path = np.zeros_like(master.inputs)
-        self._creeps = np.zeros(len(master.inputs), dtype=bool)
-
-    def update(self) -> None:
-        """Call after each step."""
-        master = self._master
-        self._span.include(master.outputs)
-        self._path += np.abs(master.shift)
-        self._count += 1
-        if self._count % self._block == 0:
-            # Motion that has hardly begun must not make the tolerance collapse.
-            self._before = np.maximum(self._span.width, self._before / 1000)
-            self._largest = np.maximum(self._largest, self._before)
-            self._span.reset(master.outputs)
-            self._creeps = np.abs(master.inputs - self._inputs) > 0.9 * self._path
-            self._inputs, self._path = master.inputs, np.zeros_like(self._path)
-
-    def narrow(self, width: float | Floats, which: Bools | bool = True) -> None:
-        """Take note that a whole window of time has covered only `width`."""
-        narrower = np.minimum(self.width, np.maximum(width, self.width / 64))
-        self._before = np.where(which, narrower, self._before)
-        self._span.reset(self._master.outputs, which)
-
-    @property
-    def width(self) -> Floats:
-        return np.maximum(self._before, self._span.width)
-
-    def value(self) -> Floats:
-        # Strong feedback holds an output still while a slow mode creeps; only the input shows it.
-        held = np.minimum(4 * np.abs(self._master.push) * self._creeps, self._share * self._largest)
-        return np.maximum(self._share * self.width, held)

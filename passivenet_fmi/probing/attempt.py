@@ -12,8 +12,9 @@ from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.master import Master
 from passivenet_fmi.cosim.pace import next_step, whole_steps
 from passivenet_fmi.cosim.response import Response, Sensitivities, column
-from passivenet_fmi.cosim.step_test import ROUNDING, SUBSTEP_BUDGET
-from passivenet_fmi.cosim.watch import RelativeTolerance, Span, Windows
+from passivenet_fmi.cosim.step_test import ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
+from passivenet_fmi.cosim.tolerance import RelativeTolerance
+from passivenet_fmi.cosim.watch import Span, Windows
 from passivenet_fmi.network.samples import Sample
 
 _LEAD = 0.8
@@ -92,7 +93,7 @@ class Attempt:
         self.noise = column(responses, "noise")
         self.constant = np.where(plant.limits.constant_step, self.max_steps, 0.0)
         self.least_time = column(responses, "settling_time")
-        self.horizon = np.maximum(column(responses, "horizon"), self.least_time)
+        self.horizon = np.maximum(column(responses, "horizon"), STRAIGHT_HORIZON)
         self.longest = column(responses, "longest_step")
 
         self.sensitivities = sensitivities = Sensitivities(responses)
@@ -112,7 +113,9 @@ class Attempt:
         self.master = Master(plant, self.law, sensitivities, inputs, outputs, lead=_LEAD)
         way = np.abs(self.law.output - outputs) + np.abs(self.law.input) / self.law.feedback
         way = np.maximum(way, self.resolution)
-        self.tolerance = RelativeTolerance(self.master, way, share=_RELATIVE_ERROR, block=24)
+        self.tolerance = RelativeTolerance(
+            self.master, way, share=_RELATIVE_ERROR, block=24, creep_limit=_RELATIVE_ERROR * way
+        )
         self.largest = np.maximum(way, column(responses, "free_motion"))
         self.travelled = np.zeros(count)
         self.windows = Windows(count)
