@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import jobs, masters
+from benchmarks import jobs, masters, probing
 from benchmarks.bench import Bench
 from benchmarks.peers import install_peers
 from benchmarks.report import hardware, update_page
@@ -16,7 +16,7 @@ PARTS = {
     "starting": masters.starting,
     "commands": jobs.commands,
     "grid": jobs.grid,
-    "workers": jobs.workers,
+    "workers": probing.workers,
 }
 
 

@@ -52,7 +52,8 @@ class Bench:
     @cached_property
     def work(self) -> dict[str, int]:
         """The FMU's `work` for each class of cost."""
-        return {"lightest": 0, "100 ns": self.loop.work_for(1e-7), "5 µs": self.loop.work_for(5e-6)}
+        light, costly = self.loop.work_for(1e-7), self.loop.work_for(5e-6)
+        return {"lightest": 0, "100 ns": light, "5 µs": costly, "50 µs": 10 * costly}
 
     def ring(self, size: int, cost: str) -> pn.Network:
         parameters = fleet(size).parameters(work=float(self.work[cost]))

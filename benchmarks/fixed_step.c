@@ -18,11 +18,8 @@ typedef struct {
 
 static const fmi2ValueReference INPUT = 0, OUTPUT = 1, PARAMETERS[] = {2, 3, 4, 5};
 
-static double now(void) {
-    struct timespec time;
-    timespec_get(&time, TIME_UTC);
-    return time.tv_sec + 1e-9 * time.tv_nsec;
-}
+/* Processor time, so that other work on the machine does not spoil the FMU's calibration. */
+static double now(void) { return (double)clock() / CLOCKS_PER_SEC; }
 
 static void couple(int n, double gain, const double *y, double *u) {
     for (int i = 0; i < n; i++) u[i] = gain * (y[i ? i - 1 : n - 1] + y[i + 1 < n ? i + 1 : 0] - 2 * y[i]);

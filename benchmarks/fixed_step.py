@@ -82,7 +82,7 @@ class FixedStepLoop:
         def stretch(steps: int) -> float:
             return self.run(fleet(size), 40.0, 1e-4, stride=steps, work=work)[1] / steps
 
-        steps = math.ceil(seconds / stretch(20))
+        steps = math.ceil(seconds / max(stretch(200), 1e-8))
         return min(stretch(steps) for _ in range(5)) / size
 
     def work_for(self, cost: float) -> int:

@@ -1,14 +1,12 @@
-"""Whole jobs: commands from start to end, a large grid, and more than one worker."""
+"""Whole jobs: commands from start to end, and a large grid."""
 
 import json
 import logging
-import time
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 
-import passivenet_fmi as pn
 from benchmarks.bench import Bench, Usage
 from benchmarks.masters import checked_error
 from benchmarks.report import Section, number, table
@@ -116,37 +114,3 @@ def _million(few: int, small: Usage, many: int, large: Usage) -> str:
             ("Memory, at what each further agent took", f"{number(1e6 * each / GIGABYTE)} GB"),
         ],
     )
-
-
-def workers(bench: Bench) -> Section:
-    """Design for costly FMUs with one worker, with two, and on a cluster of two."""
-    from distributed import LocalCluster
-
-    logging.getLogger("distributed").setLevel(logging.WARNING)
-    size = bench.size(300)
-    network = bench.ring(size, "5 µs")
-
-    def design(**where: object) -> tuple[float, np.ndarray]:
-        log.info("Probing %d costly FMUs with %s", size, where)
-        began = time.perf_counter()
-        gains = pn.synthesize(network, epsilon=0.2, fresh=True, **where).gains
-        return time.perf_counter() - began, gains
-
-    runs = {"One worker": design(workers=1), "Two workers": design(workers=2)}
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as cluster:
-        runs["A local cluster of two"] = design(cluster=cluster.scheduler_address)
-
-    (one, gains), (two, _), _ = runs.values()
-    section = Section()
-    what = f"Probing {size:,} FMUs, 5 µs: two workers' speed over one's"
-    section.at_least(what, [one / two], 1.7, " ×")
-    difference = max(np.abs(other / gains - 1).max() for _, other in runs.values())
-    section.at_most("Relative difference between the three designs' gains", [difference], 0)
-    times = [number(seconds) for seconds, _ in runs.values()]
-    section.details.append(table(("", *runs), [("Seconds", *times)]))
-    return section

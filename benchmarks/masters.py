@@ -59,7 +59,8 @@ def stepping(bench: Bench) -> Section:
             overheads = [1e9 * (run.seconds / run.steps / size - bare) for run in ours.values()]
             section.at_most(f"{workload}: our overhead for each FMU step", overheads, 200, " ns")
 
-    costs = (f"{number(1e9 * bench.loop.cost(30, work))} ns" for work in bench.work.values())
+    works = [bench.work[cost] for cost in ("lightest", "100 ns", "5 µs")]
+    costs = (f"{number(1e9 * bench.loop.cost(30, work))} ns" for work in works)
     section.details += [
         "Seconds of stepping; * is extrapolated from a shorter stretch.",
         table(("Workload", "Gain", "passivenet", *(peer.title for peer in PEERS)), times),

@@ -37,14 +37,15 @@ def gather(
             sources[key] = f"resources/{stem}-{key[:8]}.fmu"
         fmu, users[key] = fmus[key], users.get(key, 0) + 1
         bindings = list(_bindings(fmu, origin.parameters, place))
-        ports = [_port(fmu, name, place) for name in (origin.input, origin.output)]
+        for port in (origin.input, origin.output):
+            _require_scalar(fmu, port, place)
         texts = (agent.name, origin.input, origin.output, *(binding.name for binding in bindings))
         for text in texts:
             require_xml_text(text, place, one_line=True)
         components.append(
             Component(agent.name, sources[key], fmu.kind, origin.input, origin.output, bindings)
         )
-        for remark in _remarks(fmu, ports[1], bindings, users=users[key], step=step):
+        for remark in _remarks(fmu, origin, bindings, users=users[key], step=step):
             remarks[f"{origin.model or Path(origin.fmu).name}: {remark}"] = None
     warnings += remarks
     warnings += _shared_tokens(fmus, sources)
@@ -72,7 +73,7 @@ def _find(origin: Origin, folder: Path, place: str) -> Fmu:
     return fmu
 
 
-def _port(fmu: Fmu, name: str, place: str) -> Variable:
+def _require_scalar(fmu: Fmu, name: str, place: str) -> None:
     found = fmu.lookup.locate(name)
     if found is None or found[0].dimensions:
         raise InputError(
@@ -80,7 +81,6 @@ def _port(fmu: Fmu, name: str, place: str) -> Variable:
             place=place,
             remedy="Export the model with a scalar input and output, and run again.",
         )
-    return found[0]
 
 
 def _bindings(
@@ -122,19 +122,25 @@ def _libcosim_binds(variable: Variable) -> bool:
 
 
 def _remarks(
-    fmu: Fmu, output: Variable, bindings: Sequence[Binding], *, users: int, step: float | None
+    fmu: Fmu, origin: Origin, bindings: Sequence[Binding], *, users: int, step: float | None
 ) -> Iterator[str]:
     """What this project copes with, and other masters may not."""
     if fmu.fmi_version != 2:
         yield "it is FMI 3, which libcosim and other masters for SSP 1.0 may not load."
     if fmu.kind != "co-simulation":
         yield "it is for model exchange, so the master must bring a solver. libcosim has none."
+    elif origin.kind == "model-exchange":
+        yield (
+            "the run used its model exchange side, since its own solver fails at long steps. Other "
+            "masters use that solver, and the stated step may be too long for it. To check, set "
+            "the agent's `step` to the stated step and run again."
+        )
     if not any((fmu.files / "binaries").glob("*/*")):
         yield "it has sources and no binary. Compile it, unless the master does."
     if fmu.interface.once_per_process and users > 1:
         yield "it allows one instance in a process, so the master must give each agent a process."
-    if output.causality != "output":
-        yield f"{output.name!r} is not declared as an output, so a master may not connect it."
+    if fmu.lookup.by_name[origin.output].causality != "output":
+        yield f"{origin.output!r} is not declared as an output, so a master may not connect it."
     internal = fmu.interface.internal_step
     if (
         internal

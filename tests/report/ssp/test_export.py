@@ -124,6 +124,7 @@ def test_values_are_bound_with_their_variables_types(export, tmp_path):
     [
         ({"xml": FMI3}, {"parameters": {"table": [1.0, 2.0]}}, "FMI 3"),
         ({"side": "ModelExchange"}, {}, "model exchange"),
+        ({}, {"kind": "model-exchange"}, "may be too long"),
         ({"binary": False}, {}, "no binary"),
         ({"flags": 'canBeInstantiatedOnlyOncePerProcess="true"'}, {}, "one instance"),
         ({"flags": 'fixedInternalStepSize="0.002"'}, {}, "no multiple of its own step"),
