@@ -17,6 +17,7 @@ from passivenet_fmi.spreadsheet import unguard
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100
 _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_FILLED_LINE = re.compile(r"\w.*")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _NAMES = ("name", "from", "to")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -145,18 +146,19 @@ def parse_table(text: str, required: Sequence[str], *, most_rows: int, source: s
     delimiters = declared[1] if declared and declared[1] != '"' else _DELIMITERS
     delimiter, header_line, skipped = _find_header(text, required, delimiters, source)
 
-    records = _records(text[skipped:], delimiter, header_line, source)
+    text = text[skipped:]
+    # Counting lines is far quicker than parsing them, and exact where no quote joins two.
+    plainly_long = text.count("\n") > most_rows and '"' not in text
+    if plainly_long and next(islice(_FILLED_LINE.finditer(text), most_rows + 1, None), None):
+        raise _too_long(most_rows, source)
+    records = _records(text, delimiter, header_line, source)
     headers = [trim(unguard(cell)) for cell in next(records)[1]]
     width = len(headers)
     rows: list[list[str]] = []
     lines = []
     for line, cells in records:
         if len(rows) == most_rows:
-            raise InputError(
-                f"the table has more than the limit of {most_rows:,} rows",
-                place=source,
-                remedy="Check that this is the file that you meant, or split it.",
-            )
+            raise _too_long(most_rows, source)
         if "".join(cells[width:]).strip():
             raise InputError(
                 f"the row has {len(cells)} cells, and the header has {width}",
@@ -173,6 +175,14 @@ def parse_table(text: str, required: Sequence[str], *, most_rows: int, source: s
             remedy="Add at least one row.",
         )
     return _without_unnamed_columns(Table(source, delimiter, header_line, headers, rows, lines))
+
+
+def _too_long(most_rows: int, source: str) -> InputError:
+    return InputError(
+        f"the table has more than the limit of {most_rows:,} rows",
+        place=source,
+        remedy="Check that this is the file that you meant, or split it.",
+    )
 
 
 def _find_header(

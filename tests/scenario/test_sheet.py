@@ -106,6 +106,7 @@ def test_three_decimals_follow_the_rest_of_the_table(tmp_path, text, drag):
         (CLEAN.encode("utf-16")[:-1], "fleet.csv", "damaged"),
         (b"name\n\x81\n", "line 2", "Windows-1252"),
         ("name\nZoë\n".encode() + b"Zo\xeb\n", "line 3", "partly UTF-8"),
+        ("name\n" + '"a"\n' * 101, "fleet.csv", "limit of 100 rows"),
         ("name\n" + "a\n" * 101, "fleet.csv", "limit of 100 rows"),
     ],
 )
@@ -115,6 +116,10 @@ def test_what_cannot_be_read_names_its_place_and_cause(tmp_path, content, place,
     assert caught.value.place.endswith(place)
     assert cause in caught.value.cause
     assert caught.value.remedy
+
+
+def test_empty_rows_do_not_count_against_the_limit(tmp_path):
+    assert read(tmp_path, FORMS["empty rows"], most_rows=2)[0] == ["Zoë", "b"]
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):

@@ -50,7 +50,7 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
         name=MARKUP,
         unit="<b>K</b>",
         reason=MARKUP,
-        warnings=[MARKUP],
+        warnings=[f"See {MARKUP}"],
         washout={"sigma": 0.3, "pole": 0.3},
         sample_period=0.02,
         history=[{"gain_norm": k, "error": 1 / k, "met": k == 3} for k in (1, 2, 3)],
