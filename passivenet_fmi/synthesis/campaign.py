@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.network import ragged
 from passivenet_fmi.network.steady_state import SteadyState
 from passivenet_fmi.synthesis.balance import Balance
@@ -42,6 +43,7 @@ class Campaign:
         self.budget = budget
         self.logbook = Logbook(lab, problem.wiring.names, reuse=True)
         self.rounds = 0
+        self._last: Surrogate | None = None
         self._evidence = self._boxes = self.logbook.own
 
     def run(self, choose: Callable[[Surrogate], Target | None]) -> str | None:
@@ -49,7 +51,7 @@ class Campaign:
 
         Returns the reason if the samples rule out every certificate.
         """
-        logbook, previous = self.logbook, None
+        logbook = self.logbook
         if not logbook.boxes.conflicts().any():
             self._open()
         while True:
@@ -57,7 +59,7 @@ class Campaign:
             if objection := logbook.objection():
                 self._evidence = logbook.own.joined(logbook.earlier_witnesses())
                 return objection
-            self.surrogate = previous = Surrogate(self.problem, logbook, previous)
+            self.surrogate = self._last = Surrogate(self.problem, logbook, self._last)
             self._boxes = self.surrogate.boxes
             self.balance = Balance(self.problem.wiring, self._boxes)
             target = choose(self.surrogate)
@@ -109,26 +111,27 @@ class Campaign:
             warnings=warnings + logbook.warnings(),
         )
 
-    def wanted(self) -> tuple[NextExperiment, ...]:
+    def wanted(self, target: Target) -> tuple[NextExperiment, ...]:
         """The experiments that would help most, the most urgent first."""
-        state, radius = self.target
+        state, radius = target
         proposal = plan(self.surrogate, self.logbook, self.certificate(state), radius)
         inputs = np.clip(proposal.inputs, self.logbook.low, self.logbook.high)
+        listed = self._to_blame(proposal.urgency)
         return tuple(
             NextExperiment(self.logbook.names[i], float(inputs[i]), float(proposal.outputs[i]))
             for i in np.argsort(-proposal.urgency, kind="stable")
-            if proposal.urgency[i] > 0
+            if proposal.urgency[i] > 0 and listed[i]
         )
 
-    def shortfall(self) -> str:
+    def shortfall(self, target: Target) -> str:
         """Say which agent's samples are most to blame for a missing or loose bound."""
         logbook = self.logbook
-        slack = self.certificate(self.target.state).slack(self.target.radius)
-        agent = int(np.argmax(slack))
+        slack = self.certificate(target.state).slack(target.radius)
+        agent = int(np.argmax(slack * self._to_blame(slack)))
         imbalance = f"{self.balance.complaint(logbook)} " if self.balance.lacking.any() else ""
         if self.balance.drifts(logbook):
             return imbalance.rstrip()
-        state = self.target.state
+        state = target.state
         u = np.clip(state.inputs[agent], logbook.low[agent], logbook.high[agent])
         where = logbook.pair(agent, u, state.points.y[agent] + self.surrogate.origin[agent])
         if agent in logbook.failed:
@@ -144,10 +147,17 @@ class Campaign:
             f"near ({where}), where it is expected to rest. {remedy}"
         )
 
+    def _to_blame(self, slack: Floats) -> Bools:
+        """The agents that hold a proof back. The rest would be measured as soon as that helped."""
+        logbook = self.logbook
+        noisy = (logbook.input_noise > 0) | (logbook.output_noise > 0)
+        ended = ~logbook.willing | (logbook.spent >= self.budget) | noisy
+        return ended if (slack[ended] > 0).any() else np.ones_like(ended)
+
     def _open(self) -> None:
         """Pull each new agent towards the common level. Identical agents get identical requests."""
         logbook = self.logbook
-        new = logbook.measurable & (logbook.boxes.counts == 0)
+        new = logbook.measurable & (logbook.boxes.counts == 0) & (logbook.spent == 0)
         if new.any():
             hints, epsilon = logbook.hints, self.problem.epsilon
             outputs = first_levels(self.problem.wiring, logbook)
@@ -159,7 +169,9 @@ class Campaign:
     def _measure_more(self) -> bool:
         logbook, (state, radius) = self.logbook, self.target
         certificate = self.certificate(state)
-        proposal = plan(self.surrogate, logbook, certificate, radius)
+        proposal = plan(
+            self.surrogate, logbook, certificate, radius, logbook.spent == self.budget - 1
+        )
         which = (proposal.urgency > 0) & logbook.willing & (logbook.spent < self.budget)
         which &= ~proposal.stuck
         if certificate.holds(radius):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fmu_tools.arrays import Bools
 from passivenet_fmi.network.steady_state import SteadyState
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.design import Design
@@ -17,6 +18,8 @@ from passivenet_fmi.synthesis.surrogate import NO_COUPLING, Surrogate
 MARKUPS = (1.01, 1.02, 1.04, 1.08, 1.15, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
 # A gain further above the surrogate's least than this gets a warning and a list of experiments.
 LOOSE = 1.05
+# The share of the allowance that tables may take, where other agents can be measured.
+TABLES_SHARE = 0.95
 
 SATURATED = (
     "With less, the controller is so deep in saturation that samples can prove nothing. A larger "
@@ -39,31 +42,41 @@ class Certified(Method):
     def _design(self, problem: Problem) -> Design:
         campaign = Campaign(self.name, problem, self._lab(problem), self.max_experiments)
         search = GainSearch(campaign, per_edge=self.gains == "per-edge")
-        if objection := campaign.run(search.target):
-            return campaign.refusal(objection)
-        if search.least == math.inf:
-            return campaign.refusal(_out_of_range(campaign))
-        state = None if campaign.balance.lacking.any() else search.first_proven()
-        if state is None:
-            return campaign.refusal(f"No gain is proven. {campaign.shortfall()}", campaign.wanted())
-        if search.least == 0:
-            return campaign.design(state, NO_COUPLING)
-        excess = float(state.gains.max()) / search.least
-        if excess <= LOOSE:
-            return campaign.design(state)
-        warning = f"The gain is about {excess:.3g} times the least that works."
-        if state is campaign.target.state:
-            return campaign.design(state, f"{warning} {SATURATED}")
-        design = campaign.design(state, f"{warning} {campaign.shortfall()}")
-        return replace(design, next_experiments=campaign.wanted())
+        for target in (search.target, search.high_target):
+            if objection := campaign.run(target):
+                return campaign.refusal(objection)
+            if search.least == math.inf:
+                return campaign.refusal(_out_of_range(campaign))
+            if campaign.balance.lacking.any():
+                break
+            if state := search.first_proven(search.ideal.state):
+                return _proven(campaign, search, state)
+        reason = f"No gain is proven. {campaign.shortfall(search.ideal)}"
+        return campaign.refusal(reason, campaign.wanted(search.ideal))
+
+
+def _proven(campaign: Campaign, search: "GainSearch", state: SteadyState) -> Design:
+    if search.least == 0:
+        return campaign.design(state, NO_COUPLING)
+    excess = float(state.gains.max()) / search.least
+    if excess <= LOOSE:
+        return campaign.design(state)
+    warning = f"The gain is about {excess:.3g} times the least that works."
+    if state is search.ideal.state:
+        return campaign.design(state, f"{warning} {SATURATED}")
+    design = campaign.design(state, f"{warning} {campaign.shortfall(search.ideal)}")
+    return replace(design, next_experiments=campaign.wanted(search.ideal))
 
 
 class GainSearch:
     """Chooses gains as a scale times a `shape` whose largest entry is one.
 
     `least` is the scale at which the surrogate just meets the goal. It is zero where no coupling
-    is needed, and infinite where no gain suffices.
+    is needed, and infinite where no gain suffices. `ideal` is the target that perfect samples would
+    prove.
     """
+
+    ideal: Target
 
     def __init__(self, campaign: Campaign, *, per_edge: bool) -> None:
         self._campaign = campaign
@@ -74,6 +87,23 @@ class GainSearch:
         self.least = 0.0
 
     def target(self, surrogate: Surrogate) -> Target | None:
+        """The `ideal` target, or the higher gain that coarse tables leave the others to prove."""
+        ideal = self._ideal(surrogate)
+        if ideal is None:
+            return None
+        self.ideal = ideal
+        tabled = ~self._campaign.logbook.measurable
+        state = (
+            self.first_proven(ideal.state, tabled) if tabled.any() and not tabled.all() else None
+        )
+        return ideal if state is None else self._target(surrogate, float(state.gains.max()))
+
+    def high_target(self, surrogate: Surrogate) -> Target | None:
+        """A gain so high that any samples on both sides of its operating point prove it."""
+        target = self.target(surrogate)
+        return target and self._target(surrogate, 1e4 * float(target.state.gains.max()))
+
+    def _ideal(self, surrogate: Surrogate) -> Target | None:
         small, limits = surrogate.small_gain, self._limits(surrogate)
         self.least = surrogate.least_scale(self._shape, self._epsilon, self.least or small, limits)
         if self.least == math.inf:
@@ -92,24 +122,37 @@ class GainSearch:
             self._rung = rung
         return target
 
-    def first_proven(self) -> SteadyState | None:
-        """Scan upwards from the target, since the bound is not monotone in the gain."""
-        campaign, state = self._campaign, self._campaign.target.state
-        start = float(state.gains.max())
-        failed = start
+    def first_proven(self, start: SteadyState, agents: Bools | None = None) -> SteadyState | None:
+        """The first state from `start` upwards that is proven, or whose `agents` leave room for it.
+
+        This scans, since the bound is not monotone in the gain.
+        """
+        campaign = self._campaign
+
+        def suffices(state: SteadyState) -> bool:
+            certificate = campaign.certificate(state)
+            if agents is None:
+                return certificate.proves(self._epsilon)
+            radius = self._epsilon - state.error
+            return radius > 0 and (
+                certificate.slack(radius)[agents].sum()
+                < TABLES_SHARE * certificate.allowance(radius)
+            )
+
+        first = failed = float(start.gains.max())
         for growth in (0.0, *np.geomspace(0.005, 1e7, 32)):
-            scale = start * (1 + growth)
-            if growth:
-                state = campaign.surrogate.solve(scale * self._shape)
-            if campaign.certificate(state).proves(self._epsilon):
+            scale = first * (1 + growth)
+            state = campaign.surrogate.solve(scale * self._shape) if growth else start
+            if suffices(state):
                 break
             failed = scale
         else:
+            campaign.surrogate.resume_from(start)
             return None
         while scale > 1.002 * failed:
             middle = math.sqrt(scale * failed)
             trial = campaign.surrogate.solve(middle * self._shape)
-            if campaign.certificate(trial).proves(self._epsilon):
+            if suffices(trial):
                 scale, state = middle, trial
             else:
                 failed = middle

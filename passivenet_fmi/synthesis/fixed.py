@@ -58,5 +58,6 @@ class Fixed(Method):
                 f"The samples predict an error of {state.error:.4g} at these gains: raise them."
             )
         else:
-            reason = f"These gains are not proven to meet the goal. {campaign.shortfall()}"
-        return replace(design, reason=reason, next_experiments=campaign.wanted())
+            shortfall = campaign.shortfall(campaign.target)
+            reason = f"These gains are not proven to meet the goal. {shortfall}"
+        return replace(design, reason=reason, next_experiments=campaign.wanted(campaign.target))

@@ -74,15 +74,29 @@ class Neighbourhood:
         return np.asarray(0.1 * nearest * np.sqrt(nearest / np.maximum(second, self.width)))
 
 
-def plan(surrogate: Surrogate, logbook: Logbook, certificate: Certificate, radius: float) -> Plan:
-    """Aim just beside the predicted point, on the side where that removes more slack."""
+def plan(
+    surrogate: Surrogate,
+    logbook: Logbook,
+    certificate: Certificate,
+    radius: float,
+    last: Bools | bool = False,
+) -> Plan:
+    """Aim just beside the predicted point, on the side where that removes more slack.
+
+    Agents for which this is the `last` experiment aim wider if they still lack a side.
+    """
     around = Neighbourhood(surrogate, certificate, radius)
     u, y, slope = around.point
     root = np.sqrt(around.slope)
     own, average, coupled = _stiffness(surrogate, certificate)
 
+    below, above = around.gap(-1), around.gap(1)
+    # Samples on both sides show that a steady state exists, and would expose a falling curve.
+    unflanked = np.isinf(np.maximum(below, above))
+
     noise = logbook.output_noise * root + logbook.input_noise / root
     offset = np.maximum(np.maximum(around.expected_error(), around.width / 2), 2 * noise)
+    offset = np.where(last & unflanked, 10 * offset, offset)
     blur = np.maximum(0.05 * around.width, 1e-3 * offset)
     # An error in u also moves the predicted level, and the further the softer the agents are.
     softness = np.where(slope < around.slope, np.maximum(own, average) / around.slope, 1.0)
@@ -93,7 +107,6 @@ def plan(surrogate: Surrogate, logbook: Logbook, certificate: Certificate, radiu
     after_down, after_up = (
         _slack_after(certificate, radius, aim.u - u, aim.y - y, *blurs) for aim in (down, up)
     )
-    below, above = around.gap(-1), around.gap(1)
     clear = np.abs(after_up - after_down) > 0.05 * np.maximum(after_up, after_down)
     clear &= np.isinf(below) == np.isinf(above)
     upward = np.where(clear, after_up < after_down, above >= below)
@@ -101,8 +114,6 @@ def plan(surrogate: Surrogate, logbook: Logbook, certificate: Certificate, radiu
         surrogate, logbook, around, np.where(upward, up.u, down.u), np.where(upward, up.y, down.y)
     )
 
-    # Samples on both sides show that a steady state exists, and would expose a falling curve.
-    unflanked = np.isinf(np.maximum(below, above))
     stuck = np.maximum(below, above) < 4 * noise
     slack = certificate.slack(radius)
     urgency = np.where(_negligible(slack, SPARED * certificate.allowance(radius)), 0.0, slack)

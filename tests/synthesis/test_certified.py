@@ -296,3 +296,11 @@ def test_an_agent_that_is_reversed_already_is_told_to_undo_that():
     reason = design_for(truth, 0.1, lab=lab).reason
     assert "not monotone with sign = -1" in reason
     assert "set sign = 1;" in reason
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_near_epsilon_costs_gain_and_not_the_certificate(seed):
+    _, curves, graph, offsets = random_network(seed)
+    truth = Truth(curves, wire(graph, offsets))
+    design = design_for(truth, 0.05, lab=FakeLab(curves, noise=0.01))
+    assert truth.error(design.gains) <= design.bound <= 0.05

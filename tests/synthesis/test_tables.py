@@ -99,3 +99,13 @@ def test_fixed_proves_nothing_about_integral_controllers():
     design = design_for(truth, 0.2, "fixed", lab=bench([-3, 3]), gain=1)
     assert design.bound is None
     assert "integral controller" in design.reason
+
+
+def test_measured_agents_follow_a_coarse_table_to_the_gain_that_it_needs():
+    curves = [vehicle(0.3, 1.5), vehicle(4, -1), vehicle(1, 0.2), linear(2, -0.3)]
+    truth = Truth(curves, wire(nx.path_graph(4)))
+    lab = bench([-2, -1, 0, 1, 2], agents=[3], curves=curves)
+    design = design_for(truth, 0.1, lab=lab)
+    assert truth.error(design.gains) <= design.bound <= 0.1
+    assert [wanted.agent for wanted in design.next_experiments] == ["agent3"]
+    assert lab.counts.max() <= 8
