@@ -91,6 +91,8 @@ class PlantLab:
         return u
 
     def dynamics(self, points):
+        if not points:
+            return {}
         filled = [points.get(a, OperatingPoint(0, 0, 1, 1)) for a in range(len(self.responses))]
         found = local_dynamics(self.plant, self.responses, filled)
         return {agent: found[agent] for agent in points}

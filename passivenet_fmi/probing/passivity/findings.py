@@ -31,32 +31,53 @@ def with_resonances(frequencies: Floats, poles: Complexes) -> Floats:
     return np.sort(np.concatenate([frequencies, near], axis=-1), axis=-1)
 
 
-def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynamics]:
-    """The findings for each row of a fit to `data`, whose times count `time_units` seconds."""
+def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynamics | None]:
+    """The findings for each row of a fit to `data`, whose times count `time_units` seconds.
+
+    None stands for a model of several poles that claims more than the record shows.
+    """
     frequencies = np.geomspace(0.5 / data.horizon[:, 0], 0.25, FREQUENCY_COUNT, axis=1)
     if fit.poles.imag.any():
         frequencies = with_resonances(frequencies, fit.poles)
     response = fit.response(frequencies)
     # An FMU's own stepping may delay by part of a step, which is no fault of what it models.
     margins = 3 * fit.uncertainty(data, frequencies) + frequencies * np.abs(response)
-    unstable = np.asarray((fit.poles.real > np.abs(fit.poles.imag) ** 2).any(axis=1))
+    tested = margins < COARSEST * np.abs(response)
+    tested[:, 1:] &= frequencies[:, 1:] > frequencies[:, :-1]
+    growing = fit.poles.real > np.abs(fit.poles.imag) ** 2
+    unstable = np.asarray(growing.any(axis=1))
+    unfounded = _mimics_nonlinearity(fit, data, growing)
+    unfounded &= ~(tested & (response.real < -margins)).any(axis=1)
     errors = _typical_error(fit, data)
     for row, unit in enumerate(time_units):
-        model = LinearModel(
-            tuple((fit.poles[row] / unit).tolist()),
-            tuple((fit.residues[row] / unit).tolist()),
-            float(fit.feedthrough[row]),
-        )
-        tested = margins[row] < COARSEST * np.abs(response[row])
-        tested[1:] &= frequencies[row, 1:] > frequencies[row, :-1]
-        if tested.sum() < 4 or np.isnan(errors[row]):
+        kept, poles = tested[row], fit.poles[row] / unit
+        if kept.sum() < 4 or np.isnan(errors[row]):
             yield LocalDynamics.failed(
                 "its response to small steps is lost in noise, or is far from linear"
             )
-            continue
-        band, values, margin = frequencies[row, tested] / unit, response[row, tested], margins[row]
-        findings = _findings(model, band, values, margin[tested], bool(unstable[row]))
-        yield LocalDynamics(findings, model, error=float(errors[row]), unstable=bool(unstable[row]))
+        elif unfounded[row] and len(poles) > 1:
+            yield None
+        else:
+            model = LinearModel(
+                (0j,) if unfounded[row] else tuple(poles.tolist()),
+                tuple((fit.residues[row] / unit).tolist()),
+                float(fit.feedthrough[row]),
+            )
+            grows = bool(unstable[row] and not unfounded[row])
+            band = frequencies[row, kept] / unit
+            findings = _findings(model, band, response[row, kept], margins[row, kept], grows)
+            yield LocalDynamics(findings, model, error=float(errors[row]), unstable=grows)
+
+
+def _mimics_nonlinearity(fit: Fit, data: StepData, growing: Bools) -> Bools:
+    """Nonlinearity bends the end of a record, and slow or growing modes can be made to fit that.
+
+    Growth is believed only where the record itself rises faster than a straight line.
+    """
+    half_way = np.searchsorted(data.grid, data.horizon / 2)
+    speeds_up = data.envelope[:, -1] > 2.5 * np.take_along_axis(data.envelope, half_way, 1)[:, 0]
+    too_slow = (np.abs(fit.poles) * data.horizon < 2).sum(axis=1) > 1
+    return np.asarray(~speeds_up & (growing.any(axis=1) | too_slow))
 
 
 def _typical_error(fit: Fit, data: StepData) -> Floats:

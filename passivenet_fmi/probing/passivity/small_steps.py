@@ -20,7 +20,7 @@ from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.probing.experiment import bring_to_rest
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, OperatingPoint
 from passivenet_fmi.probing.passivity.findings import assess
-from passivenet_fmi.probing.passivity.fitting import StepData, fit_steps
+from passivenet_fmi.probing.passivity.fitting import MAX_ORDER, StepData, fit_steps
 from passivenet_fmi.synthesis.lab import Experiment
 
 # Whole multiples of the shortest step, four to an octave, so that constant steps fit in.
@@ -102,6 +102,39 @@ def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
     return StepData(TIMES, data.values, data.errors + nonlinear, lengths)
 
 
+class _Fitted:
+    """The findings of one attempt, how doubtful each is, and whether a larger step would help."""
+
+    def __init__(self, which: Bools, units: Floats) -> None:
+        self.found: dict[int, LocalDynamics] = {}
+        self.doubt, self.faint, self._units = np.full(len(which), np.inf), which.copy(), units
+
+    def fit(self, data: StepData, which: Bools, max_order: int) -> tuple[Bools, Bools]:
+        """Return the agents whose fit leaves more than noise, and those whose fit is unfounded."""
+        unexplained, unfounded = np.zeros((2, len(which)), dtype=bool)
+        usable = np.flatnonzero(which & (data.lengths >= 12))
+        usable = usable[data.take(usable).envelope[:, -1] > 0]
+        for start in range(0, len(usable), CHUNK):
+            agents = usable[start : start + CHUNK]
+            chunk = data.take(agents).trimmed()
+            for fit in fit_steps(chunk, max_order):
+                part, rows = chunk.take(fit.rows), agents[fit.rows]
+                noise = (part.errors[:, 0] + fit.floor) / part.envelope[:, -1]
+                unexplained[rows] = fit.floor > part.errors[:, 0]
+                results = assess(fit, part, self._units[rows])
+                for row, share, result in zip(rows.tolist(), noise, results, strict=True):
+                    unfounded[row] = result is None
+                    if result is not None:
+                        self.found[row], self.faint[row] = result, share > 2e-3
+                        self.doubt[row] = np.inf if result.failure else max(result.error, 5 * share)
+        return unexplained, unfounded
+
+    def refit(self, data: StepData, which: Bools) -> None:
+        """Allow as many poles as it takes, and then fewer until the record supports them."""
+        for max_order in (MAX_ORDER, 3, 2, 1):
+            which = self.fit(data, which, max_order)[1]
+
+
 class _StepTest:
     def __init__(
         self,
@@ -142,15 +175,14 @@ class _StepTest:
         values = (up.moves - down.moves) / span
         errors = np.broadcast_to(3 * self.noise[:, np.newaxis] / np.abs(span), values.shape)
         data = StepData(TIMES, values, errors, np.minimum(up.lengths, down.lengths))
-        doubt, faint = np.full(len(which), np.inf), which.copy()
-        found: dict[int, LocalDynamics] = {}
-        unexplained = self._fit(data, which, found, doubt, faint, first_order=True)
+        fitted = _Fitted(which, self.units)
+        unexplained, _ = fitted.fit(data, which, 1)
 
         if unexplained.any():
             middle = self._repeat((3 * first + second) / 4, down, unexplained, 4 * LEASH * reach)
             bend = np.abs(middle.moves - (3 * up.moves + down.moves) / 4) / np.abs(span)
-            data = _allowing_for(bend, data, middle.lengths)
-            self._fit(data, unexplained, found, doubt, faint, first_order=False)
+            fitted.refit(_allowing_for(bend, data, middle.lengths), unexplained)
+        found, doubt, faint = fitted.found, fitted.doubt, fitted.faint
 
         # A stable agent that reached the leash was pushed too hard to show its slow part.
         overdriven = self.stable & (np.abs(up.moves).max(axis=1) > LEASH * reach)
@@ -166,38 +198,9 @@ class _StepTest:
                 found[agent] = LocalDynamics.failed(f"under a small step its output {why}")
                 faint[agent] = not too_fast
             else:
-                at = {"input": float(inputs[agent]), "output": float(outputs[agent])}
-                found[agent] = replace(found[agent], **at)  # type: ignore[arg-type]
+                u, y = float(inputs[agent]), float(outputs[agent])
+                found[agent] = replace(found[agent], input=u, output=y)
         return found, doubt, faint
-
-    def _fit(
-        self,
-        data: StepData,
-        which: Bools,
-        found: dict[int, LocalDynamics],
-        doubt: Floats,
-        faint: Bools,
-        *,
-        first_order: bool,
-    ) -> Bools:
-        """Fill in the results. Return the agents for which `first_order` is not enough."""
-        unexplained = np.zeros(len(which), dtype=bool)
-        usable = np.flatnonzero(which & (data.lengths >= 12))
-        usable = usable[data.take(usable).envelope[:, -1] > 0]
-        for start in range(0, len(usable), CHUNK):
-            agents = usable[start : start + CHUNK]
-            chunk = data.take(agents).trimmed()
-            for fit in fit_steps(chunk, 1) if first_order else fit_steps(chunk):
-                part, rows = chunk.take(fit.rows), agents[fit.rows]
-                noise = (part.errors[:, 0] + fit.floor) / part.envelope[:, -1]
-                if first_order:
-                    unexplained[rows] = fit.floor > part.errors[:, 0]
-                for row, share, result in zip(
-                    rows.tolist(), noise, assess(fit, part, self.units[rows]), strict=True
-                ):
-                    found[row], faint[row] = result, share > 2e-3
-                    doubt[row] = np.inf if result.failure else max(result.error, 5 * share)
-        return unexplained
 
     def _rest(self, which: Bools) -> tuple[Floats, Floats]:
         """Start these agents afresh and settle them. The others' outputs are NaN."""

@@ -33,6 +33,7 @@ SHORT = {
     "resonance": ([1], [1, 0.2, 1], True, False),
     "integrator and lag": ([1], [1, 1, 0], True, False),
     "unstable": ([1], [1, -1], False, True),
+    "unstable, in phase": ([-1], [1, -1], False, False),
     "unstable and lag": ([1], times([1, -1], [0.1, 1]), False, False),
 }
 
@@ -92,6 +93,17 @@ def test_nonlinearity_is_not_taken_for_a_violation(model):
     found = measured(model)
     assert found.findings.violations == 0
     assert found.model.decay_under(1e3)[0] > 0
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_nearly_flat_curve_is_not_taken_for_an_unstable_agent(power):
+    levels = -np.geomspace(1e-4, 0.05, 12)
+    plant = MockPlant([Nonlinear(lambda y, u: u - y * abs(y) ** (power - 1))] * len(levels))
+    response = survey(MockPlant(plant.models[:1]))[0]
+    points = [OperatingPoint(-(abs(y) ** power), y, response.slope, 0.05) for y in levels]
+    for found in local_dynamics(plant, [response] * len(levels), points):
+        assert (found.findings.violations, found.unstable) == (0, False)
+        assert found.model.decay_under(10.0)[0] > 0
 
 
 def test_a_constant_step_is_not_taken_for_a_shortage():
