@@ -135,7 +135,7 @@ def _zig() -> list[str] | None:
 
 
 def _links_without_zig_runtime(command: list[str], folder: Path) -> bool:
-    """Zig builds its support library on first use, which takes seconds. Most C has no need of it."""
+    """Zig takes seconds to build its support library on first use. Most C has no need of it."""
     if platform.system() == "Windows":
         return False
     no_missing_symbols = ["-Wl,-z,defs"] if platform.system() == "Linux" else []

@@ -50,17 +50,9 @@ def build_fmu(
     """
     _check_arguments(model, backend, fmi_version)
     sources = gather(model, None if source is None else Path(source))
-    if backend == "openmodelica":
-        build = _cached(model, sources, backend, fmi_version)
-    else:
-        try:
-            build = _cached(model, sources, "builtin", fmi_version)
-        except Refusal as refusal:
-            if backend == "builtin" or not openmodelica.find_omc():
-                raise
-            build = _cached(model, sources, "openmodelica", fmi_version)
-            why = f"OpenModelica exported {model}, because {refusal.cause}."
-            build = replace(build, warnings=(why, *build.warnings))
+    job = _Job(model, sources, fmi_version)
+    build = job.automatic() if backend == "auto" else job.cached(backend)
+    build = replace(build, warnings=(*sources.warnings, *build.warnings))
     return build if out is None else replace(build, path=_copy(build.path, Path(out), sources))
 
 
@@ -92,39 +84,58 @@ def _exporter_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
 
 
-def _cached(model: str, sources: Sources, backend: str, fmi_version: int) -> Build:
-    parts = [model, sources.digest(), backend, fmi_version, _exporter_digest()]
-    parts += [sys.platform, toolchain.architecture()]
-    if backend == "openmodelica":
-        parts.append(openmodelica.fingerprint(sources))
-    folder = cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-    if build := _stored(folder):
-        return build
+@dataclass(frozen=True)
+class _Job:
+    model: str
+    sources: Sources
+    fmi_version: int
 
-    _log.info("Exporting %s (%s)", model, backend)
-    name = f"{identifier(model)}.fmu"
-    with tempfile.TemporaryDirectory(prefix=".building-", dir=folder.parent) as scratch:
-        entry = Path(scratch) / "entry"
-        entry.mkdir()
-        warnings = _export(model, sources, backend, fmi_version, entry / name)
-        record = {"file": name, "sha256": _sha256(entry / name), "backend": backend}
-        (entry / _RECORD).write_text(json.dumps({**record, "warnings": warnings}))
+    def automatic(self) -> Build:
+        if not openmodelica.find_omc():
+            return self.cached("builtin")
+        if build := _stored(self._folder("builtin")) or _stored(self._folder("auto")):
+            return build
         try:
-            entry.rename(folder)  # of several builds at once, the first wins
-        except OSError:
-            if build := _stored(folder):
-                return build
-            _log.warning("Replacing the damaged build in %s", folder)
-            for file in name, _RECORD:
-                (entry / file).replace(folder / file)
-    return Build(folder / name, backend, tuple(warnings))
+            return self.cached("builtin")
+        except Refusal as refusal:
+            return self.cached("auto", f"OpenModelica exported {self.model}, as {refusal.cause}.")
 
+    def cached(self, key: str, *warnings: str) -> Build:
+        """`key` is a back end, or `auto` for OpenModelica in place of the built-in exporter."""
+        folder = self._folder(key)
+        if build := _stored(folder):
+            return build
+        backend = "builtin" if key == "builtin" else "openmodelica"
+        _log.info("Exporting %s (%s)", self.model, backend)
+        name = f"{identifier(self.model)}.fmu"
+        with tempfile.TemporaryDirectory(prefix=".building-", dir=folder.parent) as scratch:
+            entry = Path(scratch) / "entry"
+            entry.mkdir()
+            warnings = (*warnings, *self._export(backend, entry / name))
+            record = {"file": name, "sha256": _sha256(entry / name), "backend": backend}
+            (entry / _RECORD).write_text(json.dumps({**record, "warnings": warnings}))
+            try:
+                entry.rename(folder)  # of several builds at once, the first wins
+            except OSError:
+                if build := _stored(folder):
+                    return build
+                _log.warning("Replacing the damaged build in %s", folder)
+                for file in name, _RECORD:
+                    (entry / file).replace(folder / file)
+        return Build(folder / name, backend, warnings)
 
-def _export(model: str, sources: Sources, backend: str, fmi_version: int, out: Path) -> list[str]:
-    from fmu_tools.export import builtin  # slow to import, and a cache hit has no need of it
+    def _folder(self, key: str) -> Path:
+        parts = [self.model, self.sources.digest(), key, self.fmi_version, _exporter_digest()]
+        parts += [sys.platform, toolchain.architecture()]
+        if key != "builtin":
+            parts.append(openmodelica.fingerprint(self.sources))
+        return cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
-    export = builtin.export if backend == "builtin" else openmodelica.export
-    return export(model, sources, fmi_version, out)
+    def _export(self, backend: str, out: Path) -> list[str]:
+        from fmu_tools.export import builtin  # slow to import, and a cache hit has no need of it
+
+        export = builtin.export if backend == "builtin" else openmodelica.export
+        return export(self.model, self.sources, self.fmi_version, out)
 
 
 def _sha256(path: Path) -> str:

@@ -36,6 +36,8 @@ def export(name: str, sources: Sources, fmi_version: int, out: Path) -> list[str
         raise _refusal(Unsupported("equations of this size or depth"), outline) from error
     except Unsupported as error:
         raise _refusal(error, outline) from error
+    except (LookupError, ValueError) as error:  # a known node, in a form that nobody foresaw
+        raise _refusal(Unsupported(f"this form of flat model ({error!r})"), outline) from error
     binary = f"binaries/{_platform(fmi_version)}/{identifier(name)}{toolchain.library_suffix()}"
     files[binary] = _compile(files, fmi_version, Path(binary).name)
     with zipfile.ZipFile(out, "w") as archive:

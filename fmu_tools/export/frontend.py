@@ -12,7 +12,7 @@ from fmu_tools.errors import InputError
 from fmu_tools.export.model import Json
 from fmu_tools.export.outline import Outline
 from fmu_tools.export.refusal import USE_OPENMODELICA, Refusal
-from fmu_tools.export.sources import Sources
+from fmu_tools.export.sources import LIBRARY, Sources, library_folder
 
 _TIMEOUT = 300.0  # seconds; a model from the Modelica Standard Library takes 5 to 15
 _LARGEST_FLAT_MODEL = 256 * 2**20  # bytes of JSON
@@ -38,12 +38,15 @@ def flatten(model: str, sources: Sources, outline: Outline) -> Json:
     _check_class_exists(model, sources, outline)
     message = message.split("\nRelated failures")[0]
     message = re.sub(r"^.*? (?:failed in \w+|could not be compiled): ", "", message)
+    remedy = "Correct the model, if it is at fault."
+    if "unresolved" in message:
+        remedy += " If it uses a library, add the folder that holds it to MODELICAPATH."
     suspect, place = outline.suspect() or ("", outline.place(None))
     raise Refusal(
         f"the built-in exporter cannot compile the model{suspect and f', which has {suspect}'}: "
         f"{message}",
         place=place,
-        remedy=f"Correct the model, if it is at fault. Otherwise: {USE_OPENMODELICA}",
+        remedy=f"{remedy} Otherwise: {USE_OPENMODELICA}",
     )
 
 
@@ -76,14 +79,21 @@ def _syntax_error(report: str, staged: str, sources: Sources) -> InputError:
 
 
 def _check_class_exists(model: str, sources: Sources, outline: Outline) -> None:
+    own = [found for found in outline.classes if found.file.staged.startswith("source/")]
     names = [found.name for found in outline.classes]
     short_name = re.escape(model.rpartition(".")[2])
     short_definition = re.compile(rf"\b(?:model|block|class)\s+{short_name}\s*=")
     if model in names or any(short_definition.search(file.text) for file in sources.files):
         return
-    models = [found.name for found in outline.classes if found.kind in ("model", "block", "class")]
+    models = [found.name for found in own if found.kind in ("model", "block", "class")]
     nearest = [name for name in models if name.endswith(f".{model}")]
     nearest = nearest or difflib.get_close_matches(model, models, n=1)
+    if model.startswith(f"{LIBRARY}.") and sources.place != library_folder() and not nearest:
+        raise InputError(
+            f"there is no class {model} in this source",
+            place=str(sources.place),
+            remedy="Leave out the source to use a class of the shipped library.",
+        )
     raise InputError(
         f"there is no class {model}",
         place=str(sources.place),

@@ -55,7 +55,9 @@ def _export(request: dict[str, Any]) -> dict[str, Any]:
     from OMPython import ModelicaSystemError, ModelicaSystemOMC, OMCSessionLocal
 
     session = OMCSessionLocal(timeout=_START_TIMEOUT, omhome=request["home"])
-    threading.Thread(target=_die_with_omc, args=[session._omc_process], daemon=True).start()
+    omc = session._omc_process
+    assert omc is not None
+    threading.Thread(target=_die_with_omc, args=[omc], daemon=True).start()
     try:
         # The default solver in the FMU is one Euler step, whatever the step's length.
         system = ModelicaSystemOMC(
@@ -77,7 +79,7 @@ def _export(request: dict[str, Any]) -> dict[str, Any]:
     finally:
         session.sendExpression("quit()")
         with contextlib.suppress(subprocess.TimeoutExpired):  # the parent then ends it
-            session._omc_process.wait(2)
+            omc.wait(2)
 
 
 def main() -> None:

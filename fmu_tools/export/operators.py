@@ -121,8 +121,6 @@ class Operators:
                 return array([self._graph.number(size) for size in values.shape])
             case "Size", [values, axis]:
                 return self.number(values.shape[self._integer(axis) - 1])
-            case "Ndims", [values]:
-                return self.number(values.ndim)
             case "Zeros" | "Ones", sizes:
                 return self._array_function("Fill", [self.number(name == "Ones"), *sizes])
             case "Fill", [value, *sizes]:
@@ -142,8 +140,6 @@ class Operators:
                 return values.swapaxes(0, 1)
             case "Cat", [axis, *parts]:
                 return concatenate(parts, self._integer(axis) - 1)
-            case "Scalar", [values]:
-                return values.reshape(())
             case "Vector", [values]:
                 return values.reshape(-1)
             case "OuterProduct", [left, right]:

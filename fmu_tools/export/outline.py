@@ -1,7 +1,7 @@
 """The classes in a source, as tokens. rumoca offers no syntax tree, and no lines for its nodes."""
 
+import itertools
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -70,38 +70,42 @@ class Class:
 
 
 class Outline:
-    """The classes that a model may use, judged by the names that they mention."""
+    """The classes that a model may use: each whose name is mentioned, in a class that is used."""
 
     def __init__(self, sources: Sources, model: str) -> None:
         self._model = model
         self._sources = sources
-        files = (file for file in sources.files if file.staged.endswith(".mo"))
-        self.classes = [found for file in files for found in _classes(file)]
-        self.used = self._reach()
+        self.classes: list[Class] = []
+        self.used: list[Class] = []
+        unread = {}  # a library can be large, and its files are named after their classes
+        for file in (file for file in sources.files if file.staged.endswith(".mo")):
+            under, *parts = file.staged.removesuffix(".mo").removesuffix("/package").split("/")
+            if under == "source":
+                self.classes += _classes(file)
+            else:
+                unread[".".join(parts)] = file
 
-    def _reach(self) -> list[Class]:
-        by_ending = defaultdict(list)
-        for found in self.classes:
-            parts = tuple(_NAME.findall(found.name))
-            for length in {1, min(2, len(parts))}:
-                by_ending[parts[-length:]].append(found)
-        by_name = {found.name: found for found in self.classes}
-        parts = tuple(_NAME.findall(self._model))
-        exact = [by_name[self._model]] if self._model in by_name else []
-        used = exact or [found for part in parts for found in by_ending[(part,)]]
-        seen = set(map(id, used))
-        for found in used:
-            enclosing = found.parent or by_name.get(found.name.rpartition(".")[0])
-            mentioned = [enclosing] if enclosing else []
-            texts = [token.text for token in found.tokens]
-            for k, text in enumerate(texts):
-                qualified = k > 1 and texts[k - 1] == "." and by_ending.get((texts[k - 2], text))
-                mentioned += qualified or by_ending.get((text,), [])
-            for other in mentioned:
-                if id(other) not in seen:
-                    seen.add(id(other))
-                    used.append(other)
-        return used
+        words, scopes = set(_NAME.findall(model)), {""}
+        if not sources.entries[-1].endswith("/package.mo"):  # a lone file may say `within`
+            scopes |= {c.name.rpartition(".")[0] for c in self.classes if c.parent is None}
+
+        def is_reached(name: str) -> bool:
+            last = _NAME.findall(name)[-1:]
+            scope = name.removesuffix(*last or [""]).removesuffix(".")
+            return name not in scopes and scope in scopes and words.issuperset(last)
+
+        while True:
+            for name in list(filter(is_reached, unread)):
+                self.classes += _classes(unread.pop(name))
+            reached = [found for found in self.classes if is_reached(found.name)]
+            if not reached:
+                break
+            self.used += reached
+            for found in reached:
+                scopes.add(found.name)
+                texts = ["", *(token.text for token in found.tokens)]
+                words.update(b for a, b in itertools.pairwise(texts) if a not in _CLASS_KINDS)
+        self.used.sort(key=lambda found: found.name != model)
 
     def place(self, span: Span | None) -> str:
         """Name the file, line and class of a span, or else the model."""

@@ -61,6 +61,8 @@ def read_model(name: str, flat: Json, outline: Outline) -> Model:
         if value and key not in _READ | _IGNORED:
             construct = _NAMES_OF_REFUSED.get(key, f"the flat model's part {key!r}")
             raise Unsupported(construct, span_of(value))
+    if not flat["variables"]:
+        raise Unsupported("a model with no variables")
     refuse_pitfalls(flat, outline)
     return _Reader(name, flat).read(outline)
 

@@ -27,6 +27,7 @@ class SourceFile:
     path: Path  # where the user has it
     staged: str  # where a compiler gets its clean copy, under some folder
     text: str
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Sources:
     place: Path  # what the user named
     files: tuple[SourceFile, ...]
     entries: tuple[str, ...]  # the staged file that opens each library, and last the user's own
+
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for file in self.files for warning in file.warnings]
 
     def digest(self) -> str:
         content = repr([(file.staged, file.text) for file in self.files])
@@ -86,7 +91,7 @@ def gather(model: str, source: Path | None) -> Sources:
     entries = [files[0].staged]
     own = _PACKAGE.match(files[0].text)
     unused = {name: path for name, path in _libraries() if not own or name != own[1]}
-    for text in (texts := [f"{model}.", *(file.text for file in files)]):
+    for text in (texts := [file.text for file in files]):
         for name in [name for name in unused if _mentions(text, name)]:
             library = _read(unused.pop(name), "libraries")
             entries.insert(0, library[0].staged)
@@ -139,20 +144,24 @@ def _top_of_package(source: Path) -> Path:
     return path
 
 
+def _read_file(path: Path, staged: str) -> SourceFile:
+    warnings: list[str] = []
+    text = read_text(path, limit=LARGEST_FILE, warnings=warnings)
+    return SourceFile(path, staged, text, tuple(warnings))
+
+
 def _read(top: Path, under: str) -> list[SourceFile]:
     """Read a file or a package, the file that opens it first."""
     if not top.is_dir():
         name = identifier(_library_name(top)) if under == "libraries" else "Source"
-        return [SourceFile(top, f"{under}/{name}.mo", read_text(top, limit=LARGEST_FILE))]
+        return [_read_file(top, f"{under}/{name}.mo")]
+    # Compilers want the folder to be named after the package.
+    declared = _PACKAGE.match(read_text(top / "package.mo", limit=LARGEST_FILE))
+    name = identifier(declared[1] if declared else _library_name(top))
     files, size = [], 0
     for path in _package_files(top, set()):
-        text = read_text(path, limit=LARGEST_FILE)
-        if not files:  # compilers want the folder to be named after the package
-            declared = _PACKAGE.match(text)
-            name = identifier(declared[1] if declared else _library_name(top))
-        staged = f"{under}/{name}/{path.relative_to(top).as_posix()}"
-        files.append(SourceFile(path, staged, text))
-        size += len(text)
+        files.append(_read_file(path, f"{under}/{name}/{path.relative_to(top).as_posix()}"))
+        size += len(files[-1].text)
         if len(files) > MOST_FILES or size > LARGEST_TOTAL:
             raise InputError(
                 f"the package has over {MOST_FILES:,} files or {LARGEST_TOTAL // MEBIBYTE} MiB",

@@ -83,7 +83,9 @@ def test_scenario_meets_its_goal_with_little_gain_to_spare(path, tmp_path):
 
 
 def test_build_refuses_with_status_2_and_leaves_no_file(tmp_path):
-    text = "model M\n Real x;\nequation\n der(x) = 1;\n when x > 1 then reinit(x, 0); end when;\nend M;"
+    text = (
+        "model M\nReal x;\nequation\nder(x) = 1;\nwhen x > 1 then reinit(x, 0); end when;\nend M;"
+    )
     (tmp_path / "M.mo").write_text(text)
     arguments = "M.mo", "--model", "M", "--out", "M.fmu", "--backend", "builtin"
     done = passivenet("build", *arguments, cwd=tmp_path)

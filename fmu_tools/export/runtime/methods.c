@@ -139,7 +139,8 @@ static int factor_radau(Model *m, double h, int *real_pivots, int *complex_pivot
 
 /* Returns the error norm, which is NaN where Newton's method fails. */
 OUT_OF_LINE static double implicit_step(Model *m, double t, double h, const Point *from, Point *to) {
-    double z[3][N] = {{0}}, w[3][N] = {{0}}, f[3][N], real[N], pair[2 * N], last = 0;
+    double z[3][N] = {{0}}, w[3][N] = {{0}}, f[3][N], real[N], pair[2 * N];
+    double size[N], before[N] = {0}, last = 0, share = 1;
     int real_pivots[N], complex_pivots[2 * N];
     find_jacobian(m, t, from);
     if (!factor_radau(m, h, real_pivots, complex_pivots)) return NAN;
@@ -158,19 +159,30 @@ OUT_OF_LINE static double implicit_step(Model *m, double t, double h, const Poin
         }
         solve(N, m->real_matrix, real_pivots, real);
         solve(2 * N, m->complex_matrix, complex_pivots, pair);
+        double agreement = 0;
         EACH_STATE {
-            w[0][i] += real[i];
-            w[1][i] += pair[2 * i];
-            w[2][i] += pair[2 * i + 1];
+            const double move = (real[i] + pair[2 * i]) / allowed_error(m, i, from->x[i], to->x[i]);
+            agreement += move * before[i];
+            before[i] = move;
+            size[i] = fabs(real[i]) + fabs(pair[2 * i]) + fabs(pair[2 * i + 1]);
+        }
+        /* Where a slope is infinite, as that of a root at zero, Newton's method swings to and fro. */
+        const double change = error_norm(m, size, from, to);
+        const int swings = agreement < 0 && change > last / 2;
+        if (swings) share /= 2;
+        EACH_STATE {
+            w[0][i] += share * real[i];
+            w[1][i] += share * pair[2 * i];
+            w[2][i] += share * pair[2 * i + 1];
             for (int stage = 0; stage < 3; stage++)
                 z[stage][i] = dot3(FROM_EIGENBASIS[stage], w[0][i], w[1][i], w[2][i]);
             to->x[i] = from->x[i] + z[2][i];
-            real[i] = fabs(real[i]) + fabs(pair[2 * i]) + fabs(pair[2 * i + 1]);
         }
         /* A small change alone proves little: past a kink the Jacobian may be far too large. */
-        const double change = error_norm(m, real, from, to);
-        if (change <= 1e-4 || (change < last && change * change <= 0.01 * (last - change))) break;
-        if (!isfinite(change) || iteration == 9 || (iteration > 1 && change >= last)) return NAN;
+        if (change <= (share < 1 ? 0.1 : 1e-4)) break;
+        if (change < last && change * change <= 0.01 * (last - change)) break;
+        if (!isfinite(change) || iteration == 12 || (iteration > 1 && change >= last && share == 1))
+            return NAN;
         last = change;
     }
     complete(m, t + h, to);

@@ -3,7 +3,7 @@
 #define ONE_WAY (STATES == 1 && !USES_TIME)
 #define EXPLICIT_LIMIT 2.5  /* step times stiffness, up to which the explicit method is chosen */
 #define STABILITY_LIMIT 3.3 /* and beyond which its result is not trusted */
-#define MOST_STEPS (20000 + 20000000 / (VARIABLES + STATES * STATES))
+#define MOST_WORK (50000 + 30000000 / (VARIABLES + STATES * STATES)) /* in explicit steps */
 
 OUT_OF_LINE static int fail(Model *m, const char *text, const char *name, const char *more) {
     char message[MESSAGE_SIZE];
@@ -85,17 +85,18 @@ static int advance(Model *m, double start, double span) {
     EACH_STATE from.x[i] = state->v[1 + i];
     complete(m, start, &from);
     state->trapped = 0;
-    for (long steps = 0; STATES > 0 && done < span; steps++) {
+    for (long work = 0; STATES > 0 && done < span;) {
         const double t = start + done, rest = span - done;
         double speed = 0;
         EACH_STATE speed += fabs(from.rate[i]);
         if (speed == 0 && !USES_TIME) break;
         if (!isfinite(speed)) return give_up(m, t, &from, "a derivative is not finite.");
-        if (steps > MOST_STEPS)
+        if (work > MOST_WORK)
             return give_up(m, t, &from,
                            SWITCHES ? "the solver took too many steps. If the model switches "
                                       "without end, smooth the jump: use tanh in place of sign."
-                                    : "the solver took too many steps. Take shorter steps.");
+                                    : "the solver took too many steps. Take shorter steps, or "
+                                      "smooth any root whose argument rests at zero.");
         if (ONE_WAY && ((suspect_trap && (state->trapped = trapped_step(m, t, &from, &to))) ||
                         (rest * state->stiffness > 0.5 && linear_step(m, t, rest, &from, &to)))) {
             from.x[0] = to.x[0];
@@ -116,6 +117,7 @@ static int advance(Model *m, double start, double span) {
             implicit = h * state->stiffness > STABILITY_LIMIT && h > shortest;
         }
         if (implicit) error = implicit_step(m, t, h, &from, &to);
+        work += implicit ? 8 : 1;
         const int switched = !isnan(error) && differ(from.switches, to.switches, SWITCHES);
 
         suspect_trap = switched || !(error <= 1);

@@ -54,7 +54,9 @@ def test_files_as_people_save_them(data, tmp_path):
     source.write_bytes(data)
     build = build_fmu("Lag", source=source, out=tmp_path / "new" / "lag.fmu")
     assert build.path.read_bytes() == Path(export(LAG, "Lag")).read_bytes()
-    assert build.warnings == ("The parameter k has no value, only a start.",)
+    *guesses, warning = build.warnings
+    assert warning == "The parameter k has no value, only a start."
+    assert ["Windows-1252" in guess for guess in guesses] == [True] * (data == LAG.encode("cp1252"))
 
 
 def test_threads_share_one_build_and_its_bytes_do_not_depend_on_the_cache(tmp_path, monkeypatch):

@@ -97,6 +97,11 @@ def test_a_construct_outside_the_subset(body, construct, culprit):
     assert "OpenModelica" in refusal.value.remedy
 
 
+def test_a_lone_file_that_says_within_is_checked_too():
+    with pytest.raises(Refusal, match="terminate"):
+        export('within A.B; model M Real x = time; equation terminate("done"); end M;', "A.B.M")
+
+
 def test_an_unused_class_is_no_reason_to_refuse():
     text = """
         package P
@@ -113,6 +118,7 @@ def test_an_unused_class_is_no_reason_to_refuse():
         (lambda flat: flat["equations"][0].update(residual={"Novel": {}}), "Novel"),
         (lambda flat: flat["equations"][0]["residual"]["Binary"].update(op="Xor"), "Xor"),
         (lambda flat: flat["functions"]["f"]["body"].append({"Goto": {}}), "Goto"),
+        (lambda flat: flat["equations"][0]["residual"]["Binary"].pop("lhs"), "lhs"),
         (lambda flat: flat["variables"]["y"].update(variability="Clocked"), "Clocked"),
     ],
 )
@@ -172,6 +178,11 @@ def test_a_faulty_model(text, named):
 def test_a_faulty_argument(model, options, named):
     with pytest.raises(InputError, match=named):
         build_fmu(model, **options)
+
+
+def test_a_library_class_with_a_source_that_does_not_hold_it():
+    with pytest.raises(InputError, match="Leave out the source"):
+        export("model M Real x = 1; end M;", "PassiveNet.Agents.Vehicle")
 
 
 def test_sources_have_a_size_limit(tmp_path, monkeypatch):

@@ -158,6 +158,20 @@ def test_a_model_with_no_solution_fails_with_a_message(values, message):
     assert message in log[0]
 
 
+def test_two_tanks_level_through_a_valve_of_infinite_slope():
+    fmu = export("""
+        model M
+          Real a(start = 1), b(start = 0.5), q = sign(a - b)*sqrt(abs(a - b));
+        equation
+          der(a) = -q;
+          der(b) = q - b + 2;
+        end M;""")
+    with driven(fmu) as model:
+        for h in np.geomspace(1e-3, 1e4, 40):
+            model.step(h)
+        assert [model["a"], model["b"]] == pytest.approx([2, 2], abs=1e-7)
+
+
 def test_endless_switching_fails_with_a_message():
     fmu = export(
         "model M Real x, v(start = 1); equation der(x) = v; der(v) = 0.5 - sign(v); end M;"

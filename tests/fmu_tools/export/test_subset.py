@@ -71,6 +71,7 @@ def test_arrays_and_for_equations():
           Real scalars = x*x + max(x) - min(x[1], 0) + product(w[1:2]) + x[end] + size(grid, 2);
           Real spaced[3] = linspace(0, 1, 3) + fill(2, 3) .* {i^2 for i in 1:3} + ones(3);
           Real turned[2] = (transpose(A) + identity(2) + diagonal({1, 2}))*{1, 10};
+          Real shaped = sum(outerProduct({1.0, 2.0}, vector([3.0; 4.0]))) + 7;
           Real crossed[3] = cross({1.0, 2.0, 3.0}, cat(1, {4.0}, {5.0, 7.0}));
         equation
           der(x) = A*x;
@@ -97,6 +98,7 @@ def test_arrays_and_for_equations():
         "spaced[2]": 9.5,
         "turned[1]": -29,
         "turned[2]": 29.5,
+        "shaped": 28,
         "crossed[1]": -1,
         "crossed[2]": 5,
     }
