@@ -10,7 +10,6 @@ from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.cosim.response import Sensitivities
 
 _CACHED_STEPS = 256
-_LOWERING = 0.6
 
 
 class Model(NamedTuple):
@@ -41,7 +40,9 @@ class LearntSensitivities:
     def __init__(self, measured: Sensitivities) -> None:
         self._measured, self._noise = measured, measured.noise
         self._stretch, self._gain = np.ones((2, len(measured.noise)))
-        self._leak = np.zeros(len(measured.noise))
+        self._leak, self._first_h, self._first_shift, self._cornered = np.zeros(
+            (4, len(self._gain))
+        )
         self._models: dict[float, Model] = {}
         self.steps: deque[Step] = deque(maxlen=3)
 
@@ -67,7 +68,7 @@ class LearntSensitivities:
         surprise = np.abs(last.change - older.change * (last.h / older.h))
         if not (np.maximum(push, surprise) > 0.1 * tolerance).any():
             return
-        turned, turned_before = last.shift * older.shift < 0, older.shift * oldest.shift < 0
+        turned = last.shift * older.shift < 0
         saturates = last.model.jump > 0.1 * last.model.reach
         # Read the steps as a lag like the model, and as an agent that does not slow down at all.
         as_lag = _seen_over_expected(oldest, older, last, decays=True)
@@ -85,16 +86,30 @@ class LearntSensitivities:
         excess = np.where(integrates & saturates, np.maximum(excess, 2.0), excess)
         too_small = (excess > 1.2) & (excess * push > np.maximum(0.1 * tolerance, 8 * self._noise))
 
-        # An input that follows a slow mode moves further in a longer step; one held back does not.
-        held_back = (np.abs(last.shift) <= 1.02 * np.abs(older.shift)) & ~turned & ~turned_before
-        held_back &= (last.h > 1.1 * older.h) | (push > 8 * tolerance)
-        too_large = (np.abs(as_lag) < np.where(self._gain > 1, 0.6, 0.3)).all(axis=0) & ~too_small
-        too_large &= push > np.maximum(0.1 * tolerance, 4 * self._noise)
-        too_large &= held_back | (self._gain > 1)
+        seen = np.abs(as_lag).max(axis=0)
+        weak = ~too_small & (push > np.maximum(0.1 * tolerance, 4 * self._noise))
+        held_back = self._held_back(weak & (seen < 0.3) & ~turned, push > 8 * tolerance)
+        too_large = held_back | (weak & (seen < 0.6) & (self._gain > 1))
         if too_small.any():
             self._raise(too_small, np.clip(excess, 1.0, 100.0), last.model.reach, saturates)
         if too_large.any():
-            self._lower(too_large, last.model.reach)
+            self._lower(too_large, np.clip(3 * seen, 0.03, 0.6), last.model.reach)
+
+    def _held_back(self, unresponsive: Bools, cornered: Bools) -> Bools:
+        """Whose input moves no further in a step twice as long, or cannot get a shorter step.
+
+        An output that does not respond may also be pulled the other way by a slow mode. But an
+        input that follows such a mode moves in proportion to the step.
+        """
+        last = self.steps[-1]
+        size = np.abs(last.shift)
+        lasts = unresponsive & (size <= 1.2 * self._first_shift)
+        self._cornered = (self._cornered + 1) * (lasts & cornered)
+        found = (lasts & (last.h >= 1.99 * self._first_h)) | (self._cornered >= 3)
+        goes_on = lasts & ~found
+        self._first_h = np.where(goes_on, self._first_h, last.h)
+        self._first_shift = np.where(goes_on, self._first_shift, size)
+        return np.asarray(found)
 
     def _raise(self, which: Bools, factor: Floats, reach: Floats, saturates: Bools) -> None:
         leaks = which & (self._leak * reach > 0.05)
@@ -105,11 +120,11 @@ class LearntSensitivities:
         self._gain = np.where(gains, np.minimum(self._gain * factor, 1e12), self._gain)
         self._models.clear()
 
-    def _lower(self, which: Bools, reach: Floats) -> None:
+    def _lower(self, which: Bools, factor: Floats, reach: Floats) -> None:
         gains = which & (self._gain > 1)
         leaks = which & ~gains
-        self._gain = np.where(gains, np.maximum(self._gain * _LOWERING, 1.0), self._gain)
-        self._leak = np.where(leaks, self._leak + (1 / _LOWERING - 1) / reach, self._leak)
+        self._gain = np.where(gains, np.maximum(self._gain * factor, 1.0), self._gain)
+        self._leak = np.where(leaks, self._leak + (1 / factor - 1) / reach, self._leak)
         self._models.clear()
 
     def _at(self, h: float | Floats) -> Floats:

@@ -101,7 +101,7 @@ class _Settler:
             motion,
             share=_RELATIVE_ERROR,
             block=128,
-            creep_limit=0.02 * epsilon / math.sqrt(loop.wiring.edge_count),
+            creep_limit=0.1 * epsilon / math.sqrt(loop.wiring.edge_count),
         )
         self.began, self.first_step = loop.time, loop.master.steps
         responses = loop.responses
@@ -138,9 +138,12 @@ class _Settler:
         )
 
     @property
+    def _noise(self) -> float:
+        return max(4 * self.loop.noise, 64 * ROUNDING * float(np.abs(self.loop.outputs).max()))
+
+    @property
     def _floor(self) -> float:
-        rounding = 64 * ROUNDING * float(np.abs(self.loop.outputs).max())
-        return max(3e-5 * self.resolution, 4 * self.loop.noise, rounding)
+        return max(3e-5 * self.resolution, self._noise)
 
     def _tolerance(self, floor: float) -> float:
         return max(float(self.tolerance.value().max()), floor)
@@ -185,6 +188,7 @@ class _Settler:
         net = np.maximum(
             np.abs(loop.outputs - outputs), np.abs(master.inputs - inputs) / self.local_gains
         )
+        self.ripples = bool(net.max() < 0.5 * width) or self.turns >= 2
         self.straight_windows = (self.straight_windows + 1) * bool(net.max() > 0.9 * width)
         self.largest = max(self.largest, width)
         if width > 0.01 * self.epsilon:
@@ -194,8 +198,7 @@ class _Settler:
     def _rests(self) -> bool:
         if self.loop.time - self.began < self.least_time:
             return False
-        quiet = max(8 * self._floor, 1e-3 * self.resolution)
-        if np.isfinite(self.windows.tail(self.resolution, quiet)[0]):
+        if np.isfinite(self.windows.tail(self.resolution, 8 * self._noise, self.ripples)[0]):
             return True
         # An FMU's own solver can leave a ripple that no step removes.
         ripple = self.windows.ranges[-3:].max()

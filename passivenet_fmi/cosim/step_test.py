@@ -96,11 +96,12 @@ def _has_shown_itself(times: Floats, outputs: Floats, noise: Floats) -> tuple[Bo
     oldest, older, last = moves[:, -3:].T
     travel = np.abs(outputs - outputs[:, :1])
     excursion = travel.max(axis=1)
-    floor = 4 * noise + ROUNDING * np.abs(outputs).max(axis=1) + 1e-10 * excursion
+    floor = 4 * noise + ROUNDING * np.abs(outputs).max(axis=1) + 1e-13 * excursion
 
     moved = excursion > 25 * floor
     quiet = (older <= floor) & (last <= floor)
-    fading = (oldest <= 1e-4 * excursion) & (older < oldest) & (last < np.maximum(older, floor))
+    shrinks = moves[:, -3:] < np.maximum(moves[:, -4:-1], floor[:, None])
+    fading = (moves[:, -4] <= 1e-4 * excursion) & shrinks.all(axis=1)
     rests = (moved | (now >= STRAIGHT_HORIZON)) & (quiet | fading)
 
     # Noise can hide the start of a slow mode, and feedthrough looks like rest at first.

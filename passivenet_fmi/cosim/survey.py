@@ -152,6 +152,7 @@ class _Survey:
         """Enlarge input steps whose response is lost in noise, and shrink those that fail."""
         seen = np.abs(self._difference(stepped, free)).max(axis=1)
         wanted = np.maximum(1e4 * self.noise, 1e-6 * np.abs(stepped.outputs).max(axis=1))
+        wanted = np.maximum(wanted, 1e-5 * stepped.excursion)
         faint = trusted & (seen <= wanted) & (self.size < self.room) & (self.resizes < 7)
         faint &= ~stepped.failed
         growth = np.clip(10 * wanted / np.maximum(seen, 1e-300), 30, 1e3)

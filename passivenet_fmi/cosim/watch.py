@@ -20,19 +20,25 @@ class Windows:
     def add(self, ranges: Floats, which: Bools | bool = True) -> None:
         self.ranges = np.where(which, np.vstack([self.ranges[1:], ranges]), self.ranges)
 
-    def tail(self, resolution: float | Floats, floor: float | Floats) -> Floats:
+    def tail(
+        self, resolution: float | Floats, noise: float | Floats, ripples: Bools | bool
+    ) -> Floats:
         """How far each signal may still go, or infinity where that is not within `resolution`.
 
-        Ranges up to `floor` are noise.
+        A window in which a fast mode dies is followed by a smaller one even if a slow mode creeps
+        on. So the range must be down to the `noise`, or shrink in four windows that are all small.
+        A signal that `ripples` to and fro shows its creep no better by being watched for longer.
         """
-        oldest, older, last = self.ranges[-3:]
+        older, last = self.ranges[-2:]
         with np.errstate(invalid="ignore", divide="ignore"):
-            ratio = np.maximum(last / older, older / oldest)
+            ratio = (self.ranges[1:] / self.ranges[:-1]).max(axis=0)
             # Exact for a power law, before the factor two; ample for an exponential.
             fading = last * np.maximum(1.0, 2 * ratio / (1 - ratio))
-        tail = np.where((ratio < 0.9) & (oldest <= 4 * resolution), fading, np.inf)
-        tail = np.where((last <= floor) & (older <= np.maximum(resolution, floor)), last, tail)
-        return np.where(tail <= np.maximum(resolution, floor), tail, np.inf)
+        tail = np.where((ratio < 0.9) & (self.ranges[0] <= 4 * resolution), fading, np.inf)
+        quiet = np.maximum(noise, 1e-3 * resolution * ripples)
+        enough = np.maximum(resolution, noise)
+        tail = np.where((last <= quiet) & (older <= enough), last, tail)
+        return np.where(tail <= enough, tail, np.inf)
 
     def level(self) -> Bools:
         """Whose range neither shrinks nor grows: noise, or a lasting oscillation."""

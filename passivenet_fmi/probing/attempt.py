@@ -136,11 +136,13 @@ class Attempt:
                 yield endings
 
     @property
-    def _floor(self) -> Floats:
+    def _noise(self) -> Floats:
         size = np.abs(self.master.outputs) + np.abs(self.master.inputs) / self.law.feedback
-        return np.asarray(
-            np.maximum(np.maximum(3e-5 * self.resolution, 4 * self.noise), 16 * ROUNDING * size)
-        )
+        return np.maximum(4 * self.noise, 16 * ROUNDING * size)
+
+    @property
+    def _floor(self) -> Floats:
+        return np.maximum(3e-5 * self.resolution, self._noise)
 
     @property
     def _width(self) -> Floats:
@@ -183,7 +185,7 @@ class Attempt:
         self.travelled = np.where(closing, np.maximum(self.travelled, width), self.travelled)
         self.largest = np.maximum(self.largest, self.travelled)
 
-        tail = windows.tail(self.resolution, np.maximum(8 * floor, 1e-3 * self.resolution))
+        tail = windows.tail(self.resolution, 8 * self._noise, self.turns >= 2)
         # What is left may be the noise of the FMU's own solver: stop there, and count it.
         ripple = windows.ranges[-3:].max(axis=0)
         noisy = windows.level() & (self.turns >= 2)
@@ -199,11 +201,13 @@ class Attempt:
         hopeless = (rings & (self.steps >= 4 * _LONG_WINDOW) | rings & (last > 2 * older)) | drifts
         endings = self._end(closing & ~rests & (hopeless | too_long), self._restless)
 
-        self.tail = np.where(rests, tail, self.tail)
+        # What was asked for costs nothing, and is a margin against motion too slow to be seen.
+        claimed = np.maximum(tail, self.resolution / 4)
+        self.tail = np.where(rests, claimed, self.tail)
         self.input_was_still = np.where(rests, self.inputs.width == 0, self.input_was_still)
         # Under strong feedback the input's own range says far more than feedback·tail does.
         input_tail = 2 * self.inputs.width * np.maximum(1.0, tail / np.maximum(width, floor))
-        input_tail += (tail + floor) / self.sensitivities.at(np.maximum(self.time, self.h) / 2)
+        input_tail += (claimed + floor) / self.sensitivities.at(np.maximum(self.time, self.h) / 2)
         self.input_tail = np.where(rests, input_tail, self.input_tail)
         self.rest_step = np.where(rests, self.h, self.rest_step)
         self.checks_left[rests] = _CHECK_STEPS
