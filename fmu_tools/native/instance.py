@@ -189,7 +189,8 @@ class Instance:
             self.require(Call.DO_STEP, "DoStep", self.slot.time, h, True)
         else:
             event, terminate, early = (ctypes.c_bool() for _ in range(3))
-            results = map(ctypes.byref, (event, terminate, early, ctypes.c_double(end)))
+            results = [ctypes.byref(flag) for flag in (event, terminate, early)]
+            results.append(ctypes.byref(ctypes.c_double(end)))
             self.require(Call.DO_STEP, "DoStep", self.slot.time, h, True, *results)
             if terminate or early:
                 raise CallFailed(Status.TERMINATED if terminate else Status.RETURNED_EARLY)
@@ -240,7 +241,7 @@ class Instance:
         variable, index = lookup.locate_port(name, side, spec.values)
         elements: list[Scalar] = [0.0]
         if side == "input" and variable.dimensions:
-            elements = resolved.pop(variable.name, None) or lookup.start_elements(
+            elements = resolved.pop(variable.name, []) or lookup.start_elements(
                 variable, spec.values
             )
         elif variable.dimensions:

@@ -127,7 +127,7 @@ class LocalShard:
     def _collect(self, failures: int, tolerant: bool) -> None:
         if failures < 0:
             raise ValueError("a step is negative or NaN")
-        statuses = np.frombuffer(self._slots, dtype=np.dtype(Slot))["status"]
+        statuses = np.frombuffer(bytes(self._slots), np.dtype(Slot))["status"]
         fresh = [index for index in np.flatnonzero(statuses).tolist() if index not in self.faults]
         for index in fresh:
             self._record(index, int(statuses[index]))

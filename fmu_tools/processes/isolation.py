@@ -48,7 +48,7 @@ def choose_isolation(
     """Return each instance's isolation, from a trial for each FMU and pair of ports."""
     kinds: dict[tuple[str, ...], list[int]] = {}
     for index, spec in enumerate(specs):
-        kind = (spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output)
+        kind: tuple[str, ...] = (spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output)
         kinds.setdefault(kind, []).append(index)
     chosen: list[Isolation] = ["process"] * len(specs)
     for kind, members in kinds.items():
@@ -79,7 +79,7 @@ def _decide(
     try:
         finding = _Finding(*json.loads(path.read_text()))
     except (OSError, ValueError):
-        plans = (plan_trials(spec, settings, *start, timeout) for spec, *start in candidates)
+        plans = (plan_trials(spec, settings, u, h, timeout) for spec, u, h in candidates)
         found = next(filter(None, map(_investigate, plans)), None)
         if found is None:
             return None

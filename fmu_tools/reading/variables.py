@@ -6,7 +6,6 @@ Elements of arrays are counted from one, as in Modelica: `u[2]`, `gain[1,3]`.
 import difflib
 import itertools
 import math
-import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -243,7 +242,7 @@ def _convert(variable: Variable, value: Any) -> Scalar | None:
         return str(value) if hexadecimal else None
     if isinstance(value, str):
         return dict(variable.items).get(value)
-    if not isinstance(value, numbers.Real) or not abs(value) < 1e308:
+    if not isinstance(value, int | float) or not abs(value) < 1e308:
         return None
     if variable.type == "Boolean":
         return bool(value) if float(value) in (0, 1) else None

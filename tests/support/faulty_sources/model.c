@@ -154,7 +154,7 @@ int model_step(Model *m, double time, double h) {
     if (fabs(time - m->time) > 1e-15 * time) return model_broken(m, "steps are not contiguous");
     if (time + h > m->stop_time) return model_broken(m, "a step passes the stop time");
     if (m->first_step == 0) m->first_step = h;
-    if (model_is(m, "fixed") && (h != m->first_step || time != X[STEPS] * h)) {
+    if (model_is(m, "fixed") && (h != m->first_step || time != m->own.x[STEPS] * h)) {
         return model_broken(m, "the step is not constant, or the time has drifted");
     }
     TRY(misbehave(m, time + h));
@@ -166,7 +166,7 @@ int model_step(Model *m, double time, double h) {
     for (long i = 0; i < X[COST]; i++) spin = spin * 0.5 + 1;
     X[V] = model_is(m, "euler") ? X[V] + h * rate(m) : solve(X[V], force(m), drag(m), X[D], h);
     m->time = time + h;
-    X[STEPS]++;
+    m->own.x[STEPS]++;
     m->set_since_step = false;
     return OK;
 }
