@@ -147,7 +147,10 @@ class Logbook:
             remedy = "All its samples fall, and it is unstable on its own: set passivate = true."
         else:
             sign = 1 if reversed_already else -1
-            remedy = f"If the whole curve falls, set sign = {sign}; if not, {narrow}."
+            remedy = (
+                f"If the whole curve falls, set sign = {sign}; if only a part of it does, set "
+                f"passivate = true, or {narrow}."
+            )
         for digits in range(6, 18):
             if f"{own.y[lower]:.{digits}g}" != f"{own.y[higher]:.{digits}g}":
                 break

@@ -296,6 +296,7 @@ def test_an_agent_that_is_reversed_already_is_told_to_undo_that():
     reason = design_for(truth, 0.1, lab=lab).reason
     assert "not monotone with sign = -1" in reason
     assert "set sign = 1;" in reason
+    assert "passivate = true" in reason
 
 
 @pytest.mark.parametrize("seed", range(6))
