@@ -27,6 +27,7 @@ DEFAULT_TIMEOUT = 120.0
 _MANY = 600
 _LARGEST_GROUP = 2500
 _MOST_LOSSES = 3
+_MOST_EARLY = 8
 
 _log = logging.getLogger(__name__)
 
@@ -47,12 +48,18 @@ class Runner:
     """A context manager. `timeout` is the longest that one call to an FMU may take, in seconds.
 
     `workers` is the number of cores to use. Without it, more than one is used only where the
-    measured cost warrants it. `cluster` is the address of a Dask scheduler. `warnings` collects
-    what the children warned of, each once.
+    measured cost warrants it. `cluster` is the address of a Dask scheduler. A child imports the
+    modules in `preload` while it waits for its first job. `warnings` collects what the children
+    warned of, each once.
     """
 
     def __init__(
-        self, workers: int | None = None, cluster: str | None = None, timeout: float | None = None
+        self,
+        workers: int | None = None,
+        cluster: str | None = None,
+        timeout: float | None = None,
+        *,
+        preload: Sequence[str] = (),
     ) -> None:
         if workers is not None and (workers < 1 or workers != int(workers)):
             raise InputError(
@@ -66,6 +73,7 @@ class Runner:
         self._workers = workers
         self._cluster = cluster
         self._timeout = DEFAULT_TIMEOUT if timeout is None else timeout
+        self._preload = tuple(preload)
         self._wide = workers is not None or cluster is not None
         self._place: Place | None = None
         self._said: set[str] = set()
@@ -73,8 +81,9 @@ class Runner:
         self._idle: dict[bool, list[Link]] = {False: [], True: []}
 
     def __enter__(self) -> Self:
-        # The child does its imports while this process does its own.
-        self._idle[False].append(self._open(remote=False))
+        # The children do their imports while this process does its own.
+        wanted = 1 if self._cluster else min(self._workers or 1, ThisMachine().size, _MOST_EARLY)
+        self._idle[False] = [self._open(remote=False) for _ in range(wanted)]
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -216,8 +225,10 @@ class Runner:
 
     def _open(self, remote: bool) -> Link:
         place = self._where() if remote else ThisMachine()
-        self._links.append(Link(place.open(self._timeout), remote=remote, log=self._log_once))
-        return self._links[-1]
+        link = Link(place.open(self._timeout), remote=remote, log=self._log_once)
+        self._links.append(link)
+        link.preload(self._preload)
+        return link
 
     def _take(self, remote: bool) -> Link:
         idle = self._idle[remote]

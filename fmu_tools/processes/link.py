@@ -1,10 +1,11 @@
 """Ask a child to call a function, and hear its answer."""
 
+import importlib
 import logging
 import os
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,6 +41,12 @@ class Link:
         self._remote = remote
         self._log = log
         self._delivered: set[str] = set()
+        self._unheard = 0
+
+    def preload(self, modules: Sequence[str]) -> None:
+        """Have the idle child import modules. Any failure shows when a job needs them."""
+        self.ask(_import_all, modules)
+        self._unheard += 1
 
     def ask(self, function: Callable[..., Any], *arguments: Any) -> None:
         self._child.send(cloudpickle.dumps((function, arguments)))
@@ -52,6 +59,9 @@ class Link:
         """Return what the function returns, or raise what it raises, or ChildLost."""
         while True:
             kind, value = pickle.loads(self._child.receive())
+            if kind in ("return", "raise") and self._unheard:
+                self._unheard -= 1
+                continue
             if kind == "return":
                 return value
             if kind == "raise":
@@ -76,6 +86,11 @@ class Link:
 
     def close(self) -> None:
         self._child.close()
+
+
+def _import_all(session: "Session", modules: Sequence[str]) -> None:
+    for module in modules:
+        importlib.import_module(module)
 
 
 def _has_fmu(session: "Session", sha256: str) -> bool:

@@ -66,6 +66,11 @@ def test_messages_logs_and_errors_cross_from_the_child(runner, caplog, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_modules_are_imported_before_the_first_job():
+    with Runner(preload=["colorsys", "no_such_module"]) as runner:
+        assert runner.run(lambda shard, emit: "colorsys" in sys.modules, [])
+
+
 def test_a_job_that_dies_by_itself_blames_no_fmu(runner):
     with pytest.raises(RunError, match="outside any call to an FMU: it called exit with status 7"):
         runner.run(lambda shard, emit: os._exit(7), cars(1))

@@ -22,6 +22,7 @@ BEHAVIOURS = {
     "exchange": "model exchange only",
     "fixed": "needs a constant step, and suggests `step`",
     "euler": "declares variable steps, but a step is one Euler step",
+    "ticking": "takes any step, but moves only every 0.01 s, which it declares in FMI 3",
     "once": "can be instantiated only once in a process, and says so",
     "shared-state": "all instances have one state, undeclared",
     "shared-drag": "all instances use the latest c, undeclared",
@@ -181,6 +182,8 @@ def _description(behaviours, version, step):
 
     flags = 'modelIdentifier="Faulty"'
     flags += ' canGetAndSetFMUstate="true"' if version == 2 else ' canGetAndSetFMUState="true"'
+    if "ticking" in behaviours and version == 3:
+        flags += ' fixedInternalStepSize="0.01"'
     if "once" in behaviours:
         flags += ' canBeInstantiatedOnlyOncePerProcess="true"'
     if "exchange" in behaviours:

@@ -76,7 +76,7 @@ def test_six_kinds_of_fmu_give_one_design_and_no_rule_is_broken():
 
 
 def test_kinds_mix_freely_in_one_network():
-    kinds = [("exchange", "sources"), ("fixed", "shared-state"), ("euler",), ("once", "chatty")]
+    kinds = [("exchange", "sources"), ("fixed", "shared-state"), ("euler",), ("once", "ticking")]
     agents = [vehicles(faulty_fmu(*kind, fmi_version=3 - i % 2))[i] for i, kind in enumerate(kinds)]
     ring = nx.cycle_graph(4)
     check_design(run(agents, ring, EPSILON), vehicle_inputs, ring, EPSILON)
@@ -134,25 +134,22 @@ def test_outputs_in_different_units_are_converted_or_refused(tmp_path):
 
 
 def test_1200_different_agents_from_one_openmodelica_fmu():
-    stiffness = np.random.default_rng(0).uniform(5e3, 2e4, 1200)
-    # A well-damped mass on the FMU's own Euler steps is the cheapest to run.
-    damped = {"damper.d": 150.0, "mass.m": 0.3}
-    path = outside.mass_damper()
+    # The adder, y = slope·u1 + level, is the cheapest of them to run.
+    slopes, levels = np.random.default_rng(0).uniform(0.5, 2.0, (2, 1200))
+    path = outside.gemseo_fmu("add")
     agents = [
-        pn.FmuAgent(path, name=f"m{i}", parameters={**damped, "spring.c": c}, step=1e-3)
-        for i, c in enumerate(stiffness)
+        pn.FmuAgent(path, name=f"a{i}", input="u1", parameters={"add.k1": slope, "u2": level})
+        for i, (slope, level) in enumerate(zip(slopes, levels, strict=True))
     ]
-    wanted = np.arange(1200) % 2 * 0.01
     graph = nx.path_graph(1200)
-    formation = {agent.name: offset for agent, offset in zip(agents, wanted, strict=True)}
-    result = pn.run(pn.Scenario(pn.Network(agents, graph, formation=formation), epsilon=0.1))
+    result = run(agents, graph, 2.0)
     assert result.verdict == "met"
     incidence = nx.incidence_matrix(graph, oriented=True).toarray()
     coupling = result.edges[0].gain * incidence @ incidence.T
-    outputs = np.linalg.solve(np.diag(stiffness) + coupling, coupling @ wanted - 0.5 * stiffness)
-    error = np.linalg.norm(incidence.T @ (outputs - wanted))
-    assert 0.09 < error <= result.bound <= 0.1
-    assert result.error == pytest.approx(error, abs=1e-3)
+    outputs = np.linalg.solve(np.diag(1 / slopes) + coupling, levels / slopes)
+    error = np.linalg.norm(incidence.T @ outputs)
+    assert 1.9 < error <= result.bound <= 2.0
+    assert result.error == pytest.approx(error, abs=0.02)
 
 
 def write_scenario(folder, path, parameters):

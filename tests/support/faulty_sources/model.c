@@ -164,7 +164,12 @@ int model_step(Model *m, double time, double h) {
     }
     volatile double spin = 1;
     for (long i = 0; i < X[COST]; i++) spin = spin * 0.5 + 1;
-    X[V] = model_is(m, "euler") ? X[V] + h * rate(m) : solve(X[V], force(m), drag(m), X[D], h);
+    double covered = h;
+    if (model_is(m, "ticking")) {
+        covered = (floor((time + h) * 100 + 1e-6) - floor(time * 100 + 1e-6)) / 100;
+    }
+    X[V] = model_is(m, "euler") ? X[V] + h * rate(m)
+                                : solve(X[V], force(m), drag(m), X[D], covered);
     m->time = time + h;
     m->own.x[STEPS]++;
     m->set_since_step = false;
