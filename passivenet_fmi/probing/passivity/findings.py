@@ -100,7 +100,7 @@ def _findings(
     )
     tests, violations = len(band) + 1, int(violated.sum()) + unbounded
     span = f"from {band[0]:.3g} to {band[-1]:.3g} rad/s"
-    inverse = (1 / response).real
+    inverse = np.asarray((1 / response).real, dtype=np.float64)
     input_shortage: float | None
     output_shortage: float | None
     if not violations:

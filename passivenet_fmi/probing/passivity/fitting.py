@@ -116,7 +116,7 @@ def fit_steps(data: StepData, max_order: int = MAX_ORDER) -> Iterator[Fit]:
     orders = np.zeros(count, dtype=np.intp)
     chosen = np.zeros((count, max_order), dtype=np.complex128)
     rows = np.arange(count)
-    poles = np.zeros((count, 0), dtype=np.complex128)
+    poles: Complexes = np.zeros((count, 0), dtype=np.complex128)
     for order in range(max_order + 1):
         part = data.take(rows)
         poles, floor = _best_of_order(part, poles) if order else (poles, _floor(part, poles))
