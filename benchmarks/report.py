@@ -50,7 +50,8 @@ def hardware() -> str:
     return (
         f"Measured on {os.cpu_count()} cores of {processor} with "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, under {platform.system()} and "
-        f"Python {platform.python_version()}."
+        f"Python {platform.python_version()}. The load average beforehand was "
+        f"{psutil.getloadavg()[0]:.1f}; above 1, other work distorts the times."
     )
 
 

@@ -15,8 +15,10 @@ def run_ssp(archive, stop, variables):
 
 def _run(archive, stop, variables):
     from libcosimpy.CosimExecution import CosimExecution
+    from libcosimpy.CosimLogging import CosimLogLevel, log_output_level
     from libcosimpy.CosimObserver import CosimObserver
 
+    log_output_level(CosimLogLevel.WARNING)
     execution = CosimExecution.from_ssp_file(archive)
     observer = CosimObserver.create_last_value()
     assert execution.add_observer(observer)
