@@ -17,6 +17,8 @@ from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.cosim.trajectory import Trajectory
 
 _DEFAULT_SHARE = 1e-4
+# In a loop that contracts, the error in the outputs comes to about the local error of a step.
+_LOCAL_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def follow(
     loop = Loop(plant, responses, circuit, gains, duration=stop, observer=reporter, following=True)
     motion = max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max())
     floor = max(4 * loop.noise, 64 * ROUNDING * float(np.abs(loop.outputs).max()), 1e-300)
-    aim = tolerance or _DEFAULT_SHARE * float(motion)
+    aim = _LOCAL_SHARE * (tolerance or _DEFAULT_SHARE * float(motion))
     # No step can be taken back, so none may be so long that it skips what the agents do later.
     longest = stop / 128
     start, worst = loop.outputs, 0.0

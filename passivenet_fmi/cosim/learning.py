@@ -59,8 +59,12 @@ class LearntSensitivities:
             self._models[h] = model
         return model
 
-    def learn(self, tolerance: float | Floats) -> None:
-        """Draw conclusions from the last three steps."""
+    def learn(self, tolerance: float | Floats, *, patient: bool) -> None:
+        """Draw conclusions from the last three steps.
+
+        If not `patient`, an S that is too large is lowered in order to take longer steps. That
+        can go too far, and then costs accuracy until it is noticed.
+        """
         if len(self.steps) < 3:
             return
         oldest, older, last = self.steps
@@ -88,14 +92,14 @@ class LearntSensitivities:
 
         seen = np.abs(as_lag).max(axis=0)
         weak = ~too_small & (push > np.maximum(0.1 * tolerance, 4 * self._noise))
-        held_back = self._held_back(weak & (seen < 0.3) & ~turned, push > 8 * tolerance)
+        held_back = self._held_back(weak & (seen < 0.3) & ~turned, push > 8 * tolerance, patient)
         too_large = held_back | (weak & (seen < 0.6) & (self._gain > 1))
         if too_small.any():
             self._raise(too_small, np.clip(excess, 1.0, 100.0), last.model.reach, saturates)
         if too_large.any():
             self._lower(too_large, np.clip(3 * seen, 0.03, 0.6), last.model.reach)
 
-    def _held_back(self, unresponsive: Bools, cornered: Bools) -> Bools:
+    def _held_back(self, unresponsive: Bools, cornered: Bools, patient: bool) -> Bools:
         """Whose input moves no further in a step twice as long, or cannot get a shorter step.
 
         An output that does not respond may also be pulled the other way by a slow mode. But an
@@ -105,7 +109,7 @@ class LearntSensitivities:
         size = np.abs(last.shift)
         lasts = unresponsive & (size <= 1.2 * self._first_shift)
         self._cornered = (self._cornered + 1) * (lasts & cornered)
-        found = (lasts & (last.h >= 1.99 * self._first_h)) | (self._cornered >= 3)
+        found = (lasts & (last.h >= 1.99 * self._first_h) & (not patient)) | (self._cornered >= 3)
         goes_on = lasts & ~found
         self._first_h = np.where(goes_on, self._first_h, last.h)
         self._first_shift = np.where(goes_on, self._first_shift, size)

@@ -11,7 +11,7 @@ from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.coupling import NetworkCoupling
 from passivenet_fmi.cosim.master import Master
 from passivenet_fmi.cosim.pace import next_step, whole_steps
-from passivenet_fmi.cosim.response import Response, Sensitivities, column
+from passivenet_fmi.cosim.response import GRID, Response, Sensitivities, column
 from passivenet_fmi.cosim.step_test import SUBSTEP_BUDGET
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.network.controllers import Controller
@@ -79,8 +79,17 @@ class Loop:
         self.coupling = NetworkCoupling(
             self.wiring, circuit.controller, circuit.compensation, limits, gains, outputs
         )
+        # Short steps keep the first inputs from doing harm, except through feedthrough.
+        direct = self.sensitivities.at(GRID[1]) < 1.1 * self.sensitivities.at(GRID[0])
+        stride = np.where(direct, 10 * column(responses, "input_step"), np.inf)
         self.master = Master(
-            plant, self.coupling, self.sensitivities, inputs, outputs, following=following
+            plant,
+            self.coupling,
+            self.sensitivities,
+            inputs,
+            outputs,
+            following=following,
+            stride=stride if direct.any() else None,
         )
         self.set_gains(gains)
         self.restart_steps()

@@ -28,6 +28,8 @@ class Master:
     S damps the stiff modes, and leaves room for an S that was measured too small. A larger lead
     damps oscillations too, which suits experiments, where only the end matters.
 
+    An input moves by at most its `stride`, or three times its largest move so far, so that a
+    slope which is wrong by orders of magnitude is found out before it does harm.
     `following` is for runs whose whole path must be accurate and quick, and not just its end.
     `shift` is the last step's Δu, `push` its predicted effect S·Δu, and `change` its Δy.
     """
@@ -42,13 +44,14 @@ class Master:
         *,
         lead: float = 0.5,
         following: bool = False,
+        stride: Floats | None = None,
     ) -> None:
         self.plant, self.coupling = plant, coupling
         self.inputs, self.outputs = inputs, outputs
         self.steps, self._following = 0, following
         self._learnt, self._lead = LearntSensitivities(sensitivities), lead
         self.shift = self.push = self._rate = self.change = np.zeros(len(inputs))
-        self._seen = outputs
+        self._seen, self._stride = outputs, stride
 
     @property
     def defect(self) -> Floats:
@@ -68,6 +71,8 @@ class Master:
         drift = self._rate * h
         expected = self.outputs + self._lead * drift
         inputs = self.coupling.solve(expected, lead_reach, self.inputs, h)
+        if self._stride is not None:
+            inputs = self._felt_out(inputs, self._stride, together=active is None)
         if active is None:
             outputs = self.plant.step(inputs, h)
         else:
@@ -86,9 +91,17 @@ class Master:
             error = np.maximum(error, np.minimum(np.abs(stale), np.abs(push) / 2))
         self._learnt.steps.append(Step(h, model, shift, change))
         if not self._following or self.steps % 5 == 0 or shift @ self.shift < 0:
-            self._learnt.learn(tolerance)
+            self._learnt.learn(tolerance, patient=self._following)
 
         self.shift, self.push, self._rate, self.change = shift, push, lasting / h, change
         self.inputs, self.outputs = inputs, outputs
         self.steps += 1
         return error if active is None else np.where(failed, np.nan, error)
+
+    def _felt_out(self, inputs: Floats, stride: Floats, *, together: bool) -> Floats:
+        shift = inputs - self.inputs
+        share = 1 / np.maximum(1.0, np.abs(shift) / stride)
+        # Coupled inputs are cut back alike, which keeps their sum.
+        share = np.full_like(share, share.min()) if together else share
+        self._stride = np.maximum(stride, 3 * np.abs(share * shift))
+        return np.where(share < 1, self.inputs + share * shift, inputs)

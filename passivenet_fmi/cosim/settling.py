@@ -219,7 +219,12 @@ class _Settler:
                 return f"it oscillates by {last:.3g} at t = {loop.time:.3g} s, {trend}"
         # Until well past the longest look at any agent, a drift may be the start of a slow mode.
         waited = elapsed >= min(16 * max(self.horizon, STRAIGHT_HORIZON), self.patience)
-        if waited and self.windows.climbing()[0] and self.straight_windows >= 3:
+        if (
+            waited
+            and last > self.resolution
+            and self.windows.climbing()[0]
+            and self.straight_windows >= 3
+        ):
             return self._drifts(start, elapsed / 2)
         if elapsed >= min(self.patience, 2.0**40 * self.horizon):
             return f"it still moves by {last:.3g} after {elapsed:.3g} s"

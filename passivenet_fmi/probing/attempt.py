@@ -55,22 +55,19 @@ class Ending:
     shorter_step: float | None = None
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class _OwnLoops:
-    """Each agent under its own feedback. Inputs feel their way out, by at most `stride` a step."""
+    """Each agent under its own feedback."""
 
     input: Floats
     output: Floats
     feedback: Floats
     low: Floats
     high: Floats
-    stride: Floats
 
     def solve(self, expected: Floats, reach: Floats, held: Floats, h: float | Floats) -> Floats:
         gap = self.input - held + self.feedback * (self.output - expected)
-        shift = np.clip(gap / (1 + self.feedback * reach), -self.stride, self.stride)
-        self.stride = np.maximum(self.stride, 3 * np.abs(shift))
-        return np.clip(held + shift, self.low, self.high)
+        return np.clip(held + gap / (1 + self.feedback * reach), self.low, self.high)
 
 
 class Attempt:
@@ -88,7 +85,7 @@ class Attempt:
         rows = [settings.get(agent) or Setting(0, 0, 1, 1, 0, 0, 1) for agent in range(count)]
         given = {key: np.array([vars(row)[key] for row in rows], float) for key in vars(rows[0])}
         line = (given[key] for key in ("input", "output", "feedback", "low", "high"))
-        self.law = _OwnLoops(*line, stride=10 * column(responses, "input_step"))
+        self.law = _OwnLoops(*line)
         self.resolution, self.max_steps = given["resolution"], given["max_step"]
         self.noise = column(responses, "noise")
         self.constant = np.where(plant.limits.constant_step, self.max_steps, 0.0)
@@ -110,7 +107,10 @@ class Attempt:
         outputs = plant.start(inputs, self.max_steps, which=self.active, tolerant=True)
         self.stillborn = self.active & np.isnan(outputs)
         outputs = np.where(self.active, np.nan_to_num(outputs), 0.0)
-        self.master = Master(plant, self.law, sensitivities, inputs, outputs, lead=_LEAD)
+        stride = 10 * column(responses, "input_step")
+        self.master = Master(
+            plant, self.law, sensitivities, inputs, outputs, lead=_LEAD, stride=stride
+        )
         way = np.abs(self.law.output - outputs) + np.abs(self.law.input) / self.law.feedback
         way = np.maximum(way, self.resolution)
         self.tolerance = RelativeTolerance(
@@ -196,7 +196,7 @@ class Attempt:
         older, last = windows.ranges[-2:]
         rings = (self.steps >= _LONG_WINDOW) & (self.turns >= 16) & (last > 0.8 * older)
         rings &= last > self.resolution
-        drifts = windows.climbing() & (self.time >= 16 * self.horizon)
+        drifts = windows.climbing() & (last > self.resolution) & (self.time >= 16 * self.horizon)
         too_long = self.time >= np.minimum(8 * SUBSTEP_BUDGET * self.max_steps, 1e12 * self.horizon)
         hopeless = (rings & (self.steps >= 4 * _LONG_WINDOW) | rings & (last > 2 * older)) | drifts
         endings = self._end(closing & ~rests & (hopeless | too_long), self._restless)

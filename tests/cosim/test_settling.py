@@ -1,0 +1,98 @@
+import networkx as nx
+import numpy as np
+import pytest
+
+from passivenet_fmi.cosim.jobs import check
+from passivenet_fmi.cosim.loop import Circuit
+from passivenet_fmi.cosim.survey import survey
+from passivenet_fmi.network import controllers
+from tests.support import truth
+from tests.support.plants import Linear, MockPlant, Nonlinear, Static, vehicle
+
+EPSILON = 0.05
+LOADS = (0, 3, -2, 1)
+
+
+def ring(models, gain, controller=None, offsets=None, **options):
+    wiring = truth.wire(nx.cycle_graph(len(models)), offsets)
+    plant = MockPlant(models, **options)
+    circuit = Circuit(wiring, controller or controllers.Proportional())
+    gains = np.full(wiring.edge_count, float(gain))
+    return check(plant, responses=survey(plant), circuit=circuit, gains=gains, epsilon=EPSILON)
+
+
+def assert_rests_at_the_truth(checked, curves, gain, controller=None, *, steps=3000):
+    assert checked.settling.failure is None
+    true = truth.Truth(curves, truth.wire(nx.cycle_graph(len(curves))), controller)
+    assert checked.settling.outputs == pytest.approx(true.state(gain)[1], abs=1e-3 * EPSILON)
+    assert checked.trajectory.steps < steps
+
+
+def lags(time_constants=(1, 1, 1, 1)):
+    return [Linear([1], [t, 1], load=w) for t, w in zip(time_constants, LOADS, strict=True)]
+
+
+LINES = [truth.linear(1, load) for load in LOADS]
+
+
+@pytest.mark.parametrize(
+    "controller",
+    [controllers.Lag(0.1), controllers.Saturating(0.01), controllers.Cubic(5.0)],
+    ids=lambda controller: controller.kind,
+)
+def test_each_controller_rests_where_the_equations_say(controller):
+    assert_rests_at_the_truth(ring(lags(), 300, controller), LINES, 300, controller)
+
+
+def test_time_constants_seven_decades_apart():
+    assert_rests_at_the_truth(ring(lags((1e-3, 1e4, 1, 1e2)), 100), LINES, 100)
+
+
+def test_a_slow_mode_is_waited_for():
+    both = [Linear([3e4 + 1, 2], np.polymul([1, 1], [3e4, 1]), load=w) for w in LOADS]
+    assert_rests_at_the_truth(ring(both, 100), [truth.linear(0.5, 2 * w) for w in LOADS], 100)
+
+
+def test_noise_is_no_motion():
+    assert_rests_at_the_truth(ring(lags(), 100, noise=1e-6), LINES, 100)
+
+
+def test_clipped_inputs():
+    curves = [line.within(-2, 2) for line in LINES]
+    assert_rests_at_the_truth(ring(lags(), 300, low=-2, high=2), curves, 300)
+
+
+def test_feedthrough_whose_slope_was_misjudged():
+    cubes = [Static(lambda u, w=w: u**3 + w) for w in LOADS]
+    curves = [truth.Curve(lambda t, w=w: (t, t**3 + w)) for w in LOADS]
+    assert_rests_at_the_truth(ring(cubes, 1000), curves, 1000)
+
+
+def test_agents_that_are_far_slower_in_the_network_than_alone():
+    winds = (2, -2, 1, -1)
+    checked = ring([vehicle(1, w, 1) for w in winds], 1000)
+    assert_rests_at_the_truth(checked, [truth.vehicle(1, w) for w in winds], 1000)
+
+
+@pytest.mark.parametrize("gain", [2.02, 2.2, 100])
+def test_an_unstable_loop_that_starts_at_rest_is_kicked_out_of_it(gain):
+    settling = ring([Linear([1], [1, 3, 3, 1]) for _ in range(6)], gain).settling
+    assert "rests only until it is disturbed" in settling.failure
+    assert settling.unstable
+
+
+def test_the_kick_reaches_the_common_level():
+    settling = ring([Linear([1], [1, -1]) for _ in range(4)], 10).settling
+    assert "drift away together" in settling.failure
+
+
+def test_a_drift_is_reported_with_its_rate():
+    settling = ring([Linear([1], [1, 0], load=w) for w in LOADS], 10).settling
+    assert "drift away together, by 0.5 a second" in settling.failure
+
+
+def test_a_second_steady_state_is_reported():
+    settling = ring([Nonlinear(lambda y, u: y - y**3 + u) for _ in range(3)], 0.01).settling
+    assert settling.failure is None
+    assert "more than one steady state" in settling.warning
+    assert np.abs(settling.outputs) == pytest.approx(1, abs=0.05)

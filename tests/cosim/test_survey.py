@@ -1,0 +1,67 @@
+import math
+
+import numpy as np
+import pytest
+
+from passivenet_fmi.cosim.response import Sensitivities
+from passivenet_fmi.cosim.survey import survey
+from tests.support.plants import Linear, MockPlant, Nonlinear, Static
+
+
+def response_of(model, **options):
+    return survey(MockPlant([model], **options))[0]
+
+
+@pytest.mark.parametrize(
+    ("gain", "time_constant", "rest"), [(1, 1, 0), (1e-4, 2e4, 293), (1e7, 1e-3, 2e5)]
+)
+def test_a_lag_shows_its_scales(gain, time_constant, rest):
+    response = response_of(Linear([gain], [time_constant, 1], rest=rest))
+    assert response.stable and response.rising and response.safe_step == math.inf
+    assert response.resting_output == pytest.approx(rest)
+    assert response.slope == pytest.approx(1 / gain, rel=1e-3)
+    assert time_constant <= response.time_scale <= 2 * time_constant
+    for h in time_constant * np.array([1e-5, 0.3, 1.7, 1e4]):
+        exact = -gain * math.expm1(-h / time_constant)
+        assert Sensitivities([response]).at(h)[0] == pytest.approx(exact, rel=0.03)
+
+
+def test_an_integrator_is_extended_beyond_the_record():
+    response = response_of(Linear([3], [1, 0], load=1))
+    assert not response.stable and not response.runs_away
+    assert Sensitivities([response]).at(1e9)[0] == pytest.approx(3e9, rel=1e-3)
+
+
+def test_feedthrough_is_kept_apart_from_the_time_scale():
+    response = response_of(Linear([500, 6], [100, 1]))
+    assert Sensitivities([response]).at(1e-12)[0] == pytest.approx(5, rel=1e-3)
+    assert 100 <= response.time_scale <= 200
+
+
+def test_an_unstable_agent_shows_its_rate():
+    response = response_of(Linear([1], [1, -50]))
+    assert response.runs_away
+    assert response.time_scale == pytest.approx(1 / 50, rel=0.05)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_a_slow_mode_is_seen_behind_a_fast_one(noise):
+    both = Linear([3e4 + 0.02, 1.02], np.polymul([1, 1], [3e4, 1]))
+    assert response_of(both, noise=noise).settling_time > 3e4
+
+
+def test_noise_is_measured_and_outgrown():
+    response = response_of(Linear([1], [1, 1]), noise=1e-3)
+    assert 1e-3 < response.noise < 4e-3
+    assert response.slope == pytest.approx(1, rel=0.01)
+
+
+def test_one_euler_step_is_found_out_by_halving():
+    response = response_of(Nonlinear(lambda y, u: 100 * (u - y), euler=True))
+    assert 1e-4 < response.safe_step < 2e-3
+    assert "inaccurate with long steps" in response.warning
+
+
+def test_the_step_stays_inside_the_range_and_escapes_a_dead_zone():
+    response = response_of(Static(lambda u: min(u + 0.5, 0)), low=-4, high=0)
+    assert 0.5 < response.input_step <= 2
