@@ -12,7 +12,7 @@ import shutil
 import stat
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -185,18 +185,21 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _is_whole(folder: Path) -> bool:
-    names = ("model.fmu", "description.pickle", "variables.pickle", "files/modelDescription.xml")
-    return all((folder / name).is_file() for name in names)
+def _is_whole(folder: Path, entries: Iterable[str] = ("modelDescription.xml",)) -> bool:
+    """Whether nothing is missing. Programs that clean caches remove files one by one."""
+    names = ("model.fmu", "description.pickle", "variables.pickle")
+    return all((folder / name).is_file() for name in names) and all(
+        (folder / "files" / entry).exists() for entry in entries
+    )
 
 
 def _unpack_once(path: Path) -> str:
     from fmu_tools.reading.unpacking import check_archive
 
     try:
-        check_archive(path, str(path))
+        entries = check_archive(path, str(path))
         sha256 = _sha256(path)
-        if not _is_whole(cached_folder(sha256)):
+        if not _is_whole(cached_folder(sha256), entries):
             sha256 = _unpack(path)
     except OSError as error:
         raise InputError(
@@ -219,14 +222,14 @@ def _unpack(path: Path) -> str:
         staged.mkdir()
         # All else is taken from the copy, in case the file is being written to.
         copy = Path(shutil.copyfile(path, staged / "model.fmu"))
-        check_archive(copy, place)
+        entries = check_archive(copy, place)
         warnings = unpack(copy, staged / "files", place)
         description, variables = read_description(staged / "files", place)
         description = replace(description, warnings=(*warnings, *description.warnings))
         (staged / "description.pickle").write_bytes(pickle.dumps(description))
         (staged / "variables.pickle").write_bytes(pickle.dumps(variables))
         folder = cache / _sha256(copy)
-        if folder.exists() and not _is_whole(folder):
+        if folder.exists() and not _is_whole(folder, entries):
             shutil.rmtree(folder, ignore_errors=True)
         try:
             staged.rename(folder)

@@ -29,8 +29,8 @@ _DAMAGE = (
 _OUR_OWN_TROUBLE = (errno.ENOSPC, errno.EACCES, errno.EROFS, errno.EDQUOT)
 
 
-def check_archive(path: Path, place: str) -> None:
-    """Refuse what is too large, unsafe or no FMU, from the archive's table of contents alone."""
+def check_archive(path: Path, place: str) -> set[str]:
+    """Return the entries' names. Refuse what is too large, unsafe or no FMU, from those alone."""
     _within(path.stat().st_size, MAX_ARCHIVE_BYTES, "the file", place)
     with _opened(path, place) as archive:
         entries = archive.infolist()
@@ -57,6 +57,7 @@ def check_archive(path: Path, place: str) -> None:
             if nested
             else "Give the .fmu file that the modelling tool exported.",
         )
+    return names
 
 
 def unpack(path: Path, folder: Path, place: str) -> list[str]:

@@ -51,12 +51,12 @@ def test_many_may_unpack_the_same_fmu_at_once(tmp_path, monkeypatch):
     assert folders == set(next(iter(folders)).parent.iterdir())
 
 
-@pytest.mark.parametrize("lost", ["variables.pickle", "files/modelDescription.xml"])
+@pytest.mark.parametrize("lost", ["variables.pickle", f"files/{library_entry()}"])
 def test_a_cache_that_was_partly_deleted_is_filled_again(tmp_path, monkeypatch, lost):
     monkeypatch.setenv("PASSIVENET_CACHE", str(tmp_path))
     fmu = read_fmu(faulty_fmu())
     (fmu.folder / lost).unlink()
-    assert (fmu.folder / lost).is_file()
+    assert (read_fmu(faulty_fmu()).folder / lost).is_file()
 
 
 def test_files_that_are_no_fmu(tmp_path):
