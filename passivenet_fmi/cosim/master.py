@@ -28,7 +28,7 @@ class Master:
     S damps the stiff modes, and leaves room for an S that was measured too small. A larger lead
     damps oscillations too, which suits experiments, where only the end matters.
 
-    An input moves by at most its `stride`, or three times its largest move so far, so that a
+    An input moves by at most its `stride`, or three times its largest onward move, so that a
     slope which is wrong by orders of magnitude is found out before it does harm.
     `following` is for runs whose whole path must be accurate and quick, and not just its end.
     `shift` is the last step's Δu, `push` its predicted effect S·Δu, and `change` its Δy.
@@ -103,5 +103,5 @@ class Master:
         share = 1 / np.maximum(1.0, np.abs(shift) / stride)
         # Coupled inputs are cut back alike, which keeps their sum.
         share = np.full_like(share, share.min()) if together else share
-        self._stride = np.maximum(stride, 3 * np.abs(share * shift))
+        self._stride = np.maximum(stride, 3 * np.abs(share * shift) * (shift * self.shift >= 0))
         return np.where(share < 1, self.inputs + share * shift, inputs)
