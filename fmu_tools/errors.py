@@ -29,7 +29,9 @@ class RunError(PassivenetError):
 
 
 class FmuError(RunError):
-    """One call to one FMU instance failed, crashed or hung."""
+    """One call to one FMU instance failed, crashed or `hung`."""
+
+    hung = False
 
     def __init__(
         self, cause: str, *, agent: str, call: str, time: float, remedy: str, log: str = ""

@@ -36,7 +36,10 @@ class ChildLost(Exception):
         """Return the error of the instance at `position`."""
         slow = "If the FMU is only slow, raise `--timeout`, or set a smaller `step`. "
         remedy = (slow if self.hung else "") + CHECK_LIMITS
-        return instance_error(spec, f"the FMU {self.cause}", remedy, self.call, self.time, self.log)
+        cause = f"the FMU {self.cause}"
+        error = instance_error(spec, cause, remedy, self.call, self.time, self.log)
+        error.hung = self.hung
+        return error
 
     def blameless(self) -> RunError:
         """Return the error for a loss that happened outside any call to an FMU."""

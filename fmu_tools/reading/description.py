@@ -105,3 +105,4 @@ class Description:
     state_count: int
     indicator_count: int
     warnings: tuple[str, ...]
+    default_stop: float | None = None

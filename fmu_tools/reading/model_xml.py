@@ -65,6 +65,7 @@ def read_description(folder: Path, place: str) -> tuple[Description, tuple[Varia
         token=root.get("guid" if version == 2 else "instantiationToken", ""),
         tool=root.get("generationTool", ""),
         default_step=None if experiment is None else _positive(experiment.get("stepSize")),
+        default_stop=None if experiment is None else _positive(experiment.get("stopTime")),
         interfaces=interfaces,
         derivatives=listed("ContinuousStateDerivative"),
         indicators=listed("EventIndicator"),

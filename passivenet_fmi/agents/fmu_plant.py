@@ -25,6 +25,7 @@ class Adapter(NamedTuple):
     suggested_step: float = np.nan
     constant_step: bool = False
     has_spare: bool = False
+    usual_duration: float = 0.0
 
     @property
     def input_range(self) -> tuple[float, float]:
@@ -43,7 +44,9 @@ class FmuPlant:
     """Applies each agent's offset, sign, range and unit around a shard."""
 
     def __init__(self, shard: Shard, names: Sequence[str], adapters: Sequence[Adapter]) -> None:
-        table = dict(zip(Adapter._fields, np.array(adapters, dtype=float).T.copy(), strict=True))
+        table: dict[str, Floats] = dict(
+            zip(Adapter._fields, np.array(adapters, dtype=float).T.copy(), strict=True)
+        )
         low, high = np.array([adapter.input_range for adapter in adapters], dtype=float).T.copy()
         self.limits = Limits(
             names=tuple(names),
@@ -54,8 +57,10 @@ class FmuPlant:
             suggested_step=table["suggested_step"],
             constant_step=table["constant_step"] != 0,
             has_spare=table["has_spare"] != 0,
+            usual_duration=table["usual_duration"],
         )
-        self._shard, self._table = shard, table
+        self._shard = shard
+        self._table: dict[str, Floats] = table
         self._maps_inputs = bool(table["input_offset"].any() or (table["sign"] != 1).any())
         self._maps_outputs = bool(
             table["output_offset"].any() or (table["output_factor"] != 1).any()

@@ -14,7 +14,7 @@ class Limits:
     `input_nominal` is a typical size of the input. `max_step` is the user's limit, or infinity.
     `suggested_step` is the agent's own default, or NaN. Where `constant_step` is set, the agent
     keeps one communication step from start to end. Where `has_spare` is set, it can be run in
-    another way if its steps prove inaccurate.
+    another way if its steps prove inaccurate. `usual_duration` is how long its maker runs it.
     """
 
     names: tuple[str, ...]
@@ -25,6 +25,7 @@ class Limits:
     suggested_step: Floats
     constant_step: Bools
     has_spare: Bools | bool = False
+    usual_duration: Floats | float = 0.0
 
 
 class Plant(Protocol):

@@ -22,6 +22,8 @@ from passivenet_fmi.agents.definitions import (
 from passivenet_fmi.agents.fmu_plant import Adapter
 from passivenet_fmi.network.samples import Sample
 
+# Some exporters write a huge stop time to mean "none".
+_LONGEST_USUAL = 1e8
 _SPARE: Final = "model-exchange"
 
 
@@ -153,6 +155,7 @@ class _Preparer:
             max_step=agent.step or math.inf,
             suggested_step=fmu.suggested_step or math.nan,
             constant_step=fmu.constant_step,
+            usual_duration=min(fmu.description.default_stop or 0.0, _LONGEST_USUAL),
             has_spare=agent.step is None and fmu.kind != _SPARE and _SPARE in fmu.kinds,
         )
 

@@ -9,7 +9,6 @@ from passivenet_fmi.agents.plant import Limits
 from passivenet_fmi.cosim.edges import Edges
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.network.controllers import Controller, Proportional
-from passivenet_fmi.network.laplacian import Laplacian
 from passivenet_fmi.network.wiring import Wiring
 
 _MAX_ITERATIONS = 12
@@ -33,6 +32,9 @@ class NetworkCoupling:
         gains: Floats,
         outputs: Floats,
     ) -> None:
+        # SciPy is slow to import, and only the process that steps needs it.
+        from passivenet_fmi.network.laplacian import Laplacian
+
         self.wiring = wiring
         self.disturbance: Floats | None = None
         self.tolerance = self.shortfall = 0.0

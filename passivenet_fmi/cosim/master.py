@@ -77,7 +77,7 @@ class Master:
             outputs = self.plant.step(inputs, h)
         else:
             inputs = np.where(active, inputs, self.inputs)
-            outputs = self.plant.step(inputs, h * active, tolerant=True)
+            outputs = self.plant.step(inputs, np.where(active, h, 0.0), tolerant=True)
             failed = ~(np.abs(outputs) < 1e150)
             outputs = np.where(active & ~failed, outputs, self.outputs)
 

@@ -8,7 +8,7 @@ import numpy as np
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.loop import Loop
 from passivenet_fmi.cosim.response import column
-from passivenet_fmi.cosim.step_test import ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
+from passivenet_fmi.cosim.step_test import LONGEST_RUN, ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
 from passivenet_fmi.cosim.tolerance import RelativeTolerance
 from passivenet_fmi.cosim.watch import Span, Windows
 
@@ -226,7 +226,7 @@ class _Settler:
             and self.straight_windows >= 3
         ):
             return self._drifts(start, elapsed / 2)
-        if elapsed >= min(self.patience, 2.0**40 * self.horizon):
+        if elapsed >= min(self.patience, LONGEST_RUN):
             return f"it still moves by {last:.3g} after {elapsed:.3g} s"
         return None
 

@@ -10,6 +10,8 @@ from passivenet_fmi.cosim.response import GRID
 
 # A response that is still a straight line after this many seconds is taken for an integrator's.
 STRAIGHT_HORIZON = 4096.0
+# No run goes on for longer than this many seconds, well short of the stop time that FMUs are given.
+LONGEST_RUN = 1e13
 SUBSTEP_BUDGET = 2.0**21
 ROUNDING = 4 * float(np.finfo(float).eps)
 
@@ -84,7 +86,8 @@ def step_test(
             )
             rested = np.where(active, rests, rested)
             ran_away |= active & runs
-            active &= ~enough
+            # An agent may lie still until an event of its own, at any time in its usual run.
+            active &= ~(runs | (enough & (times[:, reading] >= 8 * plant.limits.usual_duration)))
     return Record(times, outputs, ends, failed, rested, ran_away)
 
 
@@ -121,7 +124,7 @@ def _has_shown_itself(times: Floats, outputs: Floats, noise: Floats) -> tuple[Bo
     straight = (now >= STRAIGHT_HORIZON) & (
         ((last >= 1.998 * older) & (last > 0.4 * excursion)) | ~moved
     )
-    return rests, runs, (rests & watched) | runs | rings | straight
+    return rests, runs, (rests & watched) | rings | straight
 
 
 def noise_floor(plant: Plant, inputs: Floats, max_steps: Floats, h: Floats) -> Floats:

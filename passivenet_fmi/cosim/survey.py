@@ -196,9 +196,13 @@ class _Survey:
             [horizon / 2 / growth, np.minimum(horizon, np.maximum(1.0, 64 * self.first))],
             rise_time,
         )
-        visible = moves > np.maximum(1e-3 * full, floor)[:, None]
-        last_move = np.where(visible, times[:, :-1], 0.0).max(axis=1)
-        settling_time = np.where(stable, np.maximum(last_move, time_scale), time_scale)
+        last_move = _last_visible(times, moves, np.maximum(1e-3 * full, floor))
+        own_moves = np.abs(np.diff(free.outputs))
+        last_own = _last_visible(times, own_moves, np.maximum(1e-3 * free.excursion, floor))
+        # Motion long after the response is over is an event, somewhere in an interval this long.
+        last_move = np.where(last_own > 4 * last_move, 2 * last_own, last_move)
+        usual = np.where(integrates, np.minimum(self.plant.limits.usual_duration, horizon), 0.0)
+        settling_time = np.maximum(np.where(stable, last_move, usual), time_scale)
         longest_step = np.where(stable | integrates | (full <= floor), np.inf, time_scale / 2)
         rising = difference[rows, ends] >= -floor
         free_motion = np.where(
@@ -247,6 +251,11 @@ class _Survey:
         if not self.constant[agent] and step < limits.max_step[agent]:
             return f"the FMU is inaccurate with long steps, so they are limited to {step:.3g} s"
         return None
+
+
+def _last_visible(times: Floats, moves: Floats, threshold: Floats) -> Floats:
+    """The start of the last interval in which each agent moved by more than its threshold."""
+    return np.asarray(np.where(moves > threshold[:, None], times[:, :-1], 0.0).max(axis=1))
 
 
 def _on_grid(times: Floats, reach: Floats, floor: float, integrates: bool) -> Floats:

@@ -31,7 +31,7 @@ class RelativeTolerance:
         self._master, self._share, self._block, self._count = master, share, block, 0
         self._creep_limit = creep_limit
         self._span = Span(master.outputs)
-        self._before = np.broadcast_to(expected, master.outputs.shape)
+        self._before: Floats = np.broadcast_to(expected, master.outputs.shape)
         self._inputs, self._shift = master.inputs, master.shift
         self._input_path, self._output_path, self._steady = np.zeros((3, len(master.inputs)))
         self._creeps = np.zeros(len(master.inputs), dtype=bool)
@@ -43,7 +43,7 @@ class RelativeTolerance:
     def value(self) -> Floats:
         creeps = self._creeps & (self._steady >= _STEADY_STEPS)
         for_creep = np.minimum(4 * np.abs(self._master.push) * creeps, self._creep_limit)
-        return np.maximum(self._share * self._width, for_creep)
+        return np.asarray(np.maximum(self._share * self._width, for_creep))
 
     def update(self) -> None:
         """Call after each step."""

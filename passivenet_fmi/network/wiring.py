@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import InputError
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 def checked_gains(gains: ArrayLike | None) -> Floats:
@@ -49,8 +52,10 @@ class Wiring:
         return len(self.tails)
 
     @cached_property
-    def incidence(self) -> sparse.csr_array:
+    def incidence(self) -> "sparse.csr_array":
         """The paper's E, agents by edges."""
+        from scipy import sparse
+
         edges = np.tile(np.arange(self.edge_count), 2)
         signs = np.repeat([1.0, -1.0], self.edge_count)
         return sparse.csr_array(
@@ -119,7 +124,9 @@ class Wiring:
         return self._sum_at(self.heads, flows) - self._sum_at(self.tails, flows)
 
     @property
-    def _adjacency(self) -> sparse.csr_array:
+    def _adjacency(self) -> "sparse.csr_array":
+        from scipy import sparse
+
         ends = (self.tails.astype(np.int32), self.heads.astype(np.int32))
         return sparse.csr_array((np.ones(self.edge_count), ends), shape=(self.agent_count,) * 2)
 

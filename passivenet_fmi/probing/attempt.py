@@ -12,7 +12,7 @@ from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.master import Master
 from passivenet_fmi.cosim.pace import next_step, whole_steps
 from passivenet_fmi.cosim.response import Response, Sensitivities, column
-from passivenet_fmi.cosim.step_test import ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
+from passivenet_fmi.cosim.step_test import LONGEST_RUN, ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
 from passivenet_fmi.cosim.tolerance import RelativeTolerance
 from passivenet_fmi.cosim.watch import Span, Windows
 from passivenet_fmi.network.samples import Sample
@@ -138,7 +138,7 @@ class Attempt:
     @property
     def _noise(self) -> Floats:
         size = np.abs(self.master.outputs) + np.abs(self.master.inputs) / self.law.feedback
-        return np.maximum(4 * self.noise, 16 * ROUNDING * size)
+        return np.asarray(np.maximum(4 * self.noise, 16 * ROUNDING * size))
 
     @property
     def _floor(self) -> Floats:
@@ -197,7 +197,7 @@ class Attempt:
         rings = (self.steps >= _LONG_WINDOW) & (self.turns >= 16) & (last > 0.8 * older)
         rings &= last > self.resolution
         drifts = windows.climbing() & (last > self.resolution) & (self.time >= 16 * self.horizon)
-        too_long = self.time >= np.minimum(8 * SUBSTEP_BUDGET * self.max_steps, 1e12 * self.horizon)
+        too_long = self.time >= np.minimum(8 * SUBSTEP_BUDGET * self.max_steps, LONGEST_RUN)
         hopeless = (rings & (self.steps >= 4 * _LONG_WINDOW) | rings & (last > 2 * older)) | drifts
         endings = self._end(closing & ~rests & (hopeless | too_long), self._restless)
 

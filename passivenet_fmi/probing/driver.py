@@ -114,6 +114,9 @@ class Driver:
                 self.store.put({keys[i]: encode(outcomes[i]) for i in outcomes if i not in faults})
                 for agent, fault in faults.items() if retry and retries_left else ():
                     assert retry is not None
+                    # Each hang costs a whole timeout, so it gets one more try and no more.
+                    if fault.hung and retries_left < _RETRIES:
+                        continue
                     if (payload := retry(agent, pending[agent], fault)) is not None:
                         log.info("Backing off, after %s: %s", fault.place, fault.cause)
                         gentler[agent] = payload

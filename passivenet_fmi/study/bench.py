@@ -14,6 +14,8 @@ from passivenet_fmi.probing.lab import StoredLab
 from passivenet_fmi.probing.store import Store
 from passivenet_fmi.study.remarks import grouped
 
+_JOBS = ("passivenet_fmi.probing.lab", "passivenet_fmi.agents.fleet")
+
 
 @dataclass(frozen=True, eq=False)
 class Bench:
@@ -52,7 +54,7 @@ def open_bench(
     fresh: bool,
 ) -> Iterator[Bench]:
     """`purpose` is the same text for every repeat of one design, and differs between designs."""
-    with Runner(workers, cluster, timeout) as runner:
+    with Runner(workers, cluster, timeout, preload=_JOBS) as runner:
         preparation = prepare(agents)
         prepared = preparation.agents
         with Store(cache_folder("measurements") / "store.sqlite") as store:

@@ -45,7 +45,9 @@ def run_record(
         error=judgement.error,
         reason=judgement.reason,
         edges=[
-            record.EdgeResult(tail=tail, head=head, gain=_at(design.gains, e), error=_at(errors, e))
+            record.EdgeResult.model_validate(
+                {"from": tail, "to": head, "gain": _at(design.gains, e), "error": _at(errors, e)}
+            )
             for e, (tail, head) in enumerate(network.edges)
         ],
         agents=[
@@ -135,6 +137,7 @@ def _in_network(
 def _origin(prepared: Prepared, step: float) -> record.Origin:
     spec = prepared.spec
     assert spec is not None
+    parameters: dict[str, Any] = dict(spec.values)
     return record.Origin(
         fmu=str(spec.fmu.path),
         sha256=spec.fmu.sha256,
@@ -143,7 +146,7 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
         backend=prepared.backend,
         input=spec.input,
         output=spec.output,
-        parameters=dict(spec.values),
+        parameters=parameters,
         step=_finite(step),
         output_factor=prepared.adapter.output_factor,
         output_offset=prepared.adapter.output_offset,

@@ -39,7 +39,7 @@ def run(
         checked = study.check(design) if study.runs and design.gains is not None else None
         settling = checked.settling if checked else None
         sampling = study.sampling(design, settling)
-        judgement = judge(design, settling, network.wiring, passivated=study.passivate.all())
+        judgement = judge(design, settling, network.wiring, passivated=bool(study.passivate.all()))
         result = run_record(scenario, study.bench, design, checked, sampling, judgement)
     if out is not None:
         write_run(out, result, checked.trajectory if checked else None)

@@ -29,6 +29,11 @@ from passivenet_fmi.synthesis.design import Design
 log = logging.getLogger(__name__)
 
 MAX_ROWS = 100_000_000
+_JOBS = (
+    "passivenet_fmi.cosim.jobs",
+    "passivenet_fmi.network.laplacian",
+    "passivenet_fmi.agents.fleet",
+)
 
 
 def simulate(
@@ -54,7 +59,7 @@ def simulate(
     require_running(network, "simulate")
     wiring, warnings = network.wiring, []
     if isinstance(gains, Design):
-        gains, compensation = gains.gains, gains.compensation
+        compensation, gains = gains.compensation, gains.gains
     else:
         compensation = Compensation()
         if any(getattr(agent, "passivate", False) for agent in network.agents):
@@ -72,7 +77,7 @@ def simulate(
     )
     kept = Thinned(max_rows=max(2, KEPT_VALUES // wiring.agent_count))
     with ExitStack() as stack:
-        runner = stack.enter_context(Runner(workers, cluster, timeout))
+        runner = stack.enter_context(Runner(workers, cluster, timeout, preload=_JOBS))
         preparation = prepare(network.agents)
         writer = None
         if out is not None:

@@ -6,7 +6,7 @@ import pytest
 
 import passivenet_fmi as pn
 from tests.support import truth
-from tests.support.faulty import faulty_fmu
+from tests.support.faulty import edited, faulty_fmu
 from tests.support.modelica import export
 from tests.support.scaled import assert_tight, random_shape, scaled_agent
 
@@ -140,3 +140,17 @@ def test_probe_gives_samples_that_a_scenario_can_use(shape, tmp_path):
     assert rows[:, 0] == pytest.approx([curve.input_at(y) for y in rows[:, 1]], rel=1e-4, abs=1e-5)
     if "T" in shape:
         assert 2e4 <= probed.agent.time_scale <= 4e4
+
+
+def test_an_event_within_the_fmus_usual_run_is_waited_for(tmp_path):
+    plain = export("""
+        model M
+          input Real u; output Real y(start = 0, fixed = true);
+          parameter Real w = 0;
+        equation
+          der(y) = u - y + (if time > 5000 then w else 0);
+        end M;""")
+    usual = '<DefaultExperiment stopTime="6000"/><ModelVariables>'
+    fmu = edited(plain, tmp_path / "late.fmu", ("<ModelVariables>", usual))
+    agents = [pn.FmuAgent(fmu, name=f"a{w}", parameters={"w": w}) for w in LOADS]
+    run_tight([(a, truth.linear(1, w)) for a, w in zip(agents, LOADS, strict=True)], 0.05)

@@ -1,0 +1,27 @@
+# Sourced from the checkout's root. Installs what is missing, and activates the environment.
+
+missing=()
+command -v cc >/dev/null || missing+=(gcc libc6-dev)
+command -v nm >/dev/null || missing+=(binutils)
+command -v git >/dev/null || missing+=(git)
+command -v "${CHROMIUM:-chromium}" >/dev/null || missing+=(chromium)
+python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+if [ ${#missing[@]} -gt 0 ]; then
+  if ! command -v apt-get >/dev/null; then
+    echo "The tests need these, or your system's equivalents: ${missing[*]}" >&2
+    exit 2
+  fi
+  as_root=()
+  [ "$(id -u)" -eq 0 ] || as_root=(sudo)
+  echo "Installing with apt-get: ${missing[*]}" >&2
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}" >/dev/null
+fi
+
+VENV="${VENV:-.venv}"
+[ -x "$VENV/bin/python" ] || python3 -m venv "$VENV"
+. "$VENV/bin/activate"
+if ! cmp -s pyproject.toml "$VENV/installed-for-tests.toml"; then
+  python -m pip install --quiet --editable '.[test]'
+  cp pyproject.toml "$VENV/installed-for-tests.toml"
+fi
