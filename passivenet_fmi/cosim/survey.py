@@ -58,7 +58,6 @@ class _Survey:
         self.steps = np.where(self.constant & ~self.rigid, suggested, limits.max_step)
         self.may_lengthen = self.constant & ~self.rigid
         self.unsafe, self.screening, self.needs_spare = np.zeros((3, count), dtype=bool)
-        self.failed_at = np.zeros(count)
         self.noise = np.zeros(count)
 
     @property
@@ -98,7 +97,9 @@ class _Survey:
             if self._cannot_start(int(agent)):
                 raise plant.faults[int(agent)]
         halved = pending & ~self.rigid & ~hopeless
-        finer = step_test(plant, pushed, steps / 2, halved, first=first, until=until, pieces=2)
+        # Going on to where the whole step failed shows whether its length was to blame.
+        further = np.where(stepped.failed, 2 * until, until)
+        finer = step_test(plant, pushed, steps / 2, halved, first=first, until=further, pieces=2)
 
         too_bold = pending & stepped.failed & ~free.failed & (self.resizes < 3) & (stepped.ends < 4)
         shorten = self._too_long(stepped, finer, halved & ~too_bold)
@@ -143,10 +144,8 @@ class _Survey:
         size = np.minimum(stepped.excursion, finer.excursion)
         solver_noise = 4 * self.noise + 1e-6 * np.abs(finer.outputs[:, 0])
         differs = gap > self.accuracy * size + np.minimum(solver_noise, size / 4 + 8 * self.noise)
-        # A failure that comes no later with a shorter step is not the step's doing.
-        fails = stepped.failed & (stepped.horizon > self.failed_at)
-        self.failed_at = np.where(checked & fails, stepped.horizon, self.failed_at)
-        return np.asarray(checked & ~insists & (differs | fails))
+        cured = stepped.failed & (finer.ends > stepped.ends)
+        return np.asarray(checked & ~insists & (differs | cured))
 
     def _resize(self, stepped: Record, free: Record, trusted: Bools, too_bold: Bools) -> Bools:
         """Enlarge input steps whose response is lost in noise, and shrink those that fail."""

@@ -142,7 +142,7 @@ class Attempt:
 
     @property
     def _floor(self) -> Floats:
-        return np.maximum(3e-5 * self.resolution, self._noise)
+        return np.asarray(np.maximum(3e-5 * self.resolution, self._noise))
 
     @property
     def _width(self) -> Floats:

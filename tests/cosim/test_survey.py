@@ -65,3 +65,17 @@ def test_one_euler_step_is_found_out_by_halving():
 def test_the_step_stays_inside_the_range_and_escapes_a_dead_zone():
     response = response_of(Static(lambda u: min(u + 0.5, 0)), low=-4, high=0)
     assert 0.5 < response.input_step <= 2
+
+
+class Impatient(Linear):
+    def advance(self, state, u, h):
+        return super().advance(state, u, h) * (1 if h <= 0.5 else math.nan)
+
+
+def test_a_failure_is_put_down_to_the_step_only_if_halving_cures_it():
+    draining = Nonlinear(lambda y, u: u - 1 if y > -100 else math.nan, euler=True)
+    draining.output = lambda y, u: y if y > -100 else math.nan
+    assert response_of(draining).safe_step == math.inf
+    impatient = Impatient([1], [1, 1])
+    impatient.euler = True
+    assert 0.1 < response_of(impatient).safe_step <= 0.5
