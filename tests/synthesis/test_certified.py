@@ -124,7 +124,9 @@ class Softening(Controller):
 
 
 @pytest.mark.parametrize(
-    "controller", [Saturating(0.02), Saturating(1), Cubic(500), Lag(1), Softening()], ids=repr
+    "controller",
+    [Saturating(0.02), Saturating(1), Cubic(500), Lag(1), Softening()],
+    ids=lambda controller: controller.kind,
 )
 def test_each_controller(controller):
     assert_tight(ring(controller), 0.2)
