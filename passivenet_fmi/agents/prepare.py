@@ -152,7 +152,7 @@ class _Preparer:
             nominal=abs(inlet.nominal or 0.0) or max(1.0, abs(agent.input_offset)),
             output_factor=factor,
             output_offset=offset,
-            max_step=agent.step or math.inf,
+            max_step=agent.step or (fmu.constant_step and fmu.interface.internal_step) or math.inf,
             suggested_step=fmu.suggested_step or math.nan,
             constant_step=fmu.constant_step,
             usual_duration=min(fmu.description.default_stop or 0.0, _LONGEST_USUAL),

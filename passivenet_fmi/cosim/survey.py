@@ -19,6 +19,7 @@ from passivenet_fmi.cosim.step_test import (
 _DEFAULT_CONSTANT_STEP = 2.0**-8
 _SHORTEST_CONSTANT_STEP = 2.0**-16
 _SCREENING_STEPS = 1024
+_MAX_RESIZES = 10
 _MAX_ROUNDS = 60
 
 
@@ -51,7 +52,7 @@ class _Survey:
         self.direction = np.where(above >= below, 1.0, -1.0)
         self.room = np.maximum(above, below) / 2
         self.size = 1e-3 * boldness * np.minimum(limits.input_nominal, self.room)
-        self.resizes = np.zeros(count)
+        self.resizes, self.size_before, self.seen_before = np.zeros((3, count))
 
         self.rigid = self.constant & np.isfinite(limits.max_step)
         suggested = np.nan_to_num(limits.suggested_step, nan=_DEFAULT_CONSTANT_STEP)
@@ -105,10 +106,14 @@ class _Survey:
         shorten = self._too_long(stepped, finer, halved & ~too_bold)
         self.unsafe = np.where(pending, shorten & (steps <= 1e-9), self.unsafe)
         shorten &= ~self.unsafe
+        # Each call to such an FMU is one step of its own, whatever length is asked for.
+        own_step = pending & self.unsafe & self.constant & np.isfinite(plant.limits.suggested_step)
+        self.rigid |= own_step
+        self.unsafe &= ~own_step
         self.needs_spare |= shorten & plant.limits.has_spare
         self.screening = np.where(pending, shorten, self.screening)
         screened = screening & (until >= affordable / 2) & ~stepped.rested
-        trusted = pending & ~shorten & ~too_bold & ~hopeless & ~screened
+        trusted = pending & ~shorten & ~too_bold & ~hopeless & ~screened & ~own_step
         self.noise = np.where(trusted, np.maximum(self.noise, quantum(stepped.outputs)), self.noise)
         resized = self._resize(stepped, free, trusted, too_bold)
 
@@ -122,7 +127,8 @@ class _Survey:
 
         longest = np.minimum(steps, np.maximum(until, first))
         self.steps = np.select([shorten | coarse, lengthen], [longest / 4, steps * 64], self.steps)
-        again = shorten | screened | coarse | lengthen | resized | hopeless
+        self.steps = np.where(own_step, plant.limits.suggested_step, self.steps)
+        again = own_step | shorten | screened | coarse | lengthen | resized | hopeless
         return stepped, free, again & ~self.needs_spare
 
     def _cannot_start(self, agent: int) -> bool:
@@ -152,17 +158,22 @@ class _Survey:
         seen = np.abs(self._difference(stepped, free)).max(axis=1)
         wanted = np.maximum(1e4 * self.noise, 1e-6 * np.abs(stepped.outputs).max(axis=1))
         wanted = np.maximum(wanted, 1e-5 * stepped.excursion)
-        faint = trusted & (seen <= wanted) & (self.size < self.room) & (self.resizes < 7)
+        faint = trusted & (seen <= wanted) & (self.size < self.room) & (self.resizes < _MAX_RESIZES)
         faint &= ~stepped.failed
-        growth = np.clip(10 * wanted / np.maximum(seen, 1e-300), 30, 1e3)
-        growth = np.where(seen <= 4 * self.noise, 30, growth)
+        # A response that no longer grows with the step has saturated; the last one was better.
+        saturated = trusted & (self.seen_before > 25 * self.noise) & (self.resizes < _MAX_RESIZES)
+        saturated &= seen * self.size_before < 0.3 * self.seen_before * self.size
+        faint &= ~saturated
+        smaller = np.where(saturated, self.size_before, self.size / 1e3)
+        self.size_before = np.where(faint, self.size, self.size_before)
+        self.seen_before = np.where(faint, seen, self.seen_before)
         self.size = np.select(
-            [faint, too_bold],
-            [np.minimum(self.size * growth, self.room), self.size / 1e3],
+            [faint, too_bold | saturated],
+            [np.minimum(30 * self.size, self.room), smaller],
             self.size,
         )
-        self.resizes += faint | too_bold
-        return np.asarray(faint | too_bold)
+        self.resizes = np.where(saturated, _MAX_RESIZES, self.resizes + (faint | too_bold))
+        return np.asarray(faint | too_bold | saturated)
 
     @staticmethod
     def _difference(stepped: Record, free: Record) -> Floats:

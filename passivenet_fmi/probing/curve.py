@@ -14,14 +14,16 @@ _FIRST_PASS = (0.0, 0.25, -0.25, 0.5, -0.5, 0.75, -0.75, 1.0, -1.0)
 EXPERIMENTS = 15
 
 
-def trace_curve(logbook: Logbook, response: Response) -> float:
+def trace_curve(logbook: Logbook, response: Response, nominal: float) -> float:
     """Sample the logbook's only agent across its range, then where the gaps are widest.
 
-    Without a range, inputs go to a thousand times the least step that showed a clear response,
-    which is the input's nominal value for most agents. Returns the span of outputs aimed at.
+    Without a range, inputs go to their `nominal` value, or as far as it takes to move the output
+    clearly. Returns the span of outputs aimed at.
     """
     low, high = float(logbook.low[0]), float(logbook.high[0])
-    rest, reach = float(np.clip(0.0, low, high)), 1000 * response.input_step
+    rest = float(np.clip(0.0, low, high))
+    clearly = max(0.01 * abs(response.resting_output), 300 * response.noise)
+    reach = max(nominal, min(clearly * response.slope, 1000 * response.input_step))
     low, high = (
         (rest - reach if low == -np.inf else low),
         (rest + reach if high == np.inf else high),

@@ -1,6 +1,7 @@
 """Choose the gains, check them on the running network, and find how they may be sampled."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from passivenet_fmi.agents.network import Network
-from passivenet_fmi.cosim.jobs import Checked, check
+from passivenet_fmi.cosim.checking import Checked, check
 from passivenet_fmi.cosim.live import tune
 from passivenet_fmi.cosim.loop import Circuit
 from passivenet_fmi.cosim.response import Response
@@ -22,7 +23,7 @@ from passivenet_fmi.probing.passivity.measure import measure_dynamics
 from passivenet_fmi.probing.passivity.passivation import design_passivated
 from passivenet_fmi.probing.passivity.period import SamplePeriod, longest_period
 from passivenet_fmi.study.bench import Bench, open_bench
-from passivenet_fmi.study.remarks import require_running
+from passivenet_fmi.study.remarks import grouped, require_running
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
 from passivenet_fmi.synthesis.methods import Method, Problem, make_method
@@ -126,7 +127,22 @@ class Study:
         if plain.kind == "unlimited":
             warnings.append("The sampled loop is stable at every sample period.")
         warnings += [plain.warning] if plain.warning else []
+        warnings += self._too_slow(plain.seconds)
         return Sampling(dynamics, plain.seconds, self._finite(delayed), tuple(warnings))
+
+    def _too_slow(self, period: float | None) -> list[str]:
+        """Name the agents that cannot be stepped as often as the controllers must run."""
+        remarks = {}
+        for number, agent in enumerate(self.bench.driver.fleet.agents):
+            adapter = agent.adapter
+            step = adapter.max_step if adapter.max_step < math.inf else adapter.suggested_step
+            if adapter.constant_step and period is not None and step > period:
+                remarks[number] = (
+                    f"its constant step of {step:.3g} s is longer than the longest stable sample "
+                    f"period, {period:.3g} s, so a plain loop at that step is unstable with "
+                    "these gains. The verdict is for controllers that act more often"
+                )
+        return grouped(self.network.wiring.names, remarks)
 
     def _finite(self, period: SamplePeriod) -> float | None:
         """Another master needs some step, even where any would be stable."""

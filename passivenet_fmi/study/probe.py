@@ -40,7 +40,8 @@ def probe(
         [agent], purpose="probe", workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
     ) as bench:
         logbook = Logbook(bench.lab, [agent.name], reuse=False)
-        span = trace_curve(logbook, bench.driver.responses[0])
+        nominal = bench.preparation.agents[0].adapter.nominal
+        span = trace_curve(logbook, bench.driver.responses[0], nominal)
         (samples,) = logbook.own.samples()
         dynamics = {}
         if samples:

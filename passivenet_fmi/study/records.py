@@ -9,7 +9,7 @@ from typing import Any
 from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
 from passivenet_fmi.agents.prepare import Prepared
-from passivenet_fmi.cosim.jobs import Checked
+from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.cosim.settling import Settling
 from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics
@@ -34,6 +34,7 @@ def run_record(
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
     adapters = {agent.name: agent.adapter for agent in bench.preparation.agents}
     warnings = [*scenario.warnings, *judgement.warnings, *bench.warnings]
+    warnings += checked.trajectory.warnings if checked else ()
     warnings += [*design.warnings, *sampling.warnings]
     return record.Result(
         name=scenario.name,

@@ -17,7 +17,7 @@ from fmu_tools.runner import Runner
 from passivenet_fmi.agents.fleet import Fleet
 from passivenet_fmi.agents.network import Network
 from passivenet_fmi.agents.prepare import prepare
-from passivenet_fmi.cosim.jobs import follow
+from passivenet_fmi.cosim.following import follow
 from passivenet_fmi.cosim.loop import Circuit
 from passivenet_fmi.cosim.recording import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 MAX_ROWS = 100_000_000
 _JOBS = (
-    "passivenet_fmi.cosim.jobs",
+    "passivenet_fmi.cosim.following",
     "passivenet_fmi.network.laplacian",
     "passivenet_fmi.agents.fleet",
 )

@@ -132,6 +132,8 @@ class Campaign:
         if self.balance.drifts(logbook):
             return imbalance.rstrip()
         state = target.state
+        if plateau := logbook.plateau(agent, float(state.inputs[agent])):
+            return f"{imbalance}{plateau}"
         u = np.clip(state.inputs[agent], logbook.low[agent], logbook.high[agent])
         where = logbook.pair(agent, u, state.points.y[agent] + self.surrogate.origin[agent])
         if agent in logbook.failed:

@@ -20,7 +20,10 @@ MONOTONE = (
     "Each agent's steady states lie on one unbroken curve whose output never falls as the input "
     "rises. The samples agree with that, and cannot prove it."
 )
-SAMPLES_HOLD = "Each sample lies within its stated uncertainty of a true steady state."
+SAMPLES_HOLD = (
+    "Each sample lies within its stated uncertainty of a true steady state, and no agent or load "
+    "changes later on."
+)
 
 
 class Logbook:
@@ -105,6 +108,25 @@ class Logbook:
         boxes = self.boxes
         pair = np.array(boxes.conflicting_pair() if boxes.conflicts().any() else [], dtype=np.intp)
         return boxes.select(pair[pair >= len(self.own.agent)])
+
+    def plateau(self, agent: int, u: float) -> str | None:
+        """Say so if the agent's output has stopped following its input on the way out to u."""
+        own = self.own.select(self.own.agent == agent)
+        for boxes, side, word in ((own, 1, "rising"), (own.mirrored, -1, "falling")):
+            last = int(np.argmax(boxes.u)) if len(boxes.u) else None
+            if last is None or not self.measurable[agent]:
+                return None
+            level = np.abs(boxes.y - boxes.y[last]) <= boxes.dy + boxes.dy[last]
+            first = int(np.argmin(np.where(level, boxes.u, np.inf)))
+            apart = boxes.u[last] - boxes.u[first] > 10 * (abs(boxes.u[first]) + boxes.du[first])
+            if apart and side * u > boxes.u[first]:
+                return (
+                    f"The output of agent {self.names[agent]!r} stops {word} by "
+                    f"({self.pair(agent, own.u[first], own.y[first])}), and the goal seems to need "
+                    "more of it. If it saturates there, no gain will do: change the formation or "
+                    "epsilon, and set its input_range."
+                )
+        return None
 
     def restless(self, agent: int) -> str:
         return (

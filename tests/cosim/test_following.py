@@ -4,7 +4,7 @@ import pytest
 from scipy import signal
 from scipy.linalg import expm
 
-from passivenet_fmi.cosim.jobs import follow
+from passivenet_fmi.cosim.following import follow
 from passivenet_fmi.cosim.loop import Circuit
 from passivenet_fmi.cosim.recording import Thinned
 from passivenet_fmi.network.compensation import Compensation, Washout
@@ -91,3 +91,8 @@ def test_thinning_keeps_even_rows_and_the_last():
     for time in range(103):
         rows(float(time), np.array([time]))
     assert rows.arrays()[0].tolist() == [*range(0, 103, 16), 102]
+
+
+def test_errors_stay_bounded_over_forty_swings():
+    _, times, outputs = followed([1], [1, 0], 300, 1e-2, Integral())
+    assert np.abs(outputs - exact([1], [1, 0], [300], [1, 0], times)).max() < 4e-2

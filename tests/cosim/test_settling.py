@@ -2,7 +2,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.cosim.jobs import check
+from passivenet_fmi.cosim.checking import check
 from passivenet_fmi.cosim.loop import Circuit
 from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.network import controllers
@@ -96,3 +96,14 @@ def test_a_second_steady_state_is_reported():
     assert settling.failure is None
     assert "more than one steady state" in settling.warning
     assert np.abs(settling.outputs) == pytest.approx(1, abs=0.05)
+
+
+def test_a_step_that_cannot_resolve_the_loop_is_warned_of():
+    wiring = truth.wire(nx.cycle_graph(4))
+    plant = MockPlant(lags(), constant_step=True)
+    plant.limits.max_step[:] = 0.1
+    circuit, responses = Circuit(wiring, controllers.Proportional()), survey(plant)
+    for gain, warnings in ((4.0, 0), (6.0, 1)):
+        gains = np.full(4, gain)
+        checked = check(plant, responses=responses, circuit=circuit, gains=gains, epsilon=EPSILON)
+        assert len(checked.trajectory.warnings) == warnings

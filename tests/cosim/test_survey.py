@@ -79,3 +79,16 @@ def test_a_failure_is_put_down_to_the_step_only_if_halving_cures_it():
     impatient = Impatient([1], [1, 1])
     impatient.euler = True
     assert 0.1 < response_of(impatient).safe_step <= 0.5
+
+
+def test_the_step_does_not_chase_noise_into_saturation():
+    assert response_of(Static(math.tanh), noise=1e-3).input_step < 2
+
+
+def test_an_fmu_that_ignores_the_length_of_a_step_gets_its_declared_one():
+    ticking = Nonlinear(None)
+    ticking.euler, ticking.advance = True, lambda y, u, h: y + 0.1 * (u - y)
+    plant = MockPlant([ticking], constant_step=True)
+    plant.limits.suggested_step[:] = 60
+    (response,) = survey(plant)
+    assert (response.safe_step, response.rigid, response.warning) == (60, True, None)

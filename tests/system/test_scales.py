@@ -154,3 +154,25 @@ def test_an_event_within_the_fmus_usual_run_is_waited_for(tmp_path):
     fmu = edited(plain, tmp_path / "late.fmu", ("<ModelVariables>", usual))
     agents = [pn.FmuAgent(fmu, name=f"a{w}", parameters={"w": w}) for w in LOADS]
     run_tight([(a, truth.linear(1, w)) for a, w in zip(agents, LOADS, strict=True)], 0.05)
+
+
+def test_an_input_that_saturates_inside_the_fmu_is_named():
+    fmu = export("""
+        model M
+          input Real u; output Real y(start = 0, fixed = true);
+          parameter Real w = 0;
+        equation
+          der(y) = max(-1.2, min(1.2, u)) + w - y;
+        end M;""")
+    agents = [pn.FmuAgent(fmu, name=f"a{w}", parameters={"w": w}) for w in (0, 1, 3)]
+    result = pn.run(pn.Scenario(pn.Network(agents, nx.path_graph(3)), epsilon=0.1))
+    assert result.verdict == "uncertified"
+    assert "If it saturates there, no gain will do" in result.reason
+
+
+def test_a_constant_step_too_long_for_the_gain_is_warned_of():
+    fmu = faulty_fmu("fixed", step=0.1)
+    agents = [pn.FmuAgent(fmu, name=f"a{w}", parameters={"w": w}) for w in LOADS]
+    result = pn.run(pn.Scenario(pn.Network(agents, nx.cycle_graph(4)), epsilon=0.05))
+    assert result.sample_period < 0.1
+    assert any("constant step of 0.1 s is longer" in warning for warning in result.warnings)

@@ -1,24 +1,24 @@
-"""The co-simulations that run beside the agents, in their process."""
+"""Follow a network accurately through a given stretch of time."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.agents.plant import Plant
-from passivenet_fmi.cosim.loop import Circuit, Loop, expected_duration
-from passivenet_fmi.cosim.recording import Reporter, Thinned
-from passivenet_fmi.cosim.response import Response, column
-from passivenet_fmi.cosim.settling import Settling, kick, settle
+from passivenet_fmi.cosim.loop import Circuit, Loop
+from passivenet_fmi.cosim.recording import Reporter
+from passivenet_fmi.cosim.response import column
 from passivenet_fmi.cosim.step_test import ROUNDING
 from passivenet_fmi.cosim.survey import survey
-from passivenet_fmi.cosim.trajectory import Trajectory
 
 _DEFAULT_SHARE = 1e-4
 # In a loop that contracts, the error in the outputs comes to about the local error of a step.
 _LOCAL_SHARE = 0.75
+_LEAST_SHARE = 1 / 400
 
 
 @dataclass(frozen=True)
@@ -53,16 +53,18 @@ def follow(
     aim = _LOCAL_SHARE * (tolerance or _DEFAULT_SHARE * float(motion))
     # No step can be taken back, so none may be so long that it skips what the agents do later.
     longest = stop / 128
-    start, worst = loop.outputs, 0.0
+    start, swings, worst = loop.outputs, _Swings(loop.outputs), 0.0
     began = time.perf_counter()
     while (left := stop - loop.time) > 1e-12 * stop:
-        if loop.master.steps % 32 == 0:
+        if loop.master.steps % 8 == 0:
+            swings.observe(loop.outputs, 8 * max(aim, floor))
             # A loop that diverges would otherwise need ever more steps.
             travel = float(np.abs(loop.outputs - start).max())
-            local = max(aim, floor, (1e-8 if tolerance else _DEFAULT_SHARE) * travel)
+            allowed = max(aim, (1e-8 if tolerance else _DEFAULT_SHARE) * travel, floor)
+            local = max(allowed * swings.share, floor)
         error = loop.advance(local, left if left < longest else min(longest, left / 2))
         if loop.time > loop.quickest / 64:
-            worst = max(worst, error / local)
+            worst = max(worst, error / allowed)
     seconds = time.perf_counter() - began
     reporter.flush()
     warning = None
@@ -75,43 +77,37 @@ def follow(
             else "an output changed abruptly, and no step can be taken back"
         )
         warning = f"A step's error was {worst:.0f} times the tolerance: {cause}."
+    elif swings.total > 3:
+        warning = (
+            f"The outputs swing {swings.count:,} times, and errors add up over the swings: expect "
+            f"about {2 * swings.total:.0f} times the tolerance at the end."
+        )
     warnings = tuple(response.warning for response in responses)
     return Followed(loop.master.steps, seconds, warnings, warning)
 
 
-@dataclass(frozen=True, eq=False)
-class Checked:
-    settling: Settling
-    trajectory: Trajectory
-    max_steps: Floats
+class _Swings:
+    """Counts the times that the outputs have turned back.
 
+    Errors die out with a transient, but add up over a lasting oscillation, by up to twice the
+    local error for each swing. A `share` of it that falls faster than 1/count bounds their `total`.
+    """
 
-def check(
-    plant: Plant,
-    _: object = None,
-    *,
-    responses: Sequence[Response],
-    circuit: Circuit,
-    gains: Floats,
-    epsilon: float,
-) -> Checked:
-    """Run the network from its start, and see whether and where it settles."""
-    rows = Thinned(max_rows=int(np.clip(1_000_000 // circuit.wiring.agent_count, 200, 4000)))
-    loop = Loop(
-        plant, responses, circuit, gains, duration=expected_duration(responses), observer=rows
-    )
-    began = time.perf_counter()
-    settling = settle(loop, epsilon)
-    if settling.failure is None:
-        times, outputs = rows.arrays()
-        settling = kick(loop, settling, epsilon)
-    if settling.failure is not None or settling.warning is not None:
-        times, outputs = rows.arrays()
-    trajectory = Trajectory(
-        names=circuit.wiring.names,
-        time=times,
-        outputs=outputs,
-        steps=loop.master.steps,
-        stepping_seconds=time.perf_counter() - began,
-    )
-    return Checked(settling, trajectory, loop.max_steps)
+    def __init__(self, outputs: Floats) -> None:
+        self._outputs = outputs
+        self._heading: Floats | None = None
+        self.count, self.total = 0, 0.0
+
+    @property
+    def share(self) -> float:
+        return max(1 / (1 + 2 * math.pow(self.count, 1.25)), _LEAST_SHARE)
+
+    def observe(self, outputs: Floats, visible: float) -> None:
+        move = outputs - self._outputs
+        if np.abs(move).max() > visible:
+            self._outputs, heading = outputs, move / np.linalg.norm(move)
+            if self._heading is None:
+                self._heading = heading
+            elif heading @ self._heading < -0.5:
+                self.total += self.share
+                self._heading, self.count = heading, self.count + 1
