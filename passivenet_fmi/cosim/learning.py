@@ -50,8 +50,8 @@ class LearntSensitivities:
         """The same step gives the same arrays, so that factorisations can be kept."""
         if isinstance(h, float) and h in self._models:
             return self._models[h]
-        reach = self._at(h)
-        jump = np.maximum(0.0, 2 * reach - self._at(2 * h))
+        reach = self.at(h)
+        jump = np.maximum(0.0, 2 * reach - self.at(2 * h))
         model = Model(reach, jump, bool((jump > 0.3 * reach).any()))
         if isinstance(h, float):
             if len(self._models) >= _CACHED_STEPS:
@@ -131,7 +131,7 @@ class LearntSensitivities:
         self._leak = np.where(leaks, self._leak + (1 / factor - 1) / reach, self._leak)
         self._models.clear()
 
-    def _at(self, h: float | Floats) -> Floats:
+    def at(self, h: float | Floats) -> Floats:
         reach = self._measured.at(h)
         if (self._stretch > 1).any():
             reach = np.maximum(reach, self._stretch * self._measured.at(h / self._stretch))

@@ -59,6 +59,10 @@ class Master:
         middle = self.outputs - self.change / 2
         return np.asarray(np.maximum(np.abs(self._seen - middle) - np.abs(self.change) / 2, 0.0))
 
+    def sensitivity(self, h: float | Floats) -> Floats:
+        """S(h), as corrected so far."""
+        return self._learnt.at(h)
+
     def step(
         self, h: float | Floats, tolerance: float | Floats, active: Bools | None = None
     ) -> Floats:
@@ -90,13 +94,24 @@ class Master:
             stale = self._seen - outputs + change * (0.5 - 0.5 * jump / reach)
             error = np.maximum(error, np.minimum(np.abs(stale), np.abs(push) / 2))
         self._learnt.steps.append(Step(h, model, shift, change))
-        if not self._following or self.steps % 5 == 0 or shift @ self.shift < 0:
+        if self._due_to_learn(shift, error, tolerance, together=active is None):
             self._learnt.learn(tolerance, patient=self._following)
 
         self.shift, self.push, self._rate, self.change = shift, push, lasting / h, change
         self.inputs, self.outputs = inputs, outputs
         self.steps += 1
         return error if active is None else np.where(failed, np.nan, error)
+
+    def _due_to_learn(
+        self, shift: Floats, error: Floats, tolerance: float | Floats, *, together: bool
+    ) -> bool:
+        """Learning costs as much as a step, so it is not done after each."""
+        if not together:
+            # No agent's behaviour may decide this for the others.
+            return self.steps % 2 == 0
+        if not self._following or self.steps % 17 == 0:
+            return True
+        return bool(shift @ self.shift < 0 or (error > 4 * tolerance).any())
 
     def _felt_out(self, inputs: Floats, stride: Floats, *, together: bool) -> Floats:
         shift = inputs - self.inputs

@@ -51,19 +51,38 @@ def column(responses: Sequence[Response], field: str) -> Floats:
     return np.array([getattr(response, field) for response in responses], dtype=float)
 
 
+def least_times(
+    responses: Sequence[Response], noise: float | Floats, resolution: float | Floats
+) -> Floats:
+    """How long each agent must be watched before it can be called at rest.
+
+    Noise above the resolution hides a creep until that has gone on for long.
+    """
+    noisy = 32 * noise > resolution
+    return np.maximum(column(responses, "settling_time"), noisy * column(responses, "horizon"))
+
+
 class Sensitivities:
     """S(h) of many agents, interpolated and extended along straight lines on log-log axes."""
 
     def __init__(self, responses: Sequence[Response]) -> None:
         self._logs = np.log(column(responses, "sensitivity"))
+        self._rows = np.ascontiguousarray(self._logs.T)
+        self._slopes = np.diff(self._rows, axis=0)
         self.noise = column(responses, "noise")
         self._agents = np.arange(len(responses))
 
     def at(self, h: float | Floats) -> Floats:
+        if isinstance(h, float):
+            place = math.log2(h) - FIRST_EXPONENT
+            row = min(max(int(place), 0), len(GRID) - 2)
+            return np.asarray(np.exp(self._rows[row] + (place - row) * self._slopes[row]))
         position = np.log2(h) - FIRST_EXPONENT
-        left = np.clip(position, 0, len(GRID) - 2).astype(np.intp)
-        low, high = self._logs[self._agents, left], self._logs[self._agents, left + 1]
-        return np.asarray(np.exp(low + (position - left) * (high - low)))
+        rows = np.minimum(np.maximum(position, 0), len(GRID) - 2).astype(np.intp)
+        cells = rows * len(self._agents) + self._agents
+        return np.asarray(
+            np.exp(self._rows.take(cells) + (position - rows) * self._slopes.take(cells))
+        )
 
     def crossover(self, gains: Floats) -> Floats:
         """When each agent's own loop gain, gains·S(h), reaches one.

@@ -1,5 +1,6 @@
 """Run a loop until it rests, or until it is clear that it will not."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.loop import Loop
-from passivenet_fmi.cosim.response import column
+from passivenet_fmi.cosim.response import column, least_times
 from passivenet_fmi.cosim.step_test import LONGEST_RUN, ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
 from passivenet_fmi.cosim.tolerance import RelativeTolerance
 from passivenet_fmi.cosim.watch import Span, Windows
+
+log = logging.getLogger(__name__)
 
 STEP_BUDGET = 300_000
 # The local error as a share of the motion. It keeps about 100 steps in each period of the largest
@@ -19,6 +22,7 @@ _RELATIVE_ERROR = 2e-3
 _RUNAWAY = 1e4
 _LONG_WINDOW = 2_000
 _KICK = 0.05
+_BATCHES, _BATCH_STEPS = 8, 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +109,10 @@ class _Settler:
         )
         self.began, self.first_step = loop.time, loop.master.steps
         responses = loop.responses
-        self.least_time = float(column(responses, "settling_time").max())
+        self.settling_time = float(column(responses, "settling_time").max())
+        self.least_time = self.settling_time
+        if pulse is None:
+            self.least_time = float(least_times(responses, loop.noise, resolution).max())
         self.horizon = max(float(column(responses, "horizon").max()), self.least_time)
         self.patience = max(16 * SUBSTEP_BUDGET * float(loop.max_steps.min()), 4 * self.horizon)
         self.largest = max(motion, epsilon, float(column(responses, "free_motion").max()))
@@ -127,15 +134,36 @@ class _Settler:
             failure = failure or self._hopeless(start, loop.master.steps - steps)
             length *= 2
         loop.coupling.disturbance = None
+        inputs, outputs = loop.master.inputs, loop.outputs
         spread = max(float(self.windows.ranges[-1, 0]), self._floor)
+        uncertainty = 2 * spread * math.sqrt(loop.wiring.edge_count)
+        if failure is None and self.pulse is None and spread > self.resolution:
+            inputs, outputs, uncertainty = self._average()
         return Settling(
             failure=failure,
-            inputs=loop.master.inputs,
-            outputs=loop.outputs,
+            inputs=inputs,
+            outputs=outputs,
             time=self.quiet_since,
-            uncertainty=2 * spread * math.sqrt(loop.wiring.edge_count),
+            uncertainty=uncertainty,
             unstable=self.unstable,
         )
+
+    def _average(self) -> tuple[Floats, Floats, float]:
+        """The mean state of a noisy loop, and how well the norm of its edge errors is known.
+
+        Long steps amplify noise, so shorter ones are taken, and their first batch is left out.
+        """
+        loop, means = self.loop, []
+        for _ in range(1 + _BATCHES):
+            total = np.zeros((2, loop.wiring.agent_count))
+            for _ in range(_BATCH_STEPS):
+                loop.advance(self._floor, max(self.settling_time / 64, loop.shortest_step))
+                total += loop.master.inputs, loop.outputs
+            means.append(total / _BATCH_STEPS)
+        inputs, outputs = np.mean(means[1:], axis=0)
+        errors = np.array([loop.wiring.edge_errors(mean[1]) for mean in means[1:]])
+        scatter = np.linalg.norm(errors.std(axis=0, ddof=1)) / math.sqrt(_BATCHES)
+        return inputs, outputs, 4 * float(scatter) + self.resolution
 
     @property
     def _noise(self) -> float:
@@ -184,6 +212,8 @@ class _Settler:
             float(master.defect.max()),
         )
         self.windows.add(np.array([width]))
+        if steps >= _LONG_WINDOW:
+            log.info("Co-simulating: still moving by %.3g at t = %.4g s", width, loop.time)
         self.tolerance.narrow(width)
         net = np.maximum(
             np.abs(loop.outputs - outputs), np.abs(master.inputs - inputs) / self.local_gains
@@ -191,7 +221,7 @@ class _Settler:
         self.ripples = bool(net.max() < 0.5 * width) or self.turns >= 2
         self.straight_windows = (self.straight_windows + 1) * bool(net.max() > 0.9 * width)
         self.largest = max(self.largest, width)
-        if width > 0.01 * self.epsilon:
+        if width > max(0.01 * self.epsilon, 8 * self._noise):
             self.quiet_since = loop.time
         return None
 
@@ -219,6 +249,8 @@ class _Settler:
                 return f"it oscillates by {last:.3g} at t = {loop.time:.3g} s, {trend}"
         # Until well past the longest look at any agent, a drift may be the start of a slow mode.
         waited = elapsed >= min(16 * max(self.horizon, STRAIGHT_HORIZON), self.patience)
+        # With steps that cannot grow, the budget would run out first.
+        waited |= steps >= 4 * _LONG_WINDOW and elapsed >= 16 * self.least_time
         if (
             waited
             and last > self.resolution

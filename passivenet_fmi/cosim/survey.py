@@ -52,7 +52,7 @@ class _Survey:
         self.direction = np.where(above >= below, 1.0, -1.0)
         self.room = np.maximum(above, below) / 2
         self.size = 1e-3 * boldness * np.minimum(limits.input_nominal, self.room)
-        self.resizes, self.size_before, self.seen_before = np.zeros((3, count))
+        self.resizes, self.size_before, self.seen_before, self.screened = np.zeros((4, count))
 
         self.rigid = self.constant & np.isfinite(limits.max_step)
         suggested = np.nan_to_num(limits.suggested_step, nan=_DEFAULT_CONSTANT_STEP)
@@ -104,16 +104,12 @@ class _Survey:
 
         too_bold = pending & stepped.failed & ~free.failed & (self.resizes < 3) & (stepped.ends < 4)
         shorten = self._too_long(stepped, finer, halved & ~too_bold)
-        self.unsafe = np.where(pending, shorten & (steps <= 1e-9), self.unsafe)
-        shorten &= ~self.unsafe
-        # Each call to such an FMU is one step of its own, whatever length is asked for.
-        own_step = pending & self.unsafe & self.constant & np.isfinite(plant.limits.suggested_step)
-        self.rigid |= own_step
-        self.unsafe &= ~own_step
+        futile = shorten & ((steps <= 1e-9) | self._counts_calls(stepped, screening))
+        shorten &= ~futile
         self.needs_spare |= shorten & plant.limits.has_spare
         self.screening = np.where(pending, shorten, self.screening)
         screened = screening & (until >= affordable / 2) & ~stepped.rested
-        trusted = pending & ~shorten & ~too_bold & ~hopeless & ~screened & ~own_step
+        trusted = pending & ~shorten & ~too_bold & ~hopeless & ~screened & ~futile
         self.noise = np.where(trusted, np.maximum(self.noise, quantum(stepped.outputs)), self.noise)
         resized = self._resize(stepped, free, trusted, too_bold)
 
@@ -127,9 +123,27 @@ class _Survey:
 
         longest = np.minimum(steps, np.maximum(until, first))
         self.steps = np.select([shorten | coarse, lengthen], [longest / 4, steps * 64], self.steps)
-        self.steps = np.where(own_step, plant.limits.suggested_step, self.steps)
-        again = own_step | shorten | screened | coarse | lengthen | resized | hopeless
+        self._keep_own_step(futile)
+        again = futile | shorten | screened | coarse | lengthen | resized | hopeless
         return stepped, free, again & ~self.needs_spare
+
+    def _counts_calls(self, stepped: Record, screening: Bools) -> Bools:
+        """Who moves as far in the same number of steps, although they are now much shorter."""
+        same = np.abs(stepped.excursion - self.screened) < 0.01 * self.screened
+        self.screened = np.where(screening, stepped.excursion, self.screened)
+        moves = np.abs(np.diff(stepped.outputs))[np.arange(len(same)), stepped.ends - 1]
+        return np.asarray(screening & same & (moves > 0.4 * stepped.excursion) & ~stepped.failed)
+
+    def _keep_own_step(self, futile: Bools) -> None:
+        """Stop halving where each call is one step of the FMU's own, whatever length is asked."""
+        limits = self.plant.limits
+        declared = self.constant & np.isfinite(limits.suggested_step)
+        own = np.where(
+            self.constant, np.nan_to_num(limits.suggested_step, nan=1.0), limits.max_step
+        )
+        self.steps = np.where(futile, own, self.steps)
+        self.rigid |= futile
+        self.unsafe |= futile & ~declared
 
     def _cannot_start(self, agent: int) -> bool:
         """Whether an agent that failed in its first step has nothing left to try."""
@@ -255,8 +269,8 @@ class _Survey:
         limits, step = self.plant.limits, self.steps[agent]
         if self.unsafe[agent]:
             return (
-                f"no step down to {step:.3g} s gives the same response as half of it, so the "
-                "FMU's outputs may be wrong; set `step` to what its vendor advises"
+                "no step gives the same response as half of it, so the FMU's outputs may be "
+                "wrong; set `step` to what its vendor advises"
             )
         if not self.constant[agent] and step < limits.max_step[agent]:
             return f"the FMU is inaccurate with long steps, so they are limited to {step:.3g} s"

@@ -11,7 +11,7 @@ from fmu_tools.errors import FmuError
 from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.master import Master
 from passivenet_fmi.cosim.pace import next_step, whole_steps
-from passivenet_fmi.cosim.response import Response, Sensitivities, column
+from passivenet_fmi.cosim.response import Response, Sensitivities, column, least_times
 from passivenet_fmi.cosim.step_test import LONGEST_RUN, ROUNDING, STRAIGHT_HORIZON, SUBSTEP_BUDGET
 from passivenet_fmi.cosim.tolerance import RelativeTolerance
 from passivenet_fmi.cosim.watch import Span, Windows
@@ -89,11 +89,12 @@ class Attempt:
         self.resolution, self.max_steps = given["resolution"], given["max_step"]
         self.noise = column(responses, "noise")
         self.constant = np.where(plant.limits.constant_step, self.max_steps, 0.0)
-        self.least_time = column(responses, "settling_time")
+        self.any_constant = bool(self.constant.any())
+        self.least_time = least_times(responses, self.noise, self.resolution)
         self.horizon = np.maximum(column(responses, "horizon"), STRAIGHT_HORIZON)
         self.longest = column(responses, "longest_step")
 
-        self.sensitivities = sensitivities = Sensitivities(responses)
+        sensitivities = Sensitivities(responses)
         time_scale = column(responses, "time_scale")
         self.quickest = np.minimum(time_scale, sensitivities.crossover(self.law.feedback))
         self.shortest = np.maximum.reduce(
@@ -154,7 +155,8 @@ class Attempt:
         tolerance = np.maximum(self.tolerance.value(), floor)
         longest = np.minimum(self.longest, np.where(checking, np.inf, self.window_end / 8))
         self.wanted = np.maximum(np.minimum(self.wanted, longest), self.shortest)
-        self.h = h = np.asarray(whole_steps(self.wanted, self.constant))
+        h = self.wanted
+        self.h = h = np.asarray(whole_steps(h, self.constant)) if self.any_constant else h
         error = master.step(h, tolerance, self.active)
         self.time += h
         self.steps += 1
@@ -166,7 +168,7 @@ class Attempt:
         self.tolerance.update()
 
         endings = self._end(self.active & np.isnan(error), self._failure)
-        paced = next_step(self.wanted, np.nan_to_num(error), tolerance)
+        paced = next_step(self.wanted, np.fmax(error, 0.0), tolerance)
         self.wanted = np.where(checking, 2 * self.wanted, paced)
         self.checks_left -= checking
         endings |= self._end(self.active & checking & (self.checks_left == 0), self._checked)
@@ -207,7 +209,7 @@ class Attempt:
         self.input_was_still = np.where(rests, self.inputs.width == 0, self.input_was_still)
         # Under strong feedback the input's own range says far more than feedback·tail does.
         input_tail = 2 * self.inputs.width * np.maximum(1.0, tail / np.maximum(width, floor))
-        input_tail += (claimed + floor) / self.sensitivities.at(np.maximum(self.time, self.h) / 2)
+        input_tail += (claimed + floor) / self.master.sensitivity(np.maximum(self.time, self.h) / 2)
         self.input_tail = np.where(rests, input_tail, self.input_tail)
         self.rest_step = np.where(rests, self.h, self.rest_step)
         self.checks_left[rests] = _CHECK_STEPS

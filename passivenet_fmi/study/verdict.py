@@ -48,6 +48,12 @@ def judge(
         )
         bound = None
     met = error <= design.epsilon
+    proven = bound is not None and bound <= design.epsilon
+    if abs(error - design.epsilon) <= settling.uncertainty and not (met and proven):
+        warnings.append(
+            f"The settled error, {error:.6g}, is known only to within {settling.uncertainty:.2g}, "
+            "so the verdict could as well be the other one. Allow more margin."
+        )
     missed = f"The loop settles with an error of {error:.6g}, above {design.epsilon:g}."
     if design.reason is not None and met:
         warnings.append(design.reason)

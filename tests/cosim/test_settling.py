@@ -107,3 +107,15 @@ def test_a_step_that_cannot_resolve_the_loop_is_warned_of():
         gains = np.full(4, gain)
         checked = check(plant, responses=responses, circuit=circuit, gains=gains, epsilon=EPSILON)
         assert len(checked.trajectory.warnings) == warnings
+
+
+def test_noise_does_not_hide_a_slow_drift():
+    integrators = [Linear([1], [1, 0], load=w) for w in (1, -0.5, -0.499)]
+    assert "drift away together" in ring(integrators, 30, noise=1e-3).settling.failure
+
+
+def test_a_noisy_loop_reports_its_mean_and_knows_how_well():
+    settling = ring(lags(), 40, noise=1e-3).settling
+    wiring = truth.wire(nx.cycle_graph(4))
+    error = np.linalg.norm(wiring.edge_errors(settling.outputs))
+    assert abs(error - truth.Truth(LINES, wiring).error(40)) < settling.uncertainty < 5e-4

@@ -39,3 +39,8 @@ def test_a_bound_that_the_co_simulation_refutes_is_withdrawn(error, verdict):
     judgement = judged(0.9, error)
     assert (judgement.verdict, judgement.bound) == (verdict, None)
     assert "withdrawn" in judgement.warnings[0]
+
+
+def test_a_verdict_too_close_to_call_is_said_to_be():
+    assert "could as well be the other" in judged(None, 1 - 5e-7).warnings[0]
+    assert judged(1.0, 1 - 5e-7).warnings == judged(None, 0.99).warnings == ()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import passivenet_fmi as pn
-from tests.support import truth
+from tests.support import outside, truth
 from tests.support.faulty import edited, faulty_fmu
 from tests.support.modelica import export
 from tests.support.scaled import assert_tight, random_shape, scaled_agent
@@ -176,3 +176,11 @@ def test_a_constant_step_too_long_for_the_gain_is_warned_of():
     result = pn.run(pn.Scenario(pn.Network(agents, nx.cycle_graph(4)), epsilon=0.05))
     assert result.sample_period < 0.1
     assert any("constant step of 0.1 s is longer" in warning for warning in result.warnings)
+
+
+def test_an_fmu_that_counts_its_calls_has_no_steady_state():
+    fmu = outside.gemseo_fmu("FMU3Model")
+    agents = [pn.FmuAgent(fmu, name=name, input="input", output="output") for name in "ab"]
+    result = pn.run(pn.Scenario(pn.Network(agents, [(0, 1)]), epsilon=0.05))
+    assert (result.verdict, result.bound) == ("uncertified", None)
+    assert "Agent 'a' reached no steady state" in result.reason
