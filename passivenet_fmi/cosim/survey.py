@@ -170,7 +170,7 @@ class _Survey:
     def _resize(self, stepped: Record, free: Record, trusted: Bools, too_bold: Bools) -> Bools:
         """Enlarge input steps whose response is lost in noise, and shrink those that fail."""
         seen = np.abs(self._difference(stepped, free)).max(axis=1)
-        wanted = np.maximum(1e4 * self.noise, 1e-6 * np.abs(stepped.outputs).max(axis=1))
+        wanted = np.maximum(3e3 * self.noise, 1e-6 * np.abs(stepped.outputs).max(axis=1))
         wanted = np.maximum(wanted, 1e-5 * stepped.excursion)
         faint = trusted & (seen <= wanted) & (self.size < self.room) & (self.resizes < _MAX_RESIZES)
         faint &= ~stepped.failed
@@ -178,12 +178,13 @@ class _Survey:
         saturated = trusted & (self.seen_before > 25 * self.noise) & (self.resizes < _MAX_RESIZES)
         saturated &= seen * self.size_before < 0.3 * self.seen_before * self.size
         faint &= ~saturated
+        growth = np.clip(2 * wanted / np.maximum(seen, 1e-300), 4, 30)
         smaller = np.where(saturated, self.size_before, self.size / 1e3)
         self.size_before = np.where(faint, self.size, self.size_before)
         self.seen_before = np.where(faint, seen, self.seen_before)
         self.size = np.select(
             [faint, too_bold | saturated],
-            [np.minimum(30 * self.size, self.room), smaller],
+            [np.minimum(growth * self.size, self.room), smaller],
             self.size,
         )
         self.resizes = np.where(saturated, _MAX_RESIZES, self.resizes + (faint | too_bold))

@@ -2,13 +2,18 @@
 
 import tempfile
 from contextlib import contextmanager
+from ctypes import byref
 from pathlib import Path
 
 import fmpy
 import numpy as np
+from fmpy import fmi2
+from fmpy.logging import addLoggerProxy
 from fmpy.simulation import instantiate_fmu
 
 from fmu_tools.export import build_fmu
+
+_PRINT = fmi2.fmi2CallbackLoggerTYPE(fmi2.printLogMessage)
 
 
 def export(text, model="M", **options):
@@ -69,3 +74,5 @@ def driven(fmu, *, log=None, **values):
             yield instance
         finally:
             slave.freeInstance()
+            # FMPy's logger proxy is one global, and would go on calling the freed lambda.
+            addLoggerProxy(byref(fmi2.fmi2CallbackFunctions(logger=_PRINT)))

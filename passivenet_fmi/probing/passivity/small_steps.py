@@ -1,8 +1,9 @@
 """Measure local dynamics: from rest at an operating point, step the input up, and then down.
 
-The difference of the two responses is free of drift and of even nonlinearity. Where it is not
-that of a first-order agent, a third step in between shows how much of it is nonlinear. The loop is
-open during a step, so an unstable agent is followed only until it leaves the operating point.
+The difference of the two responses is free of drift and of even nonlinearity. Where it is not that
+of a first-order agent, or the steps are large, a third step in between shows how much of it is
+nonlinear. The loop is open during a step, so an unstable agent is followed only until it leaves the
+operating point.
 """
 
 from __future__ import annotations
@@ -152,6 +153,7 @@ class _StepTest:
         self.noise = column(responses, "noise") + 4 * np.finfo(float).eps * np.abs(outputs)
         # Solvers' tolerances are relative, so a large output needs a large step too.
         self.reach = np.max([0.02 * scales, 2e3 * self.noise, 1e-4 * np.abs(outputs)], axis=0)
+        self.small = np.maximum(scales, 1e-3 * np.abs(outputs))
         self.stable = column(responses, "stable") > 0
         affordable = np.minimum(2**20 * steps, np.maximum(2 * settling, 2**13 * steps))
         self.longest = np.maximum(np.minimum(1024 * settling, affordable), 32 * self.units)
@@ -177,6 +179,8 @@ class _StepTest:
         data = StepData(TIMES, values, errors, np.minimum(up.lengths, down.lengths))
         fitted = _Fitted(which, self.units)
         unexplained, _ = fitted.fit(data, which, 1)
+        # A step that noise has made large can saturate the input, and still look like a lag's.
+        unexplained |= which & np.isfinite(outputs) & (self.reach * boldness > self.small)
 
         if unexplained.any():
             middle = self._repeat((3 * first + second) / 4, down, unexplained, 4 * LEASH * reach)

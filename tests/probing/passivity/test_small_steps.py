@@ -169,3 +169,8 @@ def test_dynamics_survive_the_store():
     for found in (measured_linear([1], [1, 0.5, 1]), LocalDynamics.failed("it broke")):
         text = json.dumps(found.to_json(), allow_nan=False)
         assert LocalDynamics.from_json(json.loads(text)) == found
+
+
+def test_a_step_that_noise_drives_into_saturation_is_not_taken_for_the_slope():
+    found = measured(Nonlinear(lambda y, u: math.tanh(u) - y), 0.4, math.tanh(0.4), noise=1e-3)
+    assert found.failure or sum(found.model.residues) == pytest.approx(0.856, rel=0.3)
