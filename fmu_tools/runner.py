@@ -4,6 +4,7 @@ A job is sent to the child with cloudpickle and runs there beside its shard, so 
 costs a round trip. Children last for the runner's life, unless they crash, hang or leak.
 """
 
+import copy
 import logging
 import math
 import queue
@@ -270,7 +271,8 @@ def _blame(
     loss: ChildLost | ShardLost, specs: Sequence[InstanceSpec]
 ) -> tuple[int | None, Exception]:
     if isinstance(loss, ShardLost):
-        return loss.position, loss.error
+        # Raised as it is, the error would be its own context, which Dask cannot pickle.
+        return loss.position, copy.copy(loss.error)
     if loss.position is None:
         return None, loss.blameless()
     return loss.position, loss.blame(specs[loss.position])

@@ -224,8 +224,9 @@ class _Survey:
         last_move = _last_visible(times, moves, np.maximum(1e-3 * full, floor))
         own_moves = np.abs(np.diff(free.outputs))
         last_own = _last_visible(times, own_moves, np.maximum(1e-3 * free.excursion, floor))
-        # Motion long after the response is over is an event, somewhere in an interval this long.
-        last_move = np.where(last_own > 4 * last_move, 2 * last_own, last_move)
+        # Motion long after the response is over, if it ends, is an event within its interval.
+        event = (last_own > 4 * last_move) & stepped.rested
+        last_move = np.where(event, 2 * last_own, last_move)
         usual = np.where(integrates, np.minimum(self.plant.limits.usual_duration, horizon), 0.0)
         settling_time = np.maximum(np.where(stable, last_move, usual), time_scale)
         longest_step = np.where(stable | integrates | (full <= floor), np.inf, time_scale / 2)
