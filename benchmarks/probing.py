@@ -15,7 +15,7 @@ from fmu_tools.runner import Runner
 
 log = logging.getLogger(__name__)
 
-WORKLOADS = ((300, "5 µs"), (1000, "5 µs"), (300, "50 µs"))
+WORKLOADS = ((300, "5 µs"), (1000, "5 µs"), (4000, "5 µs"), (300, "50 µs"))
 
 
 @dataclass(frozen=True)
