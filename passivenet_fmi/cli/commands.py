@@ -128,6 +128,7 @@ def simulate(
     from passivenet_fmi.report.write import check_writable
     from passivenet_fmi.scenario.load import load_network
     from passivenet_fmi.scenario.tables import read_gain_argument
+    from passivenet_fmi.study.recall import design_beside
 
     folder = results_folder(out, scenario)
     check_writable(folder)
@@ -138,7 +139,7 @@ def simulate(
         progress.warn(remarks)
         trajectory = passivenet_fmi.simulate(
             network,
-            gains,
+            design_beside(Path(gain), network, gains) or gains,
             stop=stop,
             interval=interval,
             tolerance=tolerance,

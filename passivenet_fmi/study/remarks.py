@@ -1,9 +1,9 @@
-"""Messages that several commands share."""
+"""Checks and messages that several commands share."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from passivenet_fmi.agents.definitions import SampledAgent
+from passivenet_fmi.agents.definitions import RunnableAgent, SampledAgent
 from passivenet_fmi.agents.network import Network
 
 
@@ -20,6 +20,10 @@ def grouped(names: Sequence[str], remarks: Mapping[int, str | None], *, most: in
     if unsaid := sum(map(len, list(agents.values())[most:])):
         sentences.append(f"Remarks of the same kind apply to {unsaid:,} more agents.")
     return sentences
+
+
+def asks_for_compensators(network: Network) -> bool:
+    return any(isinstance(agent, RunnableAgent) and agent.passivate for agent in network.agents)
 
 
 def require_running(network: Network, task: str) -> None:

@@ -23,7 +23,7 @@ from passivenet_fmi.cosim.recording import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.report.write import trajectory_writer
-from passivenet_fmi.study.remarks import grouped, require_running
+from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
 from passivenet_fmi.synthesis.design import Design
 
 log = logging.getLogger(__name__)
@@ -62,10 +62,10 @@ def simulate(
         compensation, gains = gains.compensation, gains.gains
     else:
         compensation = Compensation()
-        if any(getattr(agent, "passivate", False) for agent in network.agents):
+        if asks_for_compensators(network):
             warnings.append(
                 "These gains come without compensators, so passivate = true has no effect. "
-                "Use `run`, or pass the whole Design to simulate()."
+                "Give the gains.csv in the folder of a finished run, or a Design in Python."
             )
     job = partial(
         follow,

@@ -136,3 +136,13 @@ def test_four_openmodelica_fmus_with_no_hints():
     outputs = [agent.output for agent in result.agents]
     assert outputs == pytest.approx([-0.513372, -0.505077, -0.498079, -0.490099], abs=1e-4)
     assert any("model exchange side" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("name", ["unstable", "third_order"])
+def test_simulate_takes_the_compensators_from_a_runs_folder(name, tmp_path):
+    scenario = VEHICLES.with_name(f"{name}.toml")
+    result = pn.run(scenario, out=tmp_path / "run")
+    arguments = "--gain", "run/gains.csv", "--stop", 4 * result.settling_time, "--json"
+    summary = json.loads(passivenet("simulate", scenario, *arguments, cwd=tmp_path).stdout)
+    assert summary["final_error"] == pytest.approx(result.error, abs=0.02 * result.epsilon)
+    assert summary["warnings"] == []
