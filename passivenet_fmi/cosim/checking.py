@@ -10,7 +10,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.loop import Circuit, Loop, expected_duration
 from passivenet_fmi.cosim.recording import Thinned
-from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.cosim.response import GRID, Response
 from passivenet_fmi.cosim.settling import Settling, kick, settle
 from passivenet_fmi.cosim.trajectory import Trajectory
 
@@ -44,7 +44,7 @@ def check(
     if settling.failure is not None or settling.warning is not None:
         times, outputs = rows.arrays()
     step, warnings = loop.constant_step, []
-    if step and (loop.coupling.local_gains * loop.sensitivities.at(step)).max() > 2:
+    if step and _loop_gain_within(step, loop) > 2:
         warnings.append(
             f"An agent's constant step of {step:.3g} s is too long to resolve the loop at these "
             "gains, so it may be the master's own damping that settles it. A plain sampled loop at "
@@ -59,3 +59,9 @@ def check(
         stepping_seconds=time.perf_counter() - began,
     )
     return Checked(settling, trajectory, loop.max_steps)
+
+
+def _loop_gain_within(step: float, loop: Loop) -> float:
+    """Feedthrough is left out, since no shorter step would resolve it."""
+    reach = loop.sensitivities.at(step) - loop.sensitivities.at(GRID[0])
+    return float((loop.coupling.local_gains * reach).max())

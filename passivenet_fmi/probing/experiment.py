@@ -91,6 +91,10 @@ class _Plan:
         elif response.stable:
             self._fallbacks = ["slow", 1 / 8, "held"]
         else:
+            if math.isfinite(response.longest_step):
+                # Strong feedback makes a lossless agent creep, in steps that cannot grow.
+                gentle = min(experiment.feedback, 4 * response.slope)
+                self.setting = replace(self.setting, feedback=gentle)
             self._fallbacks = [1 / 16, 256.0, 1 / 4096]
 
     _fallbacks: list[float | Literal["slow", "held"]]

@@ -55,8 +55,11 @@ def test_a_falling_curve_is_measured_too(den):
     assert_on_curve(sample, lambda y: -y)
 
 
-def test_a_lossless_spring_rests_under_feedback():
-    sample = outcome_of(Linear([1, 0], [1, 0, 1]), Experiment(2.0, 0.0, 1.0, 1e-5))
+@pytest.mark.parametrize("feedback", [1.0, 1000.0])
+def test_a_lossless_spring_soon_rests_under_feedback(feedback):
+    plant = MockPlant([Linear([1, 0], [1, 0, 1])])
+    (sample,) = bring_to_rest(plant, survey(plant), [Experiment(2.0, 0.0, feedback, 1e-5)])
+    assert plant.calls < 3000
     assert sample[:2] == pytest.approx((2, 0), abs=1e-5)
 
 
