@@ -11,7 +11,6 @@ from typing import Any, Final
 from fmu_tools.archive import Fmu, Port, open_fmu
 from fmu_tools.errors import InputError
 from fmu_tools.shard import InstanceSpec
-from fmu_tools.units import conversion
 from passivenet_fmi.agents.definitions import (
     Agent,
     FmuAgent,
@@ -20,6 +19,7 @@ from passivenet_fmi.agents.definitions import (
     SampledAgent,
 )
 from passivenet_fmi.agents.fmu_plant import Adapter
+from passivenet_fmi.agents.output_units import OutputUnits
 from passivenet_fmi.network.samples import Sample
 
 # Some exporters write a huge stop time to mean "none".
@@ -71,14 +71,13 @@ def prepare(agents: Sequence[Agent]) -> Preparation:
     """Raise InputError, with the agent's name, for anything that would keep it from running."""
     preparer = _Preparer()
     prepared = tuple(preparer.prepare(agent) for agent in agents)
-    unit = None if preparer.reference is None else preparer.reference[1].unit
-    return Preparation(prepared, unit, tuple(dict.fromkeys(preparer.warnings)))
+    return Preparation(prepared, preparer.units.unit, tuple(dict.fromkeys(preparer.warnings)))
 
 
 class _Preparer:
     def __init__(self) -> None:
         self.warnings: list[str] = []
-        self.reference: tuple[str, Port] | None = None
+        self.units = OutputUnits(self.warnings)
         self._opened: dict[object, tuple[Fmu, str | None]] = {}
 
     def prepare(self, agent: Agent) -> Prepared:
@@ -91,8 +90,9 @@ class _Preparer:
         values = {name: _plain(value) for name, value in agent.parameters.items()}
         try:
             fmu, backend = self._open(agent)
-            inlet, outlet = fmu.port(agent.input, "input"), fmu.port(agent.output, "output")
             fmu.check_values(values)
+            inlet = fmu.port(agent.input, "input", values)
+            outlet = fmu.port(agent.output, "output", values)
         except InputError as error:
             raise agent.error(f"{error.place}: {error.cause}", error.remedy) from error
         if inlet.name in values:
@@ -143,7 +143,7 @@ class _Preparer:
                 f"Agent {agent.name!r}: input_offset {agent.input_offset:g} is outside the input "
                 f"range [{low:g}, {high:g}], so its input is clipped even when the edges are idle."
             )
-        factor, offset = self._conversion(agent, outlet)
+        factor, offset = self.units.conversion(agent, outlet)
         return Adapter(
             agent.input_offset,
             agent.sign,
@@ -158,23 +158,6 @@ class _Preparer:
             usual_duration=min(fmu.description.default_stop or 0.0, _LONGEST_USUAL),
             has_spare=agent.step is None and fmu.kind != _SPARE and _SPARE in fmu.kinds,
         )
-
-    def _conversion(self, agent: Agent, outlet: Port) -> tuple[float, float]:
-        if outlet.unit is None:
-            return 1.0, 0.0
-        name, reference = self.reference = self.reference or (agent.name, outlet)
-        if (found := conversion(outlet, reference)) is None:
-            raise agent.error(
-                f"its output is in {outlet.unit!r} and that of agent {name!r} in "
-                f"{reference.unit!r}, and the FMUs do not define how to convert between them",
-                "Choose outputs of one quantity, or export the FMUs with unit definitions.",
-            )
-        if found != (1.0, 0.0):
-            self.warnings.append(
-                f"Outputs in {outlet.unit} are converted to {reference.unit}, the unit of agent "
-                f"{name!r}. Epsilon, the formation and the results are in {reference.unit}."
-            )
-        return found
 
     def _sampled(self, agent: SampledAgent) -> Prepared:
         low, high = agent.input_range or (-math.inf, math.inf)
