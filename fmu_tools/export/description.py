@@ -75,6 +75,8 @@ class Description:
         categories = _add(root, "LogCategories")
         for name in "logStatusWarning", "logStatusError":
             _add(categories, "Category", name=name)
+        if model.experiment:
+            _add(root, "DefaultExperiment", **model.experiment)
         variables = _add(root, "ModelVariables")
         for index in self._slots:
             if index != TIME or not self._is_fmi2:  # some FMI 2 importers stumble over it
@@ -136,6 +138,7 @@ class Description:
             typed["quantity"] = variable.quantity or None
             typed["unit"] = variable.unit or None
             typed["displayUnit"] = variable.display_unit if _display(variable) else None
+            typed["relativeQuantity"] = variable.is_relative or None
             typed["nominal"] = variable.nominal
         if index in self._state_of:
             typed["derivative"] = self._reference(self._state_of[index])

@@ -39,6 +39,7 @@ class Variable:
     unit: str = ""
     display_unit: str = ""
     quantity: str = ""
+    is_relative: bool = False  # a difference, to which a unit's offset does not apply
     description: str = ""
     span: Span | None = None
 
@@ -68,6 +69,7 @@ class Model:
     equations: list[Equation] = field(default_factory=list)
     initial_equations: list[Equation] = field(default_factory=list)
     asserts: list[Assert] = field(default_factory=list)
+    experiment: dict[str, float] = field(default_factory=dict)  # as DefaultExperiment has it
     warnings: list[str] = field(default_factory=list)
 
     def indices(self, *roles: Role) -> list[int]:

@@ -33,6 +33,7 @@ class Token(NamedTuple):
     text: str
     start: int
     end: int
+    annotation: str = ""  # the one before it, without strings or spaces
 
 
 @dataclass
@@ -44,6 +45,10 @@ class Class:
     file: SourceFile
     parent: "Class | None" = None
     tokens: list[Token] = field(default_factory=list)
+
+    @property
+    def annotations(self) -> list[tuple[int, str]]:
+        return [(token.start, token.annotation) for token in self.tokens if token.annotation]
 
     def place(self, offset: int) -> str:
         line = self.file.text.encode().count(b"\n", 0, offset) + 1
@@ -137,17 +142,21 @@ def with_depth(texts: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def _tokens(file: SourceFile) -> list[Token]:
-    tokens, depth = [], None  # the depth of brackets inside an annotation
+    tokens: list[Token] = []
+    annotation: list[str] = []
+    depth = None  # of brackets inside an annotation
     for match in _TOKEN.finditer(file.text.encode()):
         if match[1] is None:
             continue
         text = match[1].decode(errors="replace")
         if depth is not None:
             depth = depth + (text in _OPENING) - (text in _CLOSING) or None
+            annotation += [] if text.startswith('"') else [text]
         elif text == "annotation":
             depth = 0
         else:
-            tokens.append(Token(text, match.start(), match.end()))
+            tokens.append(Token(text, match.start(), match.end(), "".join(annotation)))
+            annotation = []
     return tokens
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fmu_tools.export.annotations import experiment, relative_quantities
 from fmu_tools.export.expressions import Node, bits, substitute
 from fmu_tools.export.model import (
     TIME,
@@ -96,6 +97,10 @@ class _Reader(Translator):
                 self.value_at_export(self.graph.variable(index))
         self._fold_constants()
         model = self._model
+        model.experiment = experiment(outline)
+        for name in relative_quantities(self._flat, outline):
+            for index in self._declared.get(name, ()):
+                self._variables[index].is_relative = True
         for name in self._declared:
             self._read_attributes(self._flat["variables"][name])
         model.equations += self._equations("equations", "structured_equations", self._scope)
