@@ -4,15 +4,14 @@ import ctypes
 import math
 import zipfile
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
+from benchmarks.fmus import build_vehicle
 from benchmarks.truth import ACCURACY, INTERVAL, ROWS, Fleet, fleet, ring_errors
 from fmu_tools.arrays import Floats
 from fmu_tools.reading.binaries import fmpy_folder
 from fmu_tools.toolchain import compile_library, library_suffix
-from passivenet_fmi.report.ssp.packing import pack_fmu
 
 HERE = Path(__file__).parent
 
@@ -27,12 +26,6 @@ _FUNCTIONS = (
     "GetReal",
     "FreeInstance",
 )
-
-
-def build_vehicle(folder: Path) -> Path:
-    description = ElementTree.parse(HERE / "vehicle.xml").getroot()
-    pack_fmu(description, {"vehicle.c": (HERE / "vehicle.c").read_bytes()}, folder / "vehicle.fmu")
-    return folder / "vehicle.fmu"
 
 
 class FixedStepLoop:

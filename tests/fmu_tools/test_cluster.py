@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from benchmarks.fixed_step import build_vehicle
+from benchmarks.fmus import build_vehicle
 from fmu_tools import cluster as cluster_module
 from fmu_tools.archive import open_fmu
 from fmu_tools.cluster import Cluster

@@ -6,7 +6,7 @@ import fmpy
 import pytest
 from lxml import etree
 
-from benchmarks.fixed_step import build_vehicle
+from benchmarks.fmus import build_vehicle
 from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError
 from passivenet_fmi.report.result import AgentResult
