@@ -134,7 +134,9 @@ def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
     offered = [side for side in description.interfaces if kind in (None, side.kind)]
     if not offered:
         raise InputError(
-            f"the FMU does not offer {kind}", place=str(path), remedy=f"Export it for {kind}."
+            f"the FMU does not offer {kind}",
+            place=str(path),
+            remedy=f"Leave `interface` out, or export the FMU for {kind}.",
         )
     libraries = {side: binaries.shipped_library(folder / "files", side) for side in offered}
     side = next((side for side in offered if libraries[side]), offered[0])

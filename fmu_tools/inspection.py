@@ -9,7 +9,7 @@ import numpy as np
 from fmu_tools.archive import Fmu, Port, Variable, read_fmu
 from fmu_tools.errors import InputError, PassivenetError
 from fmu_tools.reading.binaries import platforms, source_files
-from fmu_tools.reading.description import FLOAT_TYPES, Scalar
+from fmu_tools.reading.description import FLOAT_TYPES, Kind, Scalar
 from fmu_tools.runner import Runner
 from fmu_tools.shard import InstanceSpec, Shard
 
@@ -58,9 +58,11 @@ class Inspection:
     warnings: tuple[str, ...]
 
 
-def inspect_fmu(path: str | os.PathLike[str], *, timeout: float | None = None) -> Inspection:
+def inspect_fmu(
+    path: str | os.PathLike[str], *, timeout: float | None = None, interface: Kind | None = None
+) -> Inspection:
     """Describe the FMU, and try it in a child process. Raise InputError if it cannot be read."""
-    fmu = read_fmu(path)
+    fmu = read_fmu(path, kind=interface)
     inputs, outputs = (_ports(fmu, causality) for causality in ("input", "output"))
     why_not = remedy = None
     with Runner(workers=1, timeout=timeout) as runner:

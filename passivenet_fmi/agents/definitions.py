@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
-from typing import Literal
+from typing import Literal, get_args
 
 from fmu_tools.errors import InputError
+from fmu_tools.reading.description import Kind
 from fmu_tools.shard import Value
 from passivenet_fmi.network.samples import Sample
 
@@ -57,11 +58,16 @@ class RunnableAgent(Agent):
     parameters: Mapping[str, Value] = field(default_factory=dict)
     step: float | None = None
     passivate: bool = False
+    interface: Kind | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.step is not None and not 0 < self.step < math.inf:
             raise self.error(f"step is {self.step}", "Give a positive number of seconds.")
+        if self.interface not in (None, *get_args(Kind)):
+            raise self.error(
+                f"interface is {self.interface!r}", 'Give "co-simulation" or "model-exchange".'
+            )
 
 
 @dataclass(frozen=True)

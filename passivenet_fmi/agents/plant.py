@@ -1,5 +1,6 @@
 """Running agents, as probing and the master see them."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +16,7 @@ class Limits:
     `suggested_step` is the agent's own default, or NaN. Where `constant_step` is set, the agent
     keeps one communication step from start to end. Where `has_spare` is set, it can be run in
     another way if its steps prove inaccurate. `usual_duration` is how long its maker runs it.
+    It may not be run past `stop_time`. All times are in seconds from the agent's start.
     """
 
     names: tuple[str, ...]
@@ -26,6 +28,7 @@ class Limits:
     constant_step: Bools
     has_spare: Bools | bool = False
     usual_duration: Floats | float = 0.0
+    stop_time: Floats | float = math.inf
 
 
 class Plant(Protocol):

@@ -110,9 +110,10 @@ class _Preparer:
         )
 
     def _open(self, agent: FmuAgent | ModelicaAgent) -> tuple[Fmu, str | None]:
-        key = (
+        key: object = (
             agent.fmu if isinstance(agent, FmuAgent) else (agent.model, agent.source, agent.backend)
         )
+        key = key, agent.interface
         if key not in self._opened:
             if isinstance(agent, FmuAgent):
                 path, backend = agent.fmu, None
@@ -122,7 +123,7 @@ class _Preparer:
                 build = build_fmu(agent.model, source=agent.source, backend=agent.backend)
                 path, backend = build.path, build.backend
                 self.warnings += build.warnings
-            self._opened[key] = open_fmu(path), backend
+            self._opened[key] = open_fmu(path, kind=agent.interface), backend
             self.warnings += self._opened[key][0].warnings
         return self._opened[key]
 
@@ -156,7 +157,9 @@ class _Preparer:
             suggested_step=fmu.suggested_step or math.nan,
             constant_step=fmu.constant_step,
             usual_duration=min(fmu.description.default_stop or 0.0, _LONGEST_USUAL),
-            has_spare=agent.step is None and fmu.kind != _SPARE and _SPARE in fmu.kinds,
+            has_spare=not (agent.step or agent.interface)
+            and fmu.kind != _SPARE
+            and _SPARE in fmu.kinds,
         )
 
     def _sampled(self, agent: SampledAgent) -> Prepared:

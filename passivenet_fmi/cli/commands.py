@@ -28,6 +28,12 @@ class Backend(StrEnum):
     openmodelica = "openmodelica"
 
 
+class Interface(StrEnum):
+    co_simulation = "co-simulation"
+    model_exchange = "model-exchange"
+
+
+Side = Annotated[Interface | None, Option(help="The side of the FMU to run. Default: chosen.")]
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A TOML scenario.")]
 FmuFile = Annotated[Path, Argument(metavar="FMU", help="An FMU file, FMI 2 or 3.")]
 Out = Annotated[
@@ -178,6 +184,7 @@ def probe(
     step: Annotated[
         float | None, Option(metavar="H", help="The largest communication step, in seconds.")
     ] = None,
+    interface: Side = None,
     workers: Workers = None,
     cluster: Cluster = None,
     timeout: Timeout = None,
@@ -205,6 +212,7 @@ def probe(
             sign=sign,
             input_range=input_range,
             step=step,
+            interface=interface.value if interface else None,
         )
         result = passivenet_fmi.probe(
             agent, out=folder, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
@@ -215,12 +223,16 @@ def probe(
 
 
 @app.command()
-def inspect(fmu: FmuFile, timeout: Timeout = None, json: Json = False) -> None:
+def inspect(
+    fmu: FmuFile, interface: Side = None, timeout: Timeout = None, json: Json = False
+) -> None:
     """Show an FMU's ports and parameters, and whether it runs here."""
     from fmu_tools.inspection import inspect_fmu
 
     with working() as progress:
-        inspection = inspect_fmu(fmu, timeout=timeout)
+        inspection = inspect_fmu(
+            fmu, timeout=timeout, interface=interface.value if interface else None
+        )
     progress.warn(inspection.warnings)
     summaries.show_inspection(inspection, json=json)
     if inspection.why_not is not None:

@@ -16,7 +16,7 @@ from passivenet_fmi.scenario.sheet import read_table
 from passivenet_fmi.scenario.tables import read_samples
 
 _SHARED = {"name", "input_offset", "sign", "input_range"}
-_RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate"}
+_RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate", "interface"}
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _KEYS = {
     "fmu": _RUNNABLE | {"fmu"},
@@ -119,7 +119,7 @@ def _checked_fmu(pattern: FmuAgent | ModelicaAgent, place: Callable[[str], str])
     """Open a table's FMU. A mistake that all rows share belongs to the entry, not to a row."""
     if isinstance(pattern, FmuAgent):
         with _within(place("fmu")):
-            fmu = open_fmu(pattern.fmu)
+            fmu = open_fmu(pattern.fmu, kind=pattern.interface)
     else:
         from fmu_tools.export import build_fmu
 

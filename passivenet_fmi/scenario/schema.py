@@ -61,6 +61,9 @@ class AgentEntry(Section):
     )
     step: Positive | None = _optional("The largest communication step, in seconds.")
     passivate: bool | None = _optional("Add the compensator that the measured shortage calls for.")
+    interface: Literal["co-simulation", "model-exchange"] | None = _optional(
+        "The side of the FMU to run. By default it is chosen, and recorded."
+    )
 
 
 class Graph(Section):
