@@ -25,6 +25,8 @@ class Response:
     `safe_step` is the longest communication step that agrees with half of it; a `rigid` agent
     accepts no other. `longest_step` limits the master's own step, for agents that run away or
     ring for ever. With `needs_spare` the agent proved inaccurate, and the rest means nothing.
+    With `ignores_input` the output did not move above its noise under the largest sensible step,
+    and `slope` means nothing.
     """
 
     sensitivity: Sequence[float]
@@ -44,6 +46,7 @@ class Response:
     rigid: bool = False
     longest_step: float = math.inf
     needs_spare: bool = False
+    ignores_input: bool = False
     warning: str | None = None
 
 

@@ -21,6 +21,9 @@ _SHORTEST_CONSTANT_STEP = 2.0**-16
 _SCREENING_STEPS = 1024
 _MAX_RESIZES = 10
 _MAX_ROUNDS = 60
+# An input that shows no effect is stepped to at most this many times its nominal value. Most FMUs
+# leave that at one, and a million reaches the forces, powers and pressures of machines in SI units.
+_LARGEST_BLIND_STEP = 1e6
 
 
 def survey(
@@ -172,7 +175,9 @@ class _Survey:
         seen = np.abs(self._difference(stepped, free)).max(axis=1)
         wanted = np.maximum(3e3 * self.noise, 1e-6 * np.abs(stepped.outputs).max(axis=1))
         wanted = np.maximum(wanted, 1e-5 * stepped.excursion)
-        faint = trusted & (seen <= wanted) & (self.size < self.room) & (self.resizes < _MAX_RESIZES)
+        blind = np.minimum(self.room, _LARGEST_BLIND_STEP * self.plant.limits.input_nominal)
+        room = np.where(seen > self._floor(free), self.room, blind)
+        faint = trusted & (seen <= wanted) & (self.size < room) & (self.resizes < _MAX_RESIZES)
         faint &= ~stepped.failed
         # A response that no longer grows with the step has saturated; the last one was better.
         saturated = trusted & (self.seen_before > 25 * self.noise) & (self.resizes < _MAX_RESIZES)
@@ -184,11 +189,14 @@ class _Survey:
         self.seen_before = np.where(faint, seen, self.seen_before)
         self.size = np.select(
             [faint, too_bold | saturated],
-            [np.minimum(growth * self.size, self.room), smaller],
+            [np.minimum(growth * self.size, room), smaller],
             self.size,
         )
         self.resizes = np.where(saturated, _MAX_RESIZES, self.resizes + (faint | too_bold))
         return np.asarray(faint | too_bold | saturated)
+
+    def _floor(self, free: Record) -> Floats:
+        return np.asarray(4 * self.noise + 8 * ROUNDING * np.abs(free.outputs[:, 0]))
 
     @staticmethod
     def _difference(stepped: Record, free: Record) -> Floats:
@@ -205,7 +213,7 @@ class _Survey:
         difference = self._difference(stepped, free)
         reach = np.maximum.accumulate(np.abs(difference), axis=1)
         full = reach[:, -1]
-        floor = 4 * self.noise + 8 * ROUNDING * np.abs(free.outputs[:, 0])
+        floor = self._floor(free)
         moves = np.abs(np.diff(difference, axis=1))
         last, before = moves[rows, ends - 1], moves[rows, np.maximum(ends - 2, 0)]
 
@@ -230,7 +238,7 @@ class _Survey:
         usual = np.where(integrates, np.minimum(self.plant.limits.usual_duration, horizon), 0.0)
         settling_time = np.maximum(np.where(stable, last_move, usual), time_scale)
         longest_step = np.where(stable | integrates | (full <= floor), np.inf, time_scale / 2)
-        rising = difference[rows, ends] >= -floor
+        rising = self.direction * difference[rows, ends] >= -floor
         free_motion = np.where(
             times <= 4 * settling_time[:, None], np.abs(free.outputs - free.outputs[:, :1]), 0.0
         ).max(axis=1)
@@ -262,6 +270,7 @@ class _Survey:
                     rigid=bool(self.rigid[i]),
                     longest_step=float(longest_step[i]),
                     needs_spare=bool(self.needs_spare[i]),
+                    ignores_input=bool(full[i] <= floor[i]),
                     warning=self._warning(int(i)),
                 )
             )

@@ -19,7 +19,7 @@ from passivenet_fmi.probing.store import Key, Store
 log = logging.getLogger(__name__)
 
 # Raise this with any change that can change a measurement; stored ones are then not used.
-PROBING_VERSION = 1
+PROBING_VERSION = 2
 _RETRIES = 3
 
 Payload = TypeVar("Payload")

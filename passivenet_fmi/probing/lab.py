@@ -1,6 +1,5 @@
 """The lab that synthesis talks to: experiments on running agents, and tables for the rest."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -22,22 +21,14 @@ _KIND = "steady-state"
 class StoredLab:
     """A `Lab` whose every experiment goes through the measurement store.
 
-    `purpose` describes the job at hand, so that a repeat of it starts from the same samples.
+    The store only answers the very request that it was filled by, so what it holds can save time
+    and cannot change a design.
     """
 
     def __init__(
-        self,
-        driver: Driver,
-        adapters: Sequence[Adapter],
-        tables: Sequence[Sequence[Sample]],
-        purpose: str,
+        self, driver: Driver, adapters: Sequence[Adapter], tables: Sequence[Sequence[Sample]]
     ) -> None:
-        self._driver, self._adapters, self._tables, self._purpose = (
-            driver,
-            adapters,
-            tables,
-            purpose,
-        )
+        self._driver, self._adapters, self._tables = driver, adapters, tables
         self.measurable = np.isin(np.arange(len(adapters)), list(driver.keys))
         self.requested: Counter[int] = Counter()
 
@@ -49,22 +40,19 @@ class StoredLab:
     @cached_property
     def hints(self) -> Hints:
         low, high = np.array([adapter.input_range for adapter in self._adapters], dtype=float).T
+        ignores_input, slope = self._hint("ignores_input") == 1, self._hint("slope")
+        others = slope[self.measurable & ~ignores_input]
         return Hints(
             resting_output=self._hint("resting_output"),
-            slope=self._hint("slope"),
+            slope=np.where(ignores_input, np.median(others) if len(others) else 1.0, slope),
             stable=self._hint("stable") == 1,
             input_low=low,
             input_high=high,
+            ignores_input=ignores_input,
         )
 
     def known(self) -> Sequence[Sequence[Sample]]:
-        keys, known = self._driver.keys, list(self._tables)
-        design = hashlib.sha256(repr((self._purpose, keys, known)).encode()).hexdigest()
-        earlier = self._driver.store.earlier(list(keys.values()), _KIND, design)
-        for agent, stored in zip(keys, earlier, strict=True):
-            outcomes = (_decode(fields).outcome for fields in stored)
-            known[agent] = [outcome for outcome in outcomes if isinstance(outcome, Sample)]
-        return known
+        return self._tables
 
     def measure(self, experiments: Mapping[int, Experiment]) -> dict[int, Sample | NoSteadyState]:
         requests = {int(i): Experiment(*map(float, values)) for i, values in experiments.items()}

@@ -5,7 +5,7 @@ import sqlite3
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
@@ -15,6 +15,7 @@ from fmu_tools.errors import InputError
 FORMAT = 1
 T = TypeVar("T")
 
+# Nothing here uses `designs`, but release 0.1.0 takes a store without it for a damaged one.
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS measurements (
@@ -81,28 +82,6 @@ class Store:
         rows = [(*key, text, _checksum(key, text)) for key, text in texts.items()]
         query = "INSERT OR IGNORE INTO measurements VALUES (NULL, ?, ?, ?, ?, ?)"
         self._use(lambda database: database.executemany(query, rows))
-
-    def earlier(self, agents: Sequence[str], kind: str, design: str) -> list[list[Any]]:
-        """Each agent's outcomes from before `design` was first begun.
-
-        A design that is killed or repeated thus starts from the same samples, asks for the same
-        experiments, and finds them stored.
-        """
-        begin = "INSERT OR IGNORE INTO designs SELECT ?, COALESCE(MAX(id), 0) FROM measurements"
-        query = (
-            "SELECT request, outcome, checksum FROM measurements WHERE agent=? AND kind=? "
-            "AND id <= (SELECT last_measurement FROM designs WHERE key=?) ORDER BY request"
-        )
-        self._use(lambda database: database.execute(begin, (design,)))
-        return self._use(
-            lambda database: [
-                [
-                    _verified(Key(agent, kind, request), outcome, checksum)
-                    for request, outcome, checksum in database.execute(query, (agent, kind, design))
-                ]
-                for agent in agents
-            ]
-        )
 
     def forget(self, agents: Iterable[str]) -> None:
         """Drop what is stored about these agents, so that they are measured again."""

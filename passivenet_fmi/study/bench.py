@@ -47,13 +47,11 @@ class Bench:
 def open_bench(
     agents: Sequence[Agent],
     *,
-    purpose: str,
     workers: int | None,
     cluster: str | None,
     timeout: float | None,
     fresh: bool,
 ) -> Iterator[Bench]:
-    """`purpose` is the same text for every repeat of one design, and differs between designs."""
     with Runner(workers, cluster, timeout, preload=_JOBS) as runner:
         preparation = prepare(agents)
         prepared = preparation.agents
@@ -61,4 +59,4 @@ def open_bench(
             measurable = [i for i, agent in enumerate(prepared) if agent.spec is not None]
             driver = Driver(Fleet(prepared, runner), store, measurable, fresh=fresh)
             adapters, tables = [a.adapter for a in prepared], [a.samples for a in prepared]
-            yield Bench(preparation, runner, driver, StoredLab(driver, adapters, tables, purpose))
+            yield Bench(preparation, runner, driver, StoredLab(driver, adapters, tables))

@@ -183,14 +183,7 @@ def open_study(
     method.check(network.controller, wiring, epsilon)
     if method.needs == "network":
         require_running(network, f"the method {method.name!r}")
-    graph = [ends.tolist() for ends in (wiring.tails, wiring.heads, wiring.offsets)]
-    controller = type(network.controller).__name__, network.controller.parameters
     with open_bench(
-        network.agents,
-        purpose=repr((graph, controller, float(epsilon), method)),
-        workers=workers,
-        cluster=cluster,
-        timeout=timeout,
-        fresh=fresh,
+        network.agents, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
     ) as bench:
         yield Study(bench, network, method, epsilon)

@@ -37,7 +37,7 @@ def probe(
             remedy="Pass an FmuAgent or ModelicaAgent.",
         )
     with open_bench(
-        [agent], purpose="probe", workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
+        [agent], workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
     ) as bench:
         logbook = Logbook(bench.lab, [agent.name], reuse=False)
         nominal = bench.preparation.agents[0].adapter.nominal

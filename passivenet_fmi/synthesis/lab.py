@@ -30,7 +30,8 @@ class Hints:
     `resting_output` is where the output goes with no input, or where it starts if it never
     rests. `slope` is du/dy there, positive and finite even for flat and vertical curves, and may
     be wrong by orders of magnitude further away. Entries of agents that cannot be measured are
-    NaN. The input range is exact, and may be infinite.
+    NaN. The input range is exact, and may be infinite. Where `ignores_input` is set, no sensible
+    step moved the output, and `slope` is only a scale for the feedback of experiments.
     """
 
     resting_output: Floats
@@ -38,6 +39,7 @@ class Hints:
     stable: Bools
     input_low: Floats
     input_high: Floats
+    ignores_input: Bools | bool = False
 
 
 class Lab(Protocol):
@@ -54,7 +56,7 @@ class Lab(Protocol):
     def hints(self) -> Hints: ...
 
     def known(self) -> Sequence[Sequence[Sample]]:
-        """Each agent's bench table, or what earlier designs left in the store."""
+        """Each agent's bench table, or the samples of an earlier stage of this same job."""
 
     def measure(self, experiments: Mapping[int, Experiment]) -> dict[int, Sample | NoSteadyState]:
         """Run one experiment on each of the given agents, all at once."""

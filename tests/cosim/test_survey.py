@@ -92,3 +92,14 @@ def test_an_fmu_that_ignores_the_length_of_a_step_gets_its_declared_one():
     plant.limits.suggested_step[:] = 60
     (response,) = survey(plant)
     assert (response.safe_step, response.rigid, response.warning) == (60, True, None)
+
+
+def test_an_input_without_effect_is_recognised_and_a_faint_one_is_not():
+    deaf, faint = survey(MockPlant([Static(lambda u: 15.0), Linear([1e-9], [1, 1], rest=15)]))
+    assert deaf.ignores_input and deaf.input_step <= 1e6
+    assert not faint.ignores_input and faint.slope == pytest.approx(1e9, rel=1e-3)
+
+
+@pytest.mark.parametrize("gain", [1, -1])
+def test_a_step_downwards_shows_which_way_the_curve_runs(gain):
+    assert response_of(Linear([gain], [1, 1]), low=-3, high=1).rising == (gain > 0)

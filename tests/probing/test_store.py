@@ -28,14 +28,6 @@ def test_outcomes_come_back_to_the_last_digit(path):
     assert execute(path, "PRAGMA user_version") == [(FORMAT,)]
 
 
-def test_a_design_keeps_the_samples_that_it_began_with(path):
-    with Store(path) as store:
-        first = store.earlier(["agent"], "kind", "one")
-        store.put({KEY._replace(request="[2.0]"): "later"})
-        assert store.earlier(["agent"], "kind", "one") == first == [[{"sample": [0.1, 1 / 3]}]]
-        assert store.earlier(["agent", "other"], "kind", "two") == [[*first[0], "later"], []]
-
-
 @pytest.mark.parametrize(
     "damage",
     [
