@@ -7,20 +7,20 @@ import numpy as np
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.synthesis.lab import Experiment
-from passivenet_fmi.synthesis.logbook import Logbook
+from passivenet_fmi.synthesis.sample_set import SampleSet
 
 # From rest outwards, as shares of the way to each end of the range.
 _FIRST_PASS = (0.0, 0.25, -0.25, 0.5, -0.5, 0.75, -0.75, 1.0, -1.0)
 EXPERIMENTS = 15
 
 
-def trace_curve(logbook: Logbook, response: Response, nominal: float) -> float:
-    """Sample the logbook's only agent across its range, then where the gaps are widest.
+def trace_curve(samples: SampleSet, response: Response, nominal: float) -> float:
+    """Sample the only agent of `samples` across its range, then where the gaps are widest.
 
     Without a range, inputs go to their `nominal` value, or as far as it takes to move the output
     clearly. Returns the span of outputs aimed at.
     """
-    low, high = float(logbook.low[0]), float(logbook.high[0])
+    low, high = float(samples.low[0]), float(samples.high[0])
     rest = float(np.clip(0.0, low, high))
     clearly = max(0.01 * abs(response.resting_output), 300 * response.noise)
     reach = max(nominal, min(clearly * response.slope, 1000 * response.input_step))
@@ -31,7 +31,7 @@ def trace_curve(logbook: Logbook, response: Response, nominal: float) -> float:
     span = (high - low) / response.slope
 
     def measure(experiment: Experiment) -> None:
-        logbook.measure(logbook.willing, *np.array(experiment)[:, None])
+        samples.measure(samples.willing, *np.array(experiment)[:, None])
 
     inputs = [rest + share * (high - rest if share > 0 else rest - low) for share in _FIRST_PASS]
     # A stable agent needs next to no feedback, and then gets the very input aimed at.
@@ -41,9 +41,9 @@ def trace_curve(logbook: Logbook, response: Response, nominal: float) -> float:
             0 if response.runs_away else (u - rest) / response.slope
         )
         measure(Experiment(u, output, feedback, 1e-7 * span))
-    for _ in range(EXPERIMENTS - int(logbook.spent[0])):
-        if len(samples := sorted(logbook.own.samples()[0])) > 1:
-            measure(_into_widest_gap(samples, response.slope, span))
+    for _ in range(EXPERIMENTS - int(samples.spent[0])):
+        if len(found := sorted(samples.own.samples()[0])) > 1:
+            measure(_into_widest_gap(found, response.slope, span))
     return span
 
 

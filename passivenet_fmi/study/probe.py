@@ -14,7 +14,7 @@ from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.report.write import write_probe
 from passivenet_fmi.study.bench import open_bench
 from passivenet_fmi.study.records import agent_record, versions
-from passivenet_fmi.synthesis.logbook import Logbook
+from passivenet_fmi.synthesis.sample_set import SampleSet
 
 
 def probe(
@@ -39,22 +39,22 @@ def probe(
     with open_bench(
         [agent], workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
     ) as bench:
-        logbook = Logbook(bench.lab, [agent.name], reuse=False)
+        samples = SampleSet(bench.lab, [agent.name], reuse=False)
         nominal = bench.preparation.agents[0].adapter.nominal
-        span = trace_curve(logbook, bench.driver.responses[0], nominal)
-        (samples,) = logbook.own.samples()
+        span = trace_curve(samples, bench.driver.responses[0], nominal)
+        (found,) = samples.own.samples()
         dynamics = {}
-        if samples:
-            span = float(np.ptp(logbook.own.y)) or span
-            inputs, outputs = logbook.own.u[:1], logbook.own.y[:1]
-            points = operating_points(bench.lab, inputs, outputs, span / 20, [samples])
+        if found:
+            span = float(np.ptp(samples.own.y)) or span
+            inputs, outputs = samples.own.u[:1], samples.own.y[:1]
+            points = operating_points(bench.lab, inputs, outputs, span / 20, [found])
             dynamics = measure_dynamics(bench.driver, points)
-        objection = logbook.objection()
-        warnings = [objection] if objection else list(logbook.warnings())
+        objection = samples.objection()
+        warnings = [objection] if objection else list(samples.warnings())
         warnings += shortage_warnings([agent.name], dynamics, np.array([False]))
         result = ProbeResult(
-            agent=agent_record(bench, 0, sorted(samples), dynamics.get(0)),
-            monotone=not logbook.own.conflicts().any(),
+            agent=agent_record(bench, 0, sorted(found), dynamics.get(0)),
+            monotone=not samples.own.conflicts().any(),
             unit=bench.preparation.unit,
             warnings=[*warnings, *bench.warnings],
             versions=versions(),

@@ -8,7 +8,7 @@ import numpy as np
 from fmu_tools.arrays import Bools
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.wiring import Wiring
-from passivenet_fmi.synthesis.logbook import Logbook
+from passivenet_fmi.synthesis.sample_set import SampleSet
 
 # Curves that are flat over this many samples, each far beyond the last, are taken to stay flat.
 FLAT_SAMPLES = 4
@@ -36,15 +36,15 @@ class Balance:
         surely_least = wiring.part_sums(np.minimum(high, 1e300))
         self._assumed = self.flat | (surely_most < 0) | (surely_least > 0)
 
-    def drifts(self, logbook: Logbook) -> bool:
+    def drifts(self, samples: SampleSet) -> bool:
         """Whether there is a part that more experiments are unlikely to balance."""
-        unexplored = logbook.measurable & (self._counts < FLAT_SAMPLES)
+        unexplored = samples.measurable & (self._counts < FLAT_SAMPLES)
         return bool((self.lacking & self.flat & ~self._wiring.part_has(unexplored)).any())
 
-    def complaint(self, logbook: Logbook) -> str:
+    def complaint(self, samples: SampleSet) -> str:
         agent = int(np.argmax(self.lacking * (1 + self.flat)))
         rising = self._most[agent] < 0
-        members = self._members(logbook, agent)
+        members = self._members(samples, agent)
         excess = self._most[agent] if rising else self._least[agent]
         if self.flat[agent]:
             return (
@@ -60,15 +60,15 @@ class Balance:
             f"{'up' if rising else 'down'}, or drift."
         )
 
-    def assumptions(self, logbook: Logbook) -> tuple[str, ...]:
+    def assumptions(self, samples: SampleSet) -> tuple[str, ...]:
         if not self._assumed.any():
             return ()
         return (
-            f"The inputs that hold {self._members(logbook, int(np.argmax(self._assumed)))} at rest "
+            f"The inputs that hold {self._members(samples, int(np.argmax(self._assumed)))} at rest "
             "are assumed to sum to exactly zero; the samples show that only within their "
             "uncertainty. Otherwise the outputs drift slowly together.",
         )
 
-    def _members(self, logbook: Logbook, agent: int) -> str:
+    def _members(self, samples: SampleSet, agent: int) -> str:
         parts = self._wiring.parts
-        return logbook.listed(np.flatnonzero(parts == parts[agent]).tolist())
+        return samples.listed(np.flatnonzero(parts == parts[agent]).tolist())

@@ -92,7 +92,7 @@ class GainSearch:
         if ideal is None:
             return None
         self.ideal = ideal
-        tabled = ~self._campaign.logbook.measurable
+        tabled = ~self._campaign.samples.measurable
         state = (
             self.first_proven(ideal.state, tabled) if tabled.any() and not tabled.all() else None
         )
@@ -188,7 +188,7 @@ class GainSearch:
 
 
 def _out_of_range(campaign: Campaign) -> str:
-    surrogate, logbook = campaign.surrogate, campaign.logbook
+    surrogate, samples = campaign.surrogate, campaign.samples
     points, parts = surrogate.points, campaign.problem.wiring.parts
     tops = np.where(surrogate.capped, points.largest(points.y), np.inf)
     bottoms = np.where(surrogate.floored, points.least(points.y), -np.inf)
@@ -198,10 +198,10 @@ def _out_of_range(campaign: Campaign) -> str:
     low = int(np.argmin(np.where(parts == parts[high], tops, np.inf)))
     if not bottoms[high] > tops[low]:
         return "No gain meets the goal on the measured curves. Allow a larger epsilon."
-    top = logbook.pair(low, logbook.high[low], tops[low] + surrogate.origin[low])
-    bottom = logbook.pair(high, logbook.low[high], bottoms[high] + surrogate.origin[high])
+    top = samples.pair(low, samples.high[low], tops[low] + surrogate.origin[low])
+    bottom = samples.pair(high, samples.low[high], bottoms[high] + surrogate.origin[high])
     return (
-        f"No gain meets the goal within the input ranges: agent {logbook.names[low]!r} can go no "
-        f"higher than ({top}), and agent {logbook.names[high]!r} no lower than ({bottom}). "
+        f"No gain meets the goal within the input ranges: agent {samples.names[low]!r} can go no "
+        f"higher than ({top}), and agent {samples.names[high]!r} no lower than ({bottom}). "
         "Widen their input_range, or change the formation or epsilon."
     )

@@ -9,9 +9,9 @@ from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.polylines import monotone_points
 from passivenet_fmi.synthesis.design import Design
-from passivenet_fmi.synthesis.logbook import Logbook
 from passivenet_fmi.synthesis.potential_gain import design_for_rise, refusal
 from passivenet_fmi.synthesis.problem import Method, Problem
+from passivenet_fmi.synthesis.sample_set import SampleSet
 from passivenet_fmi.synthesis.surrogate import first_levels
 
 # Uncertainties, and the resting output that still counts as zero, as shares of the range probed.
@@ -38,46 +38,46 @@ class Lti(Method):
 
     def _design(self, problem: Problem) -> Design:
         wiring = problem.wiring
-        logbook = Logbook(self._lab(problem), wiring.names, reuse=False)
+        samples = SampleSet(self._lab(problem), wiring.names, reuse=False)
         given = None if self.reference is None else self.reference + wiring.offsets
         boxes = _measure(
-            problem, logbook, first_levels(wiring, logbook) if given is None else given
+            problem, samples, first_levels(wiring, samples) if given is None else given
         )
-        if objection := logbook.objection():
-            return refusal(self.name, problem, logbook, objection)
+        if objection := samples.objection():
+            return refusal(self.name, problem, samples, objection)
         for agent in np.flatnonzero(boxes.counts == 0).tolist():
-            return refusal(self.name, problem, logbook, logbook.restless(agent))
+            return refusal(self.name, problem, samples, samples.restless(agent))
         lines = Lines(boxes)
         references = lines.balanced_references(problem) if given is None else given
         rises = lines.rises(references)
-        if complaint := _complaint(logbook, lines, references, rises):
-            return refusal(self.name, problem, logbook, f"{complaint} {USE_CERTIFIED}")
-        return design_for_rise(self.name, problem, logbook, float(rises.sum()), LINEAR)
+        if complaint := _complaint(samples, lines, references, rises):
+            return refusal(self.name, problem, samples, f"{complaint} {USE_CERTIFIED}")
+        return design_for_rise(self.name, problem, samples, float(rises.sum()), LINEAR)
 
 
-def _measure(problem: Problem, logbook: Logbook, references: Floats) -> Boxes:
+def _measure(problem: Problem, samples: SampleSet, references: Floats) -> Boxes:
     """One experiment towards y*, and a second unless the agent looks linear through the origin."""
-    hints, zeros = logbook.hints, np.zeros(len(references))
-    rest = np.where(logbook.measurable, hints.resting_output, references)
+    hints, zeros = samples.hints, np.zeros(len(references))
+    rest = np.where(samples.measurable, hints.resting_output, references)
     distances = np.abs(references - rest)
     span = np.maximum(distances, max(0.1 * float(distances.mean()), problem.epsilon))
     stride = np.where(references >= rest, span, -span)
-    logbook.measure(logbook.willing, zeros, rest + 2 * stride, hints.slope, PRECISION * span)
+    samples.measure(samples.willing, zeros, rest + 2 * stride, hints.slope, PRECISION * span)
 
-    first = logbook.own
+    first = samples.own
     u, y = first.largest(first.u), first.largest(first.y)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = u / y / hints.slope
-    at_origin = logbook.measurable & hints.stable & (np.abs(rest) <= PRECISION * np.abs(y))
+    at_origin = samples.measurable & hints.stable & (np.abs(rest) <= PRECISION * np.abs(y))
     at_origin &= (ratio > 1 / SLOPE_RATIO) & (ratio < SLOPE_RATIO)
-    again = logbook.willing & ~at_origin
-    logbook.measure(again, zeros, rest - stride, hints.slope, PRECISION * span)
+    again = samples.willing & ~at_origin
+    samples.measure(again, zeros, rest - stride, hints.slope, PRECISION * span)
 
     # A lone row of a table has only the method's own premise to go on.
-    agents = np.flatnonzero(at_origin | (~logbook.measurable & (first.counts == 1)))
-    offsets = np.where(logbook.measurable, 2 * np.abs(rest), 0.0)[agents]
+    agents = np.flatnonzero(at_origin | (~samples.measurable & (first.counts == 1)))
+    offsets = np.where(samples.measurable, 2 * np.abs(rest), 0.0)[agents]
     origins = Boxes(first.count, agents, zeros[agents], zeros[agents], zeros[agents], offsets)
-    return logbook.own.joined(origins)
+    return samples.own.joined(origins)
 
 
 class Lines:
@@ -128,14 +128,14 @@ class Lines:
         return np.where(idle, steepest * references**2 / 2, worst)
 
 
-def _complaint(logbook: Logbook, lines: Lines, references: Floats, rises: Floats) -> str | None:
+def _complaint(samples: SampleSet, lines: Lines, references: Floats, rises: Floats) -> str | None:
     """What speaks against the formula for some agent, if anything."""
-    names, hints, boxes = logbook.names, logbook.hints, lines.boxes
+    names, hints, boxes = samples.names, samples.hints, lines.boxes
     for agent in np.flatnonzero(~lines.known).tolist():
-        if agent in logbook.failed:
-            return logbook.restless(agent)
+        if agent in samples.failed:
+            return samples.restless(agent)
         return f"The samples of agent {names[agent]!r} all have the same output, so fix no line."
-    resting = np.flatnonzero(logbook.measurable & hints.stable)
+    resting = np.flatnonzero(samples.measurable & hints.stable)
     zeros = np.zeros(len(resting))
     rests = Boxes(boxes.count, resting, zeros, hints.resting_output[resting], zeros, zeros)
     witnesses = boxes.joined(rests)
@@ -143,15 +143,15 @@ def _complaint(logbook: Logbook, lines: Lines, references: Floats, rises: Floats
         agent = int(witnesses.agent[stray])
         return (
             f"Agent {names[agent]!r} is not linear: its steady state "
-            f"({logbook.pair(agent, witnesses.u[stray], witnesses.y[stray])}) lies off the line "
-            f"through ({logbook.pair(agent, lines.low.u[agent], lines.low.y[agent])}) and "
-            f"({logbook.pair(agent, lines.high.u[agent], lines.high.y[agent])})."
+            f"({samples.pair(agent, witnesses.u[stray], witnesses.y[stray])}) lies off the line "
+            f"through ({samples.pair(agent, lines.low.u[agent], lines.low.y[agent])}) and "
+            f"({samples.pair(agent, lines.high.u[agent], lines.high.y[agent])})."
         )
     for agent in np.flatnonzero(np.isinf(rises)).tolist():
         return f"Agent {names[agent]!r} has a flat curve and no resting output, so m has no limit."
     needed = lines.inputs(references)
     for agent in np.flatnonzero(
-        (np.minimum(needed, 0) < logbook.low) | (np.maximum(needed, 0) > logbook.high)
+        (np.minimum(needed, 0) < samples.low) | (np.maximum(needed, 0) > samples.high)
     ).tolist():
         return f"Agent {names[agent]!r} leaves its input range between rest and y*."
     return None

@@ -8,7 +8,7 @@ from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.network import ragged
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.synthesis.certificate import Certificate
-from passivenet_fmi.synthesis.logbook import Logbook
+from passivenet_fmi.synthesis.sample_set import SampleSet
 from passivenet_fmi.synthesis.surrogate import Surrogate
 
 # Agents are spared an experiment while their slack fits into this share of the allowance.
@@ -18,7 +18,7 @@ GENTLE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Proposal:
     """An experiment for every agent.
 
     `urgency` is the slack at stake, or zero where no experiment is needed. `unflanked` agents lack
@@ -74,13 +74,13 @@ class Neighbourhood:
         return np.asarray(0.1 * nearest * np.sqrt(nearest / np.maximum(second, self.width)))
 
 
-def plan(
+def propose(
     surrogate: Surrogate,
-    logbook: Logbook,
+    samples: SampleSet,
     certificate: Certificate,
     radius: float,
     last: Bools | bool = False,
-) -> Plan:
+) -> Proposal:
     """Aim just beside the predicted point, on the side where that removes more slack.
 
     Agents for which this is the `last` experiment aim wider if they still lack a side.
@@ -94,7 +94,7 @@ def plan(
     # Samples on both sides show that a steady state exists, and would expose a falling curve.
     unflanked = np.isinf(np.maximum(below, above))
 
-    noise = logbook.output_noise * root + logbook.input_noise / root
+    noise = samples.output_noise * root + samples.input_noise / root
     offset = np.maximum(np.maximum(around.expected_error(), around.width / 2), 2 * noise)
     offset = np.where(last & unflanked, 10 * offset, offset)
     blur = np.maximum(0.05 * around.width, 1e-3 * offset)
@@ -103,7 +103,7 @@ def plan(
     du, dy = blur * root * np.minimum(softness, 1.0), blur / root
 
     down, up = (surrogate.curves.cross(u, y + s * 2 * offset / root, around.slope) for s in (-1, 1))
-    blurs = np.maximum(du, logbook.input_noise), np.maximum(dy, logbook.output_noise)
+    blurs = np.maximum(du, samples.input_noise), np.maximum(dy, samples.output_noise)
     after_down, after_up = (
         _slack_after(certificate, radius, aim.u - u, aim.y - y, *blurs) for aim in (down, up)
     )
@@ -111,7 +111,7 @@ def plan(
     clear &= np.isinf(below) == np.isinf(above)
     upward = np.where(clear, after_up < after_down, above >= below)
     inputs, outputs = _backed_off(
-        surrogate, logbook, around, np.where(upward, up.u, down.u), np.where(upward, up.y, down.y)
+        surrogate, samples, around, np.where(upward, up.u, down.u), np.where(upward, up.y, down.y)
     )
 
     stuck = np.maximum(below, above) < 4 * noise
@@ -123,7 +123,9 @@ def plan(
     # point however wrong its own surrogate is. Once it is flanked, less is kinder to the loop.
     feedback = np.where(unflanked, coupled, np.minimum(coupled, GENTLE * np.maximum(own, average)))
     resolution = np.minimum(dy, du / feedback)
-    return Plan(inputs, outputs + surrogate.origin, feedback, resolution, urgency, unflanked, stuck)
+    return Proposal(
+        inputs, outputs + surrogate.origin, feedback, resolution, urgency, unflanked, stuck
+    )
 
 
 def _slack_after(
@@ -158,12 +160,12 @@ def _stiffness(surrogate: Surrogate, certificate: Certificate) -> tuple[Floats, 
 
 
 def _backed_off(
-    surrogate: Surrogate, logbook: Logbook, around: Neighbourhood, inputs: Floats, outputs: Floats
+    surrogate: Surrogate, samples: SampleSet, around: Neighbourhood, inputs: Floats, outputs: Floats
 ) -> tuple[Floats, Floats]:
     """After a failed experiment, aim nearer to the closest point where the agent did rest."""
-    if not logbook.failures.any():
+    if not samples.failures.any():
         return inputs, outputs
     points = surrogate.points
     safe = points.select(ragged.ranks(points.agent, np.abs(around.distances(points)[0])) == 0)
-    share = 0.2**logbook.failures
+    share = 0.2**samples.failures
     return safe.u + share * (inputs - safe.u), safe.y + share * (outputs - safe.y)

@@ -13,8 +13,8 @@ from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.controllers import Controller, covered_share
 from passivenet_fmi.synthesis.certificate import SAFETY
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
-from passivenet_fmi.synthesis.logbook import SAMPLES_HOLD, Logbook
 from passivenet_fmi.synthesis.problem import Problem
+from passivenet_fmi.synthesis.sample_set import SAMPLES_HOLD, SampleSet
 from passivenet_fmi.synthesis.surrogate import NO_COUPLING, Surrogate
 
 
@@ -51,7 +51,7 @@ def _fall(boxes: Boxes, references: Floats, refined: bool) -> Floats:
 def refusal(
     method: str,
     problem: Problem,
-    logbook: Logbook,
+    samples: SampleSet,
     reason: str,
     wanted: tuple[NextExperiment, ...] = (),
 ) -> Design:
@@ -60,22 +60,22 @@ def refusal(
         epsilon=problem.epsilon,
         gains=None,
         reason=reason,
-        samples=logbook.own.samples(),
+        samples=samples.own.samples(),
         next_experiments=wanted,
-        warnings=logbook.warnings(),
+        warnings=samples.warnings(),
     )
 
 
 def design_for_rise(
-    method: str, problem: Problem, logbook: Logbook, rise: float, premise: str
+    method: str, problem: Problem, samples: SampleSet, rise: float, premise: str
 ) -> Design:
     """The design with the gain m/M, where m is `rise`, which holds under `premise`."""
     epsilon, edges = problem.epsilon, problem.wiring.edge_count
     potential = least_potential(problem.controller, epsilon, edges)
     if not potential > 0:
         reason = "The controller's least slope up to epsilon is zero, so M is too: choose another."
-        return refusal(method, problem, logbook, reason)
-    surrogate = Surrogate(problem, logbook)
+        return refusal(method, problem, samples, reason)
+    surrogate = Surrogate(problem, samples)
     proven = SAFETY * rise / potential
     needless = (
         proven < 1e-3 * surrogate.small_gain
@@ -96,10 +96,10 @@ def design_for_rise(
         epsilon=epsilon,
         gains=state.gains,
         bound=epsilon,
-        inputs=np.clip(state.inputs, logbook.low, logbook.high),
+        inputs=np.clip(state.inputs, samples.low, samples.high),
         outputs=state.points.y + surrogate.origin,
-        samples=logbook.own.samples(),
+        samples=samples.own.samples(),
         sweep=tuple(sorted(sweep)),
         assumptions=(premise, SAMPLES_HOLD),
-        warnings=((NO_COUPLING,) if needless else ()) + logbook.warnings(),
+        warnings=((NO_COUPLING,) if needless else ()) + samples.warnings(),
     )

@@ -11,8 +11,8 @@ from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.polylines import Tails, interpolate, monotone_points
 from passivenet_fmi.network.steady_state import SteadyState, SteadyStateSolver
 from passivenet_fmi.network.wiring import Wiring
-from passivenet_fmi.synthesis.logbook import Logbook
 from passivenet_fmi.synthesis.problem import Problem
+from passivenet_fmi.synthesis.sample_set import SampleSet
 
 # Curves are extrapolated to this many times the range that has been seen so far.
 TRUST = 100.0
@@ -25,11 +25,11 @@ NO_COUPLING = (
 )
 
 
-def first_levels(wiring: Wiring, logbook: Logbook) -> Floats:
+def first_levels(wiring: Wiring, samples: SampleSet) -> Floats:
     """A first guess at the outputs: in formation, at the median level of each connected part."""
-    boxes = logbook.own
+    boxes = samples.own
     middles = np.bincount(boxes.agent, boxes.y, boxes.count) / np.maximum(boxes.counts, 1)
-    levels = np.where(logbook.measurable, logbook.hints.resting_output, middles) - wiring.offsets
+    levels = np.where(samples.measurable, samples.hints.resting_output, middles) - wiring.offsets
     ordered = levels[ragged.order(wiring.parts, levels)]
     sizes = np.bincount(wiring.parts)
     starts = np.cumsum(sizes) - sizes
@@ -45,13 +45,13 @@ class Surrogate:
     """
 
     def __init__(
-        self, problem: Problem, logbook: Logbook, previous: "Surrogate | None" = None
+        self, problem: Problem, samples: SampleSet, previous: "Surrogate | None" = None
     ) -> None:
         self.problem = problem
         wiring = problem.wiring
         if previous is None:
             self.solver = SteadyStateSolver(wiring.without_formation(), problem.controller)
-            self._level = wiring.part_means(first_levels(wiring, logbook) - wiring.offsets)
+            self._level = wiring.part_means(first_levels(wiring, samples) - wiring.offsets)
             self._u, self._y = np.zeros(wiring.agent_count), np.zeros(wiring.agent_count)
         else:
             self.solver = previous.solver
@@ -59,12 +59,12 @@ class Surrogate:
             self._level = previous._level + shift
             self._u, self._y = previous._u, previous._y - shift
         self.origin: Floats = self._level + wiring.offsets
-        samples = logbook.boxes
-        self.boxes = logbook.as_clipped(samples).shifted(self.origin)
-        low, high = logbook.low[samples.agent], logbook.high[samples.agent]
-        samples = samples.select((low <= samples.u) & (samples.u <= high)).shifted(self.origin)
-        self.slopes = _rough_slopes(samples, logbook)
-        self.points = self._points(samples, logbook)
+        boxes = samples.boxes
+        self.boxes = samples.as_clipped(boxes).shifted(self.origin)
+        low, high = samples.low[boxes.agent], samples.high[boxes.agent]
+        boxes = boxes.select((low <= boxes.u) & (boxes.u <= high)).shifted(self.origin)
+        self.slopes = _rough_slopes(boxes, samples)
+        self.points = self._points(boxes, samples)
         at_epsilon = problem.controller.steady(np.full(wiring.edge_count, float(problem.epsilon)))
         self.controller_slope = float(np.median(at_epsilon)) / problem.epsilon or 1.0
         self.small_gain = SMALL_GAIN * float(np.median(self.slopes)) / self.controller_slope
@@ -73,9 +73,9 @@ class Surrogate:
         inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
         self.input_reach = TRUST * inputs
         self.overall_slope = inputs / outputs
-        self.floored = samples.least(samples.u) <= logbook.low
-        self.capped = samples.largest(samples.u) >= logbook.high
-        self._pin_free_levels(samples)
+        self.floored = boxes.least(boxes.u) <= samples.low
+        self.capped = boxes.largest(boxes.u) >= samples.high
+        self._pin_free_levels(boxes)
         tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
         self.curves = interpolate(self.points, tails)
 
@@ -112,7 +112,7 @@ class Surrogate:
             here, step = there, min(max(3 * step, -5.0), 5.0)
         return math.exp(here)
 
-    def _points(self, boxes: Boxes, logbook: Logbook) -> Boxes:
+    def _points(self, boxes: Boxes, samples: SampleSet) -> Boxes:
         """The samples, helped by the hinted resting output while they are few."""
         vague = _vague(boxes) | _vague(boxes.transposed)
         others = np.bincount(boxes.agent, ~vague, boxes.count)
@@ -120,10 +120,10 @@ class Surrogate:
         # Noise on an input of zero would look like a need for coupling.
         noise = np.where(np.abs(boxes.u) <= boxes.du, boxes.u, 0.0)
         boxes = replace(boxes, u=boxes.u - noise, du=boxes.du + np.abs(noise))
-        rest = logbook.hints.resting_output - self.origin
+        rest = samples.hints.resting_output - self.origin
         away = boxes.y - rest[boxes.agent]
         agrees = (boxes.u * away > 0) & (np.abs(away) > 4 * boxes.dy)
-        helped = logbook.measurable & (boxes.counts < 3) & np.asarray(logbook.hints.stable)
+        helped = samples.measurable & (boxes.counts < 3) & np.asarray(samples.hints.stable)
         helped &= np.bincount(boxes.agent, ~agrees, boxes.count) == 0
         agents = np.flatnonzero(helped | (boxes.counts == 0))
         zeros = np.zeros(len(agents))
@@ -159,12 +159,12 @@ def _vague(boxes: Boxes) -> Bools:
     )
 
 
-def _rough_slopes(boxes: Boxes, logbook: Logbook) -> Floats:
+def _rough_slopes(boxes: Boxes, samples: SampleSet) -> Floats:
     """The hinted slopes; for a table its overall slope, or the others' if it has none."""
     with np.errstate(divide="ignore", invalid="ignore"):
         chords = (boxes.largest(boxes.u) - boxes.least(boxes.u)) / (
             boxes.largest(boxes.y) - boxes.least(boxes.y)
         )
-    slopes = np.where(logbook.measurable, logbook.hints.slope, chords)
+    slopes = np.where(samples.measurable, samples.hints.slope, chords)
     usable = np.isfinite(slopes) & (slopes > 0)
     return np.where(usable, slopes, np.median(slopes[usable]) if usable.any() else 1.0)

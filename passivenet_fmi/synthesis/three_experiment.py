@@ -8,9 +8,9 @@ from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.controllers import Proportional
 from passivenet_fmi.synthesis.design import Design, NextExperiment
-from passivenet_fmi.synthesis.logbook import MONOTONE, Logbook
 from passivenet_fmi.synthesis.potential_gain import design_for_rise, refusal, rise_bounds
 from passivenet_fmi.synthesis.problem import Method, Problem
+from passivenet_fmi.synthesis.sample_set import MONOTONE, SampleSet
 from passivenet_fmi.synthesis.surrogate import Surrogate, first_levels
 
 MAX_WIDENINGS = 10
@@ -35,58 +35,58 @@ class ThreeExperiment(Method):
         self._require_count("seed", 0)
 
     def _design(self, problem: Problem) -> Design:
-        logbook = Logbook(self._lab(problem), problem.wiring.names, reuse=False)
-        survey = Survey(problem, logbook, self.reference)
-        design = self._survey(survey)
-        return replace(design, extra_experiments=tuple(survey.extra.tolist()))
+        samples = SampleSet(self._lab(problem), problem.wiring.names, reuse=False)
+        brackets = Brackets(problem, samples, self.reference)
+        design = self._from_brackets(brackets)
+        return replace(design, extra_experiments=tuple(brackets.extra.tolist()))
 
-    def _survey(self, survey: "Survey") -> Design:
-        problem, logbook = survey.problem, survey.logbook
-        for step in (survey.straddle_rest, survey.pass_reference, survey.widen):
+    def _from_brackets(self, brackets: "Brackets") -> Design:
+        problem, samples = brackets.problem, brackets.samples
+        for step in (brackets.straddle_rest, brackets.pass_reference, brackets.widen):
             step()
-            if objection := logbook.objection():
-                return refusal(self.name, problem, logbook, objection)
-        unbounded = np.flatnonzero(np.isinf(survey.rises(refined=True)))
+            if objection := samples.objection():
+                return refusal(self.name, problem, samples, objection)
+        unbounded = np.flatnonzero(np.isinf(brackets.rises(refined=True)))
         if len(unbounded):
-            return refusal(self.name, problem, logbook, *survey.shortfall(unbounded.tolist()))
+            return refusal(self.name, problem, samples, *brackets.shortfall(unbounded.tolist()))
 
         count = self.max_experiments - 3
         shares = np.arange(1, count + 1)[:, np.newaxis] / (count + 1)
         if self.spacing == "random":
             shares = np.random.default_rng(self.seed).random((count, 1))
         for share in shares:
-            survey.measure_between(share)
-            if objection := logbook.objection():
-                return refusal(self.name, problem, logbook, objection)
-        rises = survey.rises(refined=count > 0)
-        rises = np.where(logbook.measurable, rises, survey.rises(refined=True))
-        return design_for_rise(self.name, problem, logbook, float(rises.sum()), MONOTONE)
+            brackets.measure_between(share)
+            if objection := samples.objection():
+                return refusal(self.name, problem, samples, objection)
+        rises = brackets.rises(refined=count > 0)
+        rises = np.where(samples.measurable, rises, brackets.rises(refined=True))
+        return design_for_rise(self.name, problem, samples, float(rises.sum()), MONOTONE)
 
 
-class Survey:
+class Brackets:
     """The experiments of Algorithm 1, on each agent's own scale. `references` is y*."""
 
-    def __init__(self, problem: Problem, logbook: Logbook, level: float | None) -> None:
+    def __init__(self, problem: Problem, samples: SampleSet, level: float | None) -> None:
         self.problem = problem
-        self.logbook = logbook
+        self.samples = samples
         self.extra = np.zeros(problem.wiring.agent_count, dtype=np.intp)
         self._level_is_free = level is None
         wiring = problem.wiring
-        self.references = first_levels(wiring, logbook) if level is None else level + wiring.offsets
-        self._rest = np.where(logbook.measurable, logbook.hints.resting_output, self.references)
+        self.references = first_levels(wiring, samples) if level is None else level + wiring.offsets
+        self._rest = np.where(samples.measurable, samples.hints.resting_output, self.references)
 
     def straddle_rest(self) -> None:
         """The first two experiments, which should lie on either side of u = 0."""
         span, zeros = self._span(), np.zeros(len(self._rest))
         for side in (1, -1):
             outputs = self._rest + side * span / 2
-            self.logbook.measure(
-                self.logbook.willing, zeros, outputs, self.logbook.hints.slope, PRECISION * span
+            self.samples.measure(
+                self.samples.willing, zeros, outputs, self.samples.hints.slope, PRECISION * span
             )
-        if not self.logbook.own.counts.all():
-            self.logbook.measure(
-                self.logbook.willing & (self.logbook.own.counts == 0),
-                zeros, self._rest, 10 * self.logbook.hints.slope, PRECISION * span,
+        if not self.samples.own.counts.all():
+            self.samples.measure(
+                self.samples.willing & (self.samples.own.counts == 0),
+                zeros, self._rest, 10 * self.samples.hints.slope, PRECISION * span,
             )  # fmt: skip
 
     def pass_reference(self) -> None:
@@ -94,54 +94,54 @@ class Survey:
         if self._level_is_free:
             self.references = self._balanced_references()
         side = np.where(self.references >= self._rest, 1.0, -1.0)
-        self._pull(self.logbook.willing, self.references + 0.1 * side * self._span())
+        self._pull(self.samples.willing, self.references + 0.1 * side * self._span())
 
     def widen(self) -> None:
         """Go further out until u = 0 and y = y* both lie between samples."""
-        logbook = self.logbook
+        samples = self.samples
         for attempt in range(MAX_WIDENINGS):
-            boxes = logbook.as_clipped(logbook.own)
+            boxes = samples.as_clipped(samples.own)
             up = self._further(boxes, self.references, attempt)
             down = -self._further(boxes.mirrored, -self.references, attempt)
-            which = logbook.willing & ~(np.isnan(up) & np.isnan(down))
-            if not which.any() or logbook.objection():
+            which = samples.willing & ~(np.isnan(up) & np.isnan(down))
+            if not which.any() or samples.objection():
                 return
             upward = np.isnan(down) | (~np.isnan(up) & (attempt % 2 == 0))
             self._pull(which, np.where(upward, up, down), 4.0**attempt)
             self.extra += which
 
     def measure_between(self, share: Floats) -> None:
-        self._pull(self.logbook.willing, self._rest + share * (self.references - self._rest))
+        self._pull(self.samples.willing, self._rest + share * (self.references - self._rest))
 
     def rises(self, *, refined: bool) -> Floats:
-        boxes = self.logbook.as_clipped(self.logbook.own).shifted(self.references)
+        boxes = self.samples.as_clipped(self.samples.own).shifted(self.references)
         return rise_bounds(boxes, np.zeros(boxes.count), refined=refined)
 
     def shortfall(self, agents: list[int]) -> tuple[str, tuple[NextExperiment, ...]]:
         """Say which bracket is missing for these agents, and what would supply it."""
-        logbook, boxes = self.logbook, self.logbook.own
-        surrogate = Surrogate(self.problem, logbook)
+        samples, boxes = self.samples, self.samples.own
+        surrogate = Surrogate(self.problem, samples)
         rests = (boxes.largest(boxes.u - boxes.du) >= 0) & (boxes.least(boxes.u + boxes.du) <= 0)
         middle = (boxes.largest(boxes.y) + boxes.least(boxes.y)) / 2
         beyond = self.references + 0.1 * (self.references - middle) - surrogate.origin
         feedback = np.where(rests, 1e3, 1e-3) * surrogate.slopes
         past_zero = -0.1 * (boxes.largest(boxes.u) + boxes.least(boxes.u))
         aims = surrogate.curves.cross(np.where(rests, 0.0, past_zero), beyond, feedback)
-        inputs, outputs = np.clip(aims.u, logbook.low, logbook.high), aims.y + surrogate.origin
+        inputs, outputs = np.clip(aims.u, samples.low, samples.high), aims.y + surrogate.origin
         wanted = tuple(
-            NextExperiment(logbook.names[i], float(inputs[i]), float(outputs[i])) for i in agents
+            NextExperiment(samples.names[i], float(inputs[i]), float(outputs[i])) for i in agents
         )
         agent = agents[0]
-        if logbook.measurable[agent] and not logbook.willing[agent]:
-            return logbook.restless(agent), wanted
+        if samples.measurable[agent] and not samples.willing[agent]:
+            return samples.restless(agent), wanted
         if rests[agent]:
             missing = f"the output y* = {self.references[agent]:.6g}"
             remedy = "Choose a reference that it can reach, or use"
         else:
-            missing = f"a steady state at the input {logbook.lab.given_input(agent, 0.0):.6g}"
+            missing = f"a steady state at the input {samples.lab.given_input(agent, 0.0):.6g}"
             remedy = "An integrator, for one, has none that can be bracketed. Use"
         return (
-            f"The samples of agent {logbook.names[agent]!r} do not bracket {missing}, so they "
+            f"The samples of agent {samples.names[agent]!r} do not bracket {missing}, so they "
             f'cannot bound m. {remedy} method = "certified", which needs no such bracket.'
         ), wanted
 
@@ -152,7 +152,7 @@ class Survey:
     def _balanced_references(self) -> Floats:
         """The formation at which the surrogate's inputs sum to zero, which makes its m least."""
         wiring = self.problem.wiring
-        surrogate = Surrogate(replace(self.problem, controller=Proportional()), self.logbook)
+        surrogate = Surrogate(replace(self.problem, controller=Proportional()), self.samples)
         rigid = 1e3 * wiring.agent_count * wiring.hops.max() * surrogate.overall_slope
         levels = surrogate.solve(np.full(wiring.edge_count, rigid)).points.y
         return surrogate.origin + wiring.part_means(levels)
@@ -169,7 +169,7 @@ class Survey:
         """Aim at these outputs, with feedback that is strong against each agent's slope."""
         if not which.any():
             return
-        surrogate = Surrogate(self.problem, self.logbook)
+        surrogate = Surrogate(self.problem, self.samples)
         points, overall = surrogate.points, surrogate.overall_slope
         rise = points.largest(points.u) - points.least(points.u)
         run = points.largest(points.y) - points.least(points.y)
@@ -177,4 +177,4 @@ class Survey:
         outputs = np.where(which, outputs, self.references)
         inputs = surrogate.curves.cross(0 * outputs, outputs - surrogate.origin, 100 * slopes).u
         resolution = PRECISION * self._span() / firmness
-        self.logbook.measure(which, inputs, outputs, 10 * firmness * slopes, resolution)
+        self.samples.measure(which, inputs, outputs, 10 * firmness * slopes, resolution)

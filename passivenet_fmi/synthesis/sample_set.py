@@ -26,7 +26,7 @@ SAMPLES_HOLD = (
 )
 
 
-class Logbook:
+class SampleSet:
     """`own` holds the tables and this design's experiments, and `earlier` other designs'."""
 
     def __init__(self, lab: Lab, names: Sequence[str], *, reuse: bool) -> None:
