@@ -26,19 +26,23 @@ from fmu_tools.reading.variables import Variables
 __all__ = ["Fmu", "Port", "Variable", "cached_folder", "open_fmu", "read_fmu"]
 
 # Raise the number when the classes in `reading.description` or their meaning change.
-_CACHE_PART = "unpacked-1"
+_CACHE_PART = "unpacked-2"
 _ABANDONED_AFTER_SECONDS = 3600
 
 
 @dataclass(frozen=True)
 class Fmu:
-    """A checked FMU, and the side of it that will be run. Small enough to send anywhere."""
+    """A checked FMU, and the side of it that will be run. Small enough to send anywhere.
+
+    `from_sources` means that its sources are compiled in place of a binary that cannot be loaded.
+    """
 
     path: Path
     sha256: str
     kind: Kind
     description: Description = field(compare=False, repr=False)
     warnings: tuple[str, ...] = field(default=(), compare=False)
+    from_sources: bool = False
 
     def __hash__(self) -> int:
         return hash(self.sha256)
@@ -96,7 +100,8 @@ class Fmu:
 
     def library(self) -> Path:
         """Return the shared library for this platform, compiling the sources if need be."""
-        return binaries.find_library(self.files, self.interface, str(self.path))
+        find = binaries.built_library if self.from_sources else binaries.find_library
+        return find(self.files, self.interface, str(self.path))
 
     def port(
         self,
@@ -146,8 +151,11 @@ def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
         warnings.append(
             f"the library {library.name} is not named after the model identifier {side.identifier}"
         )
+    fault = library and binaries.fault_mended_by_sources(library, folder / "files", side, str(path))
+    if fault:
+        warnings.append(f"its binary {fault}, so its sources are compiled and run instead")
     named = tuple(f"{path.name}: {warning}" for warning in warnings)
-    return Fmu(path, sha256, side.kind, description, named)
+    return Fmu(path, sha256, side.kind, description, named, from_sources=bool(fault))
 
 
 def cached_folder(sha256: str) -> Path:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fmu_tools.archive import Fmu, Port, Variable, read_fmu
 from fmu_tools.errors import InputError, PassivenetError
-from fmu_tools.reading.binaries import platforms, source_files
+from fmu_tools.reading.binaries import has_sources, platforms
 from fmu_tools.reading.description import FLOAT_TYPES, Kind, Scalar
 from fmu_tools.runner import Runner
 from fmu_tools.shard import InstanceSpec, Shard
@@ -65,6 +65,12 @@ def inspect_fmu(
     fmu = read_fmu(path, kind=interface)
     inputs, outputs = (_ports(fmu, causality) for causality in ("input", "output"))
     why_not = remedy = None
+    warnings = list(fmu.warnings)
+    if outputs and not fmu.lookup.declares("output"):
+        warnings.append(
+            f"{fmu.path.name} declares no real output, so its local variables are listed as "
+            "outputs. Name one as the agent's `output`."
+        )
     with Runner(workers=1, timeout=timeout) as runner:
         try:
             _try_out(runner, fmu, inputs, outputs)
@@ -80,7 +86,7 @@ def inspect_fmu(
         kind=fmu.kind,
         kinds=fmu.kinds,
         platforms=platforms(fmu.files),
-        has_sources=bool(source_files(fmu.files, fmu.interface)),
+        has_sources=has_sources(fmu.files),
         constant_step=fmu.constant_step,
         suggested_step=fmu.suggested_step,
         once_per_process=fmu.interface.once_per_process,
@@ -95,7 +101,7 @@ def inspect_fmu(
         runs_here=why_not is None,
         why_not=why_not,
         remedy=remedy,
-        warnings=(*fmu.warnings, *runner.warnings),
+        warnings=(*warnings, *runner.warnings),
     )
 
 

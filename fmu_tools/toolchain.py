@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -63,11 +64,13 @@ def compile_library(
     include_dirs: Iterable[StrPath] = (),
     defines: Iterable[str] = (),
     flags: Sequence[str] = (),
+    libraries: Sequence[str] = (),
 ) -> None:
     """Compile and link `sources` into the shared library `out`, which appears whole or not at all.
 
-    Each of `defines` is `NAME` or `NAME=VALUE`; `flags` take GCC's form. Raises InputError where
-    there is no compiler, and RunError, with the compiler's message, where it fails.
+    Each of `defines` is `NAME` or `NAME=VALUE`; `flags` take GCC's form, as do `libraries`, which
+    follow the sources. Raises InputError where there is no compiler, and RunError, with the
+    compiler's message, where it fails.
     """
     target = Path(out).absolute()
     files = [str(Path(source).absolute()) for source in sources]
@@ -76,13 +79,11 @@ def compile_library(
     with tempfile.TemporaryDirectory(prefix=".compile-", dir=target.parent) as scratch:
         command = [
             *compiler,
-            "-O2",
-            "-g0",
-            *_platform_flags(),
-            *(f"-I{Path(folder).absolute()}" for folder in include_dirs),
-            *(f"-D{define}" for define in defines),
+            *_compile_flags(include_dirs, defines),
+            *_link_flags(),
             *flags,
             *files,
+            *libraries,
             "-o",
             f"./{target.name}",
             "-lm",
@@ -91,6 +92,21 @@ def compile_library(
         if not (compiler == _zig() and _links_without_zig_runtime(command, Path(scratch))):
             _run(command, Path(scratch), place=place)
         (Path(scratch) / target.name).replace(target)
+
+
+def compile_object(
+    source: Path,
+    out: Path,
+    *,
+    include_dirs: Iterable[StrPath] = (),
+    defines: Iterable[str] = (),
+    flags: Sequence[str] = (),
+    folder: Path,
+) -> None:
+    """Compile one source for `compile_library` to link. Paths in `flags` start from `folder`."""
+    options = [*_compile_flags(include_dirs, defines), *flags]
+    files = [str(source.absolute()), "-o", str(out.absolute())]
+    _run([*find_compiler(), *options, "-c", *files], folder, place=str(source))
 
 
 def _chosen_compiler(chosen: str) -> list[str]:
@@ -146,8 +162,20 @@ def _links_without_zig_runtime(command: list[str], folder: Path) -> bool:
     return True
 
 
-def _platform_flags() -> list[str]:
-    return {"win32": ["-shared"], "darwin": ["-dynamiclib"]}.get(sys.platform, ["-shared", "-fPIC"])
+def _compile_flags(include_dirs: Iterable[StrPath], defines: Iterable[str]) -> list[str]:
+    return [
+        "-O2",
+        "-g0",
+        *([] if sys.platform == "win32" else ["-fPIC"]),
+        *(f"-I{Path(folder).absolute()}" for folder in include_dirs),
+        *(f"-D{define}" for define in defines),
+    ]
+
+
+def _link_flags() -> list[str]:
+    # Without -Bsymbolic, a call to a model's own `step` or `index` goes to the C library's.
+    elf = ["-shared", "-Wl,-Bsymbolic"]
+    return {"win32": ["-shared"], "darwin": ["-dynamiclib"]}.get(sys.platform, elf)
 
 
 def _run(command: list[str], folder: Path, *, place: str) -> None:
@@ -170,7 +198,8 @@ def _run(command: list[str], folder: Path, *, place: str) -> None:
     if done.returncode != 0:
         message = done.stdout.decode(errors="replace").strip()
         # Warnings may precede the first error by pages.
-        first_error = message.rfind("\n", 0, max(message.find("error"), 0)) + 1
+        found = re.search(r"error:|undefined|multiple definition|cannot find", message)
+        first_error = message.rfind("\n", 0, found.start() if found else 0) + 1
         raise RunError(
             f"the C compiler {command[0]} failed with status {done.returncode}:\n"
             f"{message[first_error : first_error + _MESSAGE_LIMIT]}",

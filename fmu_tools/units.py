@@ -1,19 +1,80 @@
-"""Convert between the units of two ports, by the definitions in their FMUs."""
+"""Convert between the units of two ports, by their definitions in the FMUs or by their symbols."""
 
-from fmu_tools.reading.description import Port
+import math
+from dataclasses import replace
+
+from fmu_tools.reading.description import BASE_UNITS, Port, UnitDefinition
+
+_SPELLINGS = {
+    "°C": "degC", "°F": "degF", "°": "deg", "°/s": "deg/s", "degree": "deg", "degrees": "deg",
+    "radian": "rad", "rad/sec": "rad/s", "RPM": "rpm", "r/min": "rpm", "r/s": "rev/s",
+    "rps": "rev/s",
+}  # fmt: skip
+# A turn, and a turn a minute; a degree, and its minute. A factor of one of these marks an angle.
+_PARTS_OF_A_TURN = (1, 60, 360, 21600)
+# FMUs write factors such as 0.10472.
+_FACTOR_PRECISION = 1e-4
 
 
 def conversion(source: Port, target: Port) -> tuple[float, float] | None:
     """Return (factor, offset), where factor·value + offset is in `target`'s unit.
 
-    A port without a unit is taken to be in the other's. The result is None where the units
-    differ and the FMUs do not define both, or define them as different quantities.
+    A port without a unit is taken to be in the other's. Beside an angle, a hertz is one turn a
+    second. Beside a difference, such as one of temperature, the other is a difference too. The
+    result is None where a unit is unknown, or the two are not known to be of one quantity.
     """
     if source.unit is None or target.unit is None:
         return 1.0, 0.0
-    have, want = source.unit_definition, target.unit_definition
-    if have is None or want is None:
-        return (1.0, 0.0) if source.unit == target.unit else None
-    if have.exponents != want.exponents:
+    defined = source.unit_definition, target.unit_definition
+    if source.unit == target.unit and (None in defined or defined[0] == defined[1]):
+        return 1.0, 0.0
+    have, want = _meaning(source), _meaning(target)
+    if have is None or want is None or have.exponents != want.exponents:
         return None
-    return have.factor / want.factor, (have.offset - want.offset) / want.factor
+    if have.angle != want.angle:
+        have, want = _as_angle(source.unit, have), _as_angle(target.unit, want)
+    if have.angle != want.angle and source.unit != target.unit:
+        return None
+    offset = 0.0 if source.relative or target.relative else have.offset - want.offset
+    return have.factor / want.factor, offset / want.factor
+
+
+def has_offset(port: Port) -> bool:
+    """Whether a difference in this unit converts otherwise than a level does."""
+    meaning = _meaning(port)
+    return meaning is not None and meaning.offset != 0
+
+
+def _meaning(port: Port) -> UnitDefinition | None:
+    """The FMU's definition, with the angle that many tools leave out of it; else the symbol's."""
+    defined, usual = port.unit_definition, _usual(port.unit or "")
+    if defined is None or defined.angle:
+        return defined or usual
+    if usual is not None and usual.angle and usual.exponents == defined.exponents:
+        if _close(defined.factor * math.tau**usual.angle, usual.factor):
+            return usual  # The tool counts turns.
+        return replace(defined, angle=usual.angle)
+    if any(_close(defined.factor * parts, math.tau) for parts in _PARTS_OF_A_TURN):
+        return replace(defined, angle=1)
+    return defined
+
+
+def _usual(symbol: str) -> UnitDefinition | None:
+    from fmu_tools.export.unit_symbols import parse_unit  # The exporter is slow to import.
+
+    unit = parse_unit(_SPELLINGS.get(symbol, symbol))
+    if unit is None:
+        return None
+    exponents = tuple(unit.exponents.get(base, 0) for base in BASE_UNITS)
+    return UnitDefinition(exponents, unit.factor, unit.offset, unit.exponents.get("rad", 0))
+
+
+def _as_angle(symbol: str, unit: UnitDefinition) -> UnitDefinition:
+    """A bare 1/s may count turns or radians, so only the hertz has an angle."""
+    if unit.angle or "Hz" not in symbol.partition("/")[0]:
+        return unit
+    return replace(unit, factor=unit.factor * math.tau, angle=1)
+
+
+def _close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=_FACTOR_PRECISION)

@@ -1,34 +1,33 @@
 """Find the FMU's library for this platform, or compile it from the FMU's sources."""
 
 import hashlib
-import importlib.util
 import logging
-import platform
-import sys
+import os
+import re
+import shutil
+import subprocess
 from pathlib import Path
 
 from fmu_tools.errors import InputError, PassivenetError
-from fmu_tools.files import whole_file
 from fmu_tools.reading.description import Interface
+from fmu_tools.reading.host import LIBRARY_SUFFIX, PLATFORM, PLATFORM_FOLDERS, fmpy_folder
 
-_SYSTEM, _FMI2_SYSTEM, LIBRARY_SUFFIX = {
-    "win32": ("windows", "win", ".dll"),
-    "darwin": ("darwin", "darwin", ".dylib"),
-}.get(sys.platform, ("linux", "linux", ".so"))
-_BITS = 64 if sys.maxsize > 2**32 else 32
-_ARM = platform.machine().lower() in ("aarch64", "arm64")
+__all__ = [
+    "LIBRARY_SUFFIX",
+    "PLATFORM",
+    "built_library",
+    "fault_mended_by_sources",
+    "find_library",
+    "fmpy_folder",
+    "has_sources",
+    "platforms",
+    "shipped_library",
+]
 
-PLATFORM = f"{'aarch64' if _ARM else 'x86_64' if _BITS == 64 else 'x86'}-{_SYSTEM}"
-_PLATFORM_FOLDERS = (PLATFORM, f"{_FMI2_SYSTEM}{_BITS}")
 _BUILD_SCRIPTS = ("configure", "configure.ac", "Makefile", "Makefile.in", "CMakeLists.txt")
+_ASK_VENDOR = "Export the FMU on this platform, or ask its vendor for one built for it."
 
-
-def fmpy_folder() -> Path:
-    """Return where FMPy keeps the standard's headers and schemas, without its slow import."""
-    spec = importlib.util.find_spec("fmpy")
-    if spec is None or spec.origin is None:
-        raise ModuleNotFoundError("FMPy is not installed", name="fmpy")
-    return Path(spec.origin).parent
+_log = logging.getLogger(__name__)
 
 
 def platforms(files: Path) -> tuple[str, ...]:
@@ -41,63 +40,90 @@ def shipped_library(files: Path, interface: Interface) -> Path | None:
     """Return the library named after the model identifier, or else the one that can be meant."""
     libraries = [
         library
-        for name in _PLATFORM_FOLDERS
+        for name in PLATFORM_FOLDERS
         for library in sorted((files / "binaries" / name).glob(f"*{LIBRARY_SUFFIX}"))
     ]
     for library in libraries:
         if library.stem == interface.identifier:
             return library
-    if len(libraries) > 1:
-        symbols = (b"fmi2Instantiate", b"fmi3Instantiate")
-        libraries = [path for path in libraries if any(s in path.read_bytes() for s in symbols)]
+    symbols = (b"fmi2Instantiate", b"fmi3Instantiate")
+    distinct = {path.resolve(): path for path in libraries if path.is_file()}.values()
+    libraries = [path for path in distinct if any(s in path.read_bytes() for s in symbols)]
     return libraries[0] if len(libraries) == 1 else None
 
 
-def source_files(files: Path, interface: Interface) -> list[Path]:
-    """Return the sources to compile: those that the FMU lists, or else those that it holds."""
-    folder = files / "sources"
-    if interface.sources.files:
-        return [folder / name.replace("\\", "/") for name in interface.sources.files]
-    return sorted(folder.glob("all.c")) or sorted(folder.glob("*.c"))
+def has_sources(files: Path) -> bool:
+    return any(path.suffix in (".c", ".cc", ".cpp", ".cxx") for path in files.glob("sources/**/*"))
 
 
 def find_library(files: Path, interface: Interface, place: str) -> Path:
     """Return a library to load, compiling it on first use where there are only sources."""
-    shipped = shipped_library(files, interface)
-    if shipped is not None:
+    if shipped := shipped_library(files, interface):
         return shipped
-    key = hashlib.sha256(repr(interface.sources).encode()).hexdigest()[:12]
-    built = files.parent / "built" / PLATFORM / f"{key}{LIBRARY_SUFFIX}"
-    if built.is_file():
-        return built
     found = platforms(files)
-    lack = f"the FMU has no binary for this platform ({' or '.join(_PLATFORM_FOLDERS)})"
-    if any(name in _PLATFORM_FOLDERS for name in found):
+    lack = f"the FMU has no binary for this platform ({' or '.join(PLATFORM_FOLDERS)})"
+    if any(name in PLATFORM_FOLDERS for name in found):
         lack = f"none of the FMU's libraries is named {interface.identifier}{LIBRARY_SUFFIX}"
     elif found:
         lack += f", only for {', '.join(found)}"
-    remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
-    if not source_files(files, interface):
+    if not (has_sources(files) or (files / "sources" / "buildDescription.xml").is_file()):
+        remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
         raise InputError(lack, place=place, remedy=remedy)
     if found and _needs_own_build(files):
-        raise InputError(
-            f"{lack}, and its sources need their vendor's build scripts",
-            place=place,
-            remedy="Export the FMU on this platform, or ask its vendor for one built for it.",
-        )
-
-    from fmu_tools.toolchain import has_compiler
-
-    logging.getLogger(__name__).info("Compiling the sources of %s", place)
+        cause = f"{lack}, and its sources need their vendor's build scripts"
+        raise InputError(cause, place=place, remedy=_ASK_VENDOR)
     try:
-        _compile(files, interface, built)
+        return built_library(files, interface, place)
     except PassivenetError as error:
+        # The toolchain's own advice is for those who wrote the sources.
+        remedy = error.remedy if isinstance(error, InputError) else ""
         raise InputError(
             f"{lack}, and its sources cannot be compiled: {error.cause}",
             place=place,
-            remedy=remedy if has_compiler() else error.remedy,
+            remedy=remedy or _ASK_VENDOR,
         ) from error
+
+
+def built_library(files: Path, interface: Interface, place: str) -> Path:
+    """Return the library that is compiled from the sources, once for each machine."""
+    key = hashlib.sha256(repr((interface.identifier, interface.listed_sources)).encode())
+    built = files.parent / "built" / PLATFORM / f"{key.hexdigest()[:12]}{LIBRARY_SUFFIX}"
+    if not built.is_file():
+        from fmu_tools.reading.building import build
+        from fmu_tools.reading.recipe import read_recipe
+
+        _log.info("Compiling the sources of %s", place)
+        build(read_recipe(files, interface, place), files, built)
     return built
+
+
+def fault_mended_by_sources(
+    library: Path, files: Path, interface: Interface, place: str
+) -> str | None:
+    """Say why the shipped library cannot be loaded, if it cannot and the sources do build."""
+    if _needs_own_build(files) or not has_sources(files):
+        return None
+    if fault := _load_fault(library):
+        try:
+            built_library(files, interface, place)
+        except PassivenetError as error:
+            # Loading the binary will then fail, with the cause that the user can act on.
+            _log.info("The sources are no way out: %s", error.cause.partition("\n")[2][:300])
+            return None
+    return fault
+
+
+def _load_fault(library: Path) -> str | None:
+    """Ask the system's loader, which runs none of the library's code for this."""
+    if (ldd := shutil.which("ldd")) is None or LIBRARY_SUFFIX != ".so":
+        return None
+    path = os.pathsep.join(filter(None, [str(library.parent), os.environ.get("LD_LIBRARY_PATH")]))
+    environment = {**os.environ, "LD_LIBRARY_PATH": path, "LC_ALL": "C"}
+    done = subprocess.run([ldd, library], env=environment, capture_output=True, check=False)
+    said = (done.stdout + done.stderr).decode(errors="replace")
+    if missing := re.search(r"(\S+) => not found|version `(\S+)' not found", said):
+        return f"needs {missing[1] or missing[2]}, which is not on this machine"
+    return "is not for this processor" if "not a dynamic executable" in said else None
 
 
 def _needs_own_build(files: Path) -> bool:
@@ -107,22 +133,3 @@ def _needs_own_build(files: Path) -> bool:
     """
     names = {path.name for path in files.glob("sources/*")}
     return "buildDescription.xml" not in names and not names.isdisjoint(_BUILD_SCRIPTS)
-
-
-def _compile(files: Path, interface: Interface, out: Path) -> None:
-    from fmu_tools.toolchain import compile_library
-
-    folder = files / "sources"
-    sources = source_files(files, interface)
-    includes = [folder, *(folder / name for name in interface.sources.include_dirs)]
-    for path in (*sources, *includes):
-        if not path.resolve().is_relative_to(files.resolve()):
-            raise InputError(f"{path.name} lies outside the FMU", place=str(files), remedy="")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    with whole_file(out) as partial:
-        compile_library(
-            sources,
-            partial,
-            include_dirs=[*includes, fmpy_folder() / "c-code"],
-            defines=interface.sources.defines,
-        )

@@ -7,15 +7,20 @@ Scalar = float | int | bool | str
 Kind = Literal["co-simulation", "model-exchange"]
 
 FLOAT_TYPES = ("Float64", "Float32")
+BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd")
 
 
 @dataclass(frozen=True)
 class UnitDefinition:
-    """value in SI = factor·value + offset, with the exponents of kg, m, s, A, K, mol and cd."""
+    """value in SI = factor·value + offset, with the exponents of `BASE_UNITS`.
+
+    The exponent of the radian, `angle`, stands apart, as tools disagree on whether to count it.
+    """
 
     exponents: tuple[int, ...]
     factor: float = 1.0
     offset: float = 0.0
+    angle: int = 0
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,14 @@ class Variable:
     nominal: float | None = None
     items: tuple[tuple[str, int], ...] = ()
     description: str = ""
+    relative: bool = False
 
     def __hash__(self) -> int:
         return self.reference
+
+    @property
+    def resizable(self) -> bool:
+        return any(isinstance(size, str) for size in self.dimensions)
 
     @property
     def settable(self) -> bool:
@@ -56,7 +66,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Port:
-    """A real input or output, or one element of an array of them. None means not declared."""
+    """A real input or output, or one element of an array of them. None means not declared.
+
+    A `relative` port is declared to be a difference, to which its unit's offset does not apply.
+    """
 
     name: str
     unit: str | None = None
@@ -65,15 +78,7 @@ class Port:
     nominal: float | None = None
     start: float | None = None
     unit_definition: UnitDefinition | None = field(default=None, repr=False)
-
-
-@dataclass(frozen=True)
-class Sources:
-    """How to compile an interface. Paths are relative to the FMU's `sources` folder."""
-
-    files: tuple[str, ...] = ()
-    include_dirs: tuple[str, ...] = ()
-    defines: tuple[str, ...] = ()
+    relative: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Interface:
     variable_step: bool
     internal_step: float | None
     reports_steps: bool
-    sources: Sources
+    listed_sources: tuple[str, ...]
 
 
 @dataclass(frozen=True)

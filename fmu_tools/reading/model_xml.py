@@ -7,41 +7,36 @@ Its copy of the standard's schema is used here to report such faults as warnings
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from lxml import etree
 
 from fmu_tools.errors import InputError
-from fmu_tools.reading.binaries import fmpy_folder
 from fmu_tools.reading.description import (
+    BASE_UNITS,
     FLOAT_TYPES,
     Description,
     Interface,
     Kind,
     Scalar,
-    Sources,
     UnitDefinition,
     Variable,
 )
+from fmu_tools.reading.host import fmpy_folder
+from fmu_tools.reading.xml_files import EXPORT_AGAIN, Element, flag, parse_xml
 
-Element = Any
-
-_EXPORT_AGAIN = "Export the FMU again, or ask its vendor for a sound copy."
 _FMI2_TYPES = {"Real": "Float64", "Integer": "Int32"}
 _KINDS: dict[str, Kind] = {"CoSimulation": "co-simulation", "ModelExchange": "model-exchange"}
-# The radian is left out: it is dimensionless, and tools disagree on whether to count it.
-_BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd")
 
 
 def read_description(folder: Path, place: str) -> tuple[Description, tuple[Variable, ...]]:
     """Read the description of the FMU unpacked in `folder`. Errors name `place`."""
     warnings: list[str] = []
-    root = _parse(folder / "modelDescription.xml", place, warnings)
+    root = parse_xml(folder / "modelDescription.xml", place, warnings)
     version = _major_version(root, place)
     warnings += _schema_faults(root, version)
     variables = _variables(root, version, place)
     interfaces = tuple(
-        _interface(element, kind, version, folder, place)
+        _interface(element, kind, version)
         for tag, kind in _KINDS.items()
         for element in root.findall(tag)[:1]
     )
@@ -76,40 +71,6 @@ def read_description(folder: Path, place: str) -> tuple[Description, tuple[Varia
     return description, variables
 
 
-def _parse(path: Path, place: str, warnings: list[str]) -> Element:
-    def parse(encoding: str | None) -> Element:
-        parser = etree.XMLParser(
-            encoding=encoding,
-            resolve_entities=False,
-            no_network=True,
-            load_dtd=False,
-            remove_comments=True,
-            remove_pis=True,
-        )
-        return etree.fromstring(path.read_bytes(), parser)
-
-    try:
-        root = parse(None)
-    except etree.XMLSyntaxError as error:
-        try:
-            root = parse("ISO-8859-1")
-        except etree.XMLSyntaxError:
-            raise InputError(
-                f"{path.name} is not well-formed XML: {error.msg}",
-                place=place,
-                remedy=_EXPORT_AGAIN,
-            ) from error
-        warnings.append(f"{path.name} is not in the encoding that it declares; read as Latin-1")
-    doctype = root.getroottree().docinfo.internalDTD
-    if doctype is not None and doctype.entities():
-        raise InputError(
-            f"{path.name} declares XML entities, which are never expanded",
-            place=place,
-            remedy="Export the FMU without a DOCTYPE: the FMI standard has no use for one.",
-        )
-    return root
-
-
 def _major_version(root: Element, place: str) -> int:
     version = root.get("fmiVersion", "").strip()
     major = version.partition(".")[0]
@@ -134,10 +95,6 @@ def _schema_faults(root: Element, version: int) -> list[str]:
     return [f"modelDescription.xml breaks the schema at line {first.line}: {first.message}{more}"]
 
 
-def _flag(text: str | None) -> bool:
-    return text is not None and text.strip().lower() in ("true", "1")
-
-
 def _finite(text: str | None) -> float | None:
     """Read an optional number. Tools write the largest double to mean no limit."""
     try:
@@ -152,43 +109,22 @@ def _positive(text: str | None) -> float | None:
     return number if number is not None and number > 0 else None
 
 
-def _interface(element: Element, kind: Kind, version: int, folder: Path, place: str) -> Interface:
+def _interface(element: Element, kind: Kind, version: int) -> Interface:
     identifier = element.get("modelIdentifier", "")
     listed = tuple(file.get("name", "") for file in element.findall("SourceFiles/File"))
     return Interface(
         kind=kind,
         identifier=identifier,
-        once_per_process=_flag(element.get("canBeInstantiatedOnlyOncePerProcess")),
-        needs_tool=_flag(element.get("needsExecutionTool")),
+        once_per_process=flag(element.get("canBeInstantiatedOnlyOncePerProcess")),
+        needs_tool=flag(element.get("needsExecutionTool")),
         variable_step=kind == "model-exchange"
-        or _flag(element.get("canHandleVariableCommunicationStepSize")),
+        or flag(element.get("canHandleVariableCommunicationStepSize")),
         internal_step=_positive(element.get("fixedInternalStepSize")),
-        reports_steps=not _flag(element.get("completedIntegratorStepNotNeeded"))
+        reports_steps=not flag(element.get("completedIntegratorStepNotNeeded"))
         if version == 2
-        else _flag(element.get("needsCompletedIntegratorStep")),
-        sources=_build_description(folder, identifier, place) or Sources(listed),
+        else flag(element.get("needsCompletedIntegratorStep")),
+        listed_sources=listed,
     )
-
-
-def _build_description(folder: Path, identifier: str, place: str) -> Sources | None:
-    path = folder / "sources" / "buildDescription.xml"
-    if not path.is_file():
-        return None
-    builds = _parse(path, place, []).findall("BuildConfiguration")
-    builds = [build for build in builds if build.get("modelIdentifier") == identifier]
-    if not builds:
-        return None
-    build = min(builds, key=lambda build: build.get("platform") is not None)
-
-    def names(tag: str) -> tuple[str, ...]:
-        return tuple(item.get("name", "") for item in build.findall(f"SourceFileSet/{tag}"))
-
-    defines = tuple(
-        item.get("name", "") + ("" if item.get("value") is None else f"={item.get('value')}")
-        for item in build.findall("SourceFileSet/PreprocessorDefinition")
-        if not _flag(item.get("optional"))
-    )
-    return Sources(names("SourceFile"), names("IncludeDirectory"), defines)
 
 
 def _units(root: Element) -> dict[str, UnitDefinition]:
@@ -197,9 +133,10 @@ def _units(root: Element) -> dict[str, UnitDefinition]:
         base = unit.find("BaseUnit")
         if base is not None:
             units[unit.get("name")] = UnitDefinition(
-                tuple(int(_finite(base.get(name)) or 0) for name in _BASE_UNITS),
+                tuple(int(_finite(base.get(name)) or 0) for name in BASE_UNITS),
                 _finite(base.get("factor")) or 1.0,
                 _finite(base.get("offset")) or 0.0,
+                int(_finite(base.get("rad")) or 0),
             )
     return units
 
@@ -221,7 +158,7 @@ def _variables(root: Element, version: int, place: str) -> tuple[Variable, ...]:
                 f"variable {element.get('name')!r} cannot be read: its type, value reference or "
                 "size is missing or malformed",
                 place=f"{place}, modelDescription.xml line {element.sourceline}",
-                remedy=_EXPORT_AGAIN,
+                remedy=EXPORT_AGAIN,
             ) from error
         variables.append(variable)
         variables += [replace(variable, name=alias.get("name")) for alias in element.iter("Alias")]
@@ -243,9 +180,6 @@ def _variable(
     fixed = "parameter" in causality.lower()
     usual = "fixed" if fixed else "continuous" if type_name in FLOAT_TYPES else "discrete"
     unit = facts.get("unit") or None
-    definition = units.get(unit or "")
-    if definition is not None and _flag(facts.get("relativeQuantity")):
-        definition = replace(definition, offset=0.0)
     nominal = _finite(facts.get("nominal"))
     items = [] if declared is None else declared.findall("Item")
     return Variable(
@@ -261,7 +195,8 @@ def _variable(
             for size in element.findall("Dimension")
         ),
         unit=unit,
-        unit_definition=definition,
+        unit_definition=units.get(unit or ""),
+        relative=flag(facts.get("relativeQuantity")),
         minimum=_finite(facts.get("min")),
         maximum=_finite(facts.get("max")),
         nominal=abs(nominal) if nominal else None,
@@ -280,7 +215,7 @@ def _start(element: Element, type_name: str) -> tuple[Scalar, ...]:
         return listed if text is None else (text,)
     words = (text or "").split()
     if type_name == "Boolean":
-        return tuple(_flag(word) for word in words)
+        return tuple(flag(word) for word in words)
     try:
         numbers = tuple(float(word) if type_name in FLOAT_TYPES else int(word) for word in words)
     except ValueError:

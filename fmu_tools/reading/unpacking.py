@@ -2,7 +2,10 @@
 
 import errno
 import lzma
+import os
+import re
 import shutil
+import stat
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +18,8 @@ MAX_ARCHIVE_BYTES = 1 << 30
 MAX_UNPACKED_BYTES = 2 << 30
 MAX_XML_BYTES = 256 << 20
 MAX_ENTRIES = 100_000
+_LONGEST_LINK = 4096  # bytes: PATH_MAX on Linux
+_LONGEST_CHAIN = 8  # links to links: the least that POSIX promises
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -62,6 +67,9 @@ def check_archive(path: Path, place: str) -> set[str]:
 
 def unpack(path: Path, folder: Path, place: str) -> list[str]:
     """Unpack an archive that passed `check_archive` into `folder`, and return warnings."""
+    folder = folder.resolve()
+    links: dict[Path, str] = {}
+    warnings = []
     with _opened(path, place) as archive:
         for entry in archive.infolist():
             target = folder.joinpath(*_parts(entry, place))
@@ -69,14 +77,54 @@ def unpack(path: Path, folder: Path, place: str) -> list[str]:
                 target.mkdir(parents=True, exist_ok=True)
                 continue
             target.parent.mkdir(parents=True, exist_ok=True)
-            # A link becomes a plain file, and zipfile stops at the size that the entry declares.
+            # Links are plain files for now, so that nothing is written through one.
+            # zipfile stops at the size that the entry declares.
             with archive.open(entry) as source, target.open("wb") as sink:
                 shutil.copyfileobj(source, sink)
             if entry.external_attr >> 16 & 0o111:
                 target.chmod(0o755)
+            if (text := _link_text(entry, target, folder)) is not None:
+                links[target] = text
         if any("\\" in entry.orig_filename for entry in archive.infolist()):
-            return ["the archive has backslashes in its paths; read as folders"]
-    return []
+            warnings.append("the archive has backslashes in its paths; read as folders")
+    return warnings + [
+        f"the link {link.relative_to(folder).as_posix()} leads to nothing in the archive, and is "
+        "left as a plain file. Pack the file that it stands for"
+        for link in _make_links(links, folder)
+    ]
+
+
+def _link_text(entry: zipfile.ZipInfo, file: Path, folder: Path) -> str | None:
+    """Where the entry leads, if it is a link."""
+    if not 0 < entry.file_size <= _LONGEST_LINK or file.parent == folder:
+        return None
+    content = file.read_bytes()
+    # A tool that repacks an archive keeps a link's text, and may forget that it was a link.
+    library = rb"[\w.+/-]+\.(so[.\d]*|dylib)"
+    forgotten = file.is_relative_to(folder / "binaries") and re.fullmatch(library, content)
+    is_link = stat.S_ISLNK(entry.external_attr >> 16) or forgotten
+    return os.fsdecode(content) if is_link and b"\0" not in content else None
+
+
+def _make_links(links: dict[Path, str], folder: Path) -> list[Path]:
+    """Turn the files into links, but for those that would lead astray, which are returned.
+
+    A link is made once its end is there, so that none is ever dangling or part of a loop.
+    """
+    waiting = dict(links)
+    for _ in range(_LONGEST_CHAIN):
+        for link, text in list(waiting.items()):
+            end = Path(os.path.realpath(link.parent / text))
+            within = end.is_relative_to(folder) and not link.is_relative_to(end)
+            if not within or end in waiting or not os.path.exists(end):  # noqa: PTH110
+                continue
+            link.unlink()
+            try:
+                link.symlink_to(os.path.relpath(end, link.parent), end.is_dir())
+            except OSError:  # Windows keeps links for privileged users.
+                (shutil.copytree if end.is_dir() else shutil.copy)(end, link)
+            del waiting[link]
+    return list(waiting)
 
 
 @contextmanager

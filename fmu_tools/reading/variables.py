@@ -62,34 +62,67 @@ class Variables:
         ):
             raise self._error(
                 f"there is no element {name!r}: {variable.name!r} has the size {list(shape)}",
-                "Count elements from 1.",
+                "Count elements from 1." + _resizing([variable]),
             )
         flat = 0
         for index, size in zip(indices, shape, strict=True):
             flat = flat * size + index - 1
         return variable, flat
 
-    def port_names(self, causality: str) -> Iterator[str]:
-        """Yield the names of the real inputs or outputs, element by element, without aliases."""
-        seen = set()
-        for variable in self._ports:
-            if variable.causality != causality or variable.type not in FLOAT_TYPES:
-                continue
-            if variable.reference in seen:
-                continue
-            seen.add(variable.reference)
+    def variable_of(self, name: str) -> Variable | None:
+        """Like `locate`, for when the structural parameters are not known yet."""
+        match = _ELEMENT.fullmatch(name)
+        array = self.by_name.get(match[1]) if match else None
+        if array is not None and array.resizable and name not in self.by_name:
+            return array
+        found = self.locate(name)
+        return found[0] if found else None
+
+    def port_names(self, causality: str, values: Mapping[str, Any] = _NO_VALUES) -> Iterator[str]:
+        """Yield the names of the real inputs or outputs, element by element, without aliases.
+
+        Where the FMU declares no real output, its local variables that can change stand in.
+        """
+        variables = self._declared(causality)
+        if causality == "output" and not variables:
+            variables = self._changing_locals()
+        for variable in variables:
             if not variable.dimensions:
                 yield variable.name
                 continue
-            for indices in itertools.product(*(range(1, n + 1) for n in self.shape(variable))):
+            shape = self.shape(variable, values)
+            for indices in itertools.product(*(range(1, n + 1) for n in shape)):
                 yield f"{variable.name}[{','.join(map(str, indices))}]"
+
+    def declares(self, causality: str) -> bool:
+        """Whether the FMU declares a real input, or a real output."""
+        return bool(self._declared(causality))
+
+    def _declared(self, causality: str) -> list[Variable]:
+        first: dict[int, Variable] = {}
+        for variable in self._ports:
+            if variable.causality == causality and variable.type in FLOAT_TYPES:
+                first.setdefault(variable.reference, variable)
+        return list(first.values())
+
+    def _changing_locals(self) -> list[Variable]:
+        """Those at the model's top level come first, and derivatives last."""
+        found = [
+            variable
+            for variable in self.all
+            if variable.causality == "local"
+            and variable.type in FLOAT_TYPES
+            and variable.variability in ("continuous", "discrete")
+        ]
+        return sorted(found, key=lambda v: ("der(" in v.name, v.name.count(".")))
 
     def port(self, name: str | None, causality: str, values: Mapping[str, Any]) -> Port:
         if name is None:
-            known = list(itertools.islice(self.port_names(causality), 2))
-            if len(known) != 1:
-                count = f"several real {causality}s" if known else f"no real {causality}"
-                raise self._port_error(f"the FMU has {count}", causality)
+            known = list(itertools.islice(self.port_names(causality, values), 2))
+            declared = known and self.declares(causality)
+            if not declared or len(known) != 1:
+                count = f"several real {causality}s" if declared else f"no real {causality}"
+                raise self._port_error(f"the FMU has {count}", causality, values)
             name = known[0]
         variable, index = self.locate_port(name, causality, values)
         start = variable.start[index or 0 :][:1] or variable.start[:1]
@@ -101,6 +134,7 @@ class Variables:
             variable.nominal,
             float(start[0]) if start else None,
             variable.unit_definition,
+            variable.relative,
         )
 
     def locate_port(
@@ -108,7 +142,7 @@ class Variables:
     ) -> tuple[Variable, int | None]:
         found = self.locate(name, values)
         if found is None:
-            raise self._port_error(f"the FMU has no {causality} {name!r}", causality, name)
+            raise self._port_error(f"the FMU has no {causality} {name!r}", causality, values, name)
         variable, index = found
         # Any real variable can be read, so one that the vendor left local may serve as the output.
         readable = causality == "output" and variable.causality == "local"
@@ -120,13 +154,21 @@ class Variables:
             cause = f"{name!r} is an array, and a port is one element of it"
         else:
             return found
-        raise self._port_error(cause, causality)
+        raise self._port_error(cause, causality, values)
 
-    def _port_error(self, cause: str, causality: str, misspelt: str = "") -> InputError:
-        known = list(itertools.islice(self.port_names(causality), 2000))
+    def _port_error(
+        self, cause: str, causality: str, values: Mapping[str, Any], misspelt: str = ""
+    ) -> InputError:
+        known = list(itertools.islice(self.port_names(causality, values), 2000))
         if not known:
-            return self._error(cause, f"Export the model with a real {causality} at its top level.")
-        choose = f"Choose the {causality} from: {_some(known)}."
+            others = [f"{v.name} ({v.type})" for v in self._ports if v.causality == causality]
+            if others and not self.declares(causality):
+                cause += f". Its {causality}s are {_some(others)}"
+            remedy = _resizing(self._declared(causality)).strip()
+            export = f"Export the model with a real {causality} at its top level."
+            return self._error(cause, remedy or export)
+        among = "" if self.declares(causality) else " its local variables"
+        choose = f"Choose the {causality} from{among}: {_some(known)}."
         return self._error(cause, _guess(misspelt, known) + choose)
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, list[Scalar]]:
@@ -277,6 +319,12 @@ def _flatten(value: Any) -> Iterator[Any]:
             yield from _flatten(item)
     else:
         yield value
+
+
+def _resizing(variables: Iterable[Variable]) -> str:
+    sizes = [size for v in variables for size in v.dimensions if isinstance(size, str)]
+    names = " and ".join(map(repr, dict.fromkeys(sizes)))
+    return f" For more elements, raise {names} among the parameters." if sizes else ""
 
 
 def _guess(name: str, known: Sequence[str]) -> str:

@@ -126,6 +126,8 @@ def _checked_fmu(pattern: FmuAgent | ModelicaAgent, place: Callable[[str], str])
         with _within(place("model")):
             built = build_fmu(pattern.model, source=pattern.source, backend=pattern.backend)
             fmu = open_fmu(built.path)
+    if any(variable.resizable for variable in fmu.variables):
+        return fmu  # A row may change the sizes of arrays, so each is checked on its own.
     with placed(place("input")):
         fmu.port(pattern.input, "input")
     with placed(place("output")):

@@ -25,11 +25,11 @@ def read_columns(table: Table, columns: Iterable[int], fmu: Fmu) -> dict[str, Se
 def _variable(table: Table, header: str, fmu: Fmu) -> tuple[str, Variable]:
     """An exact name comes first, since c and C may be two parameters."""
     try:
-        located = fmu.lookup.locate(header)
+        located = fmu.lookup.variable_of(header)
     except InputError as error:
         raise table.header_error(error.cause, error.remedy) from None
-    if located and located[0].settable:
-        return header, located[0]
+    if located and located.settable:
+        return header, located
     settable = {variable.name: variable for variable in fmu.variables if variable.settable}
     alike = [name for name in settable if column_key(name) == column_key(header)]
     if len(alike) > 1:
@@ -73,8 +73,8 @@ def read_settings(settings: Iterable[str], fmu: Fmu) -> dict[str, Value]:
                 place=f"--set {setting}",
                 remedy="Give each parameter once, such as --set tank.area=2.0.",
             )
-        located = fmu.lookup.locate(name)
-        is_text = located is not None and located[0].type in ("String", "Binary")
+        located = fmu.lookup.variable_of(name)
+        is_text = located is not None and located.type in ("String", "Binary")
         values[name] = text if is_text and not text.startswith(('"', "[")) else _literal(text)
     return values
 

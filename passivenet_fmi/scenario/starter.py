@@ -1,6 +1,7 @@
 """Commented scenarios to start from."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -11,13 +12,14 @@ from pathlib import Path
 from string import Template
 from typing import Literal
 
-from fmu_tools.archive import Fmu, Variable, open_fmu
+from fmu_tools.archive import Fmu, Port, Variable, open_fmu
 from fmu_tools.errors import InputError
 from fmu_tools.files import whole_file
 from fmu_tools.text import printable
 
 _MOST_LISTED = 25
 _EPSILON_OF_NOMINAL = 0.01
+_OFFSET_MEANS = "the FMU is given input_offset + sign * u"
 
 
 @dataclass(frozen=True)
@@ -104,11 +106,15 @@ def agent_names(paths: Sequence[Path]) -> list[str]:
 
 def _entry(name: str, fmu: Fmu, out: Path, warnings: list[str]) -> str:
     lines = ["[[agents]]", f"name = {_quoted(name)}", f"fmu = {_quoted(_relative(fmu.path, out))}"]
-    lines += _port_lines(fmu, "input", out, warnings) + _port_lines(fmu, "output", out, warnings)
+    inlets = _ports(fmu, "input")
+    lines += _port_lines(fmu, inlets, "input", out, warnings)
+    lines += _port_lines(fmu, _ports(fmu, "output"), "output", out, warnings)
+    if not any(map(_resting_value, inlets)):
+        lines.append(f"# input_offset = 0.0  # {_OFFSET_MEANS}")
+    low, high = _example_range(inlets[0])
     lines += [
-        "# input_offset = 0.0  # the FMU is given input_offset + sign * u",
         "# sign = -1  # if the output falls as the input rises",
-        "# input_range = [-10.0, 10.0]  # by default, the input's own min and max",
+        f"# input_range = [{low!r}, {high!r}]  # by default, the input's own min and max",
         "# passivate = true  # add a compensator, if the network does not settle without one",
     ]
     inputs = [variable for variable in fmu.variables if variable.causality == "input"]
@@ -126,22 +132,54 @@ def _entry(name: str, fmu: Fmu, out: Path, warnings: list[str]) -> str:
     return "\n".join(lines)
 
 
-def _port_lines(
-    fmu: Fmu, causality: Literal["input", "output"], out: Path, warnings: list[str]
-) -> list[str]:
-    names = list(islice(fmu.lookup.port_names(causality), _MOST_LISTED))
+def _ports(fmu: Fmu, causality: Literal["input", "output"]) -> list[Port]:
+    names = islice(fmu.lookup.port_names(causality), _MOST_LISTED)
     # With no port at all, this raises the FMU's own message.
-    ports = [fmu.port(name, causality) for name in names] or [fmu.port(None, causality)]
-    lines = [
-        f"{causality} = {_quoted(port.name)}" + (f"  # {_comment(port.unit)}" if port.unit else "")
-        for port in ports
-    ]
-    if len(lines) == 1:
+    return [fmu.port(name, causality) for name in names] or [fmu.port(None, causality)]
+
+
+def _port_lines(
+    fmu: Fmu, ports: list[Port], causality: str, out: Path, warnings: list[str]
+) -> list[str]:
+    lines = []
+    for port in ports:
+        unit = f"  # {_comment(port.unit)}" if port.unit else ""
+        lines.append(f"{causality} = {_quoted(port.name)}{unit}")
+        if causality == "input" and (value := _resting_value(port)):
+            lines.append(f"input_offset = {value!r}".removesuffix(".0") + f"  # {_OFFSET_MEANS}")
+    declared = fmu.lookup.declares(causality)
+    has = f"several {causality}s" if declared else "no real output, but local variables"
+    if len(ports) == 1:
+        if not declared:
+            warnings.append(f"{fmu.path.name} has {has}. The only one is taken: {ports[0].name}.")
         return lines
-    warnings.append(
-        f"{fmu.path.name} has several {causality}s. Before you run {out}, remove the # before one."
+    remove = "remove the # before one"
+    if len(lines) > len(ports):
+        remove += ", and before the input_offset under it"
+    warnings.append(f"{fmu.path.name} has {has}. Before you run {out}, {remove}.")
+    if len(ports) == _MOST_LISTED:
+        lines.append(f"`passivenet inspect` lists all that can be the {causality}.")
+    return [f"# Choose the {causality}: {remove}.", *(f"# {line}" for line in lines)]
+
+
+def _resting_value(inlet: Port) -> float:
+    """The input's start value: zero may be a vacuum, absolute zero or a divisor to the model."""
+    low, high = _limits(inlet)
+    return min(max(inlet.start or 0.0, low), high)
+
+
+def _example_range(inlet: Port) -> tuple[float, float]:
+    """A range that holds the resting value and, where that is not zero, keeps away from zero."""
+    (low, high), rest = _limits(inlet), _resting_value(inlet)
+    half = abs(rest) / 2 or 10.0
+    return max(low, rest - half), min(high, rest + half)
+
+
+def _limits(port: Port) -> tuple[float, float]:
+    return (
+        -math.inf if port.minimum is None else port.minimum,
+        math.inf if port.maximum is None else port.maximum,
     )
-    return [f"# Choose the {causality}: remove the # before one.", *(f"# {x}" for x in lines)]
 
 
 def _parameter_line(variable: Variable) -> str:

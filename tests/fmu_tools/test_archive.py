@@ -98,7 +98,7 @@ def test_unpacking_stays_inside_its_folder(tmp_path, monkeypatch, name):
     assert not list(tmp_path.rglob("out"))
 
 
-def test_links_become_files_and_execute_bits_are_kept(tmp_path):
+def test_links_out_of_the_archive_become_files_and_execute_bits_are_kept(tmp_path):
     path = edited(faulty_fmu(), tmp_path / "car.fmu")
     with zipfile.ZipFile(path, "a") as archive:
         for name, mode in (("resources/link", 0o120777), ("resources/tool", 0o100755)):

@@ -5,10 +5,12 @@ import pytest
 
 from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError
+from passivenet_fmi.agents.prepare import prepare
 from passivenet_fmi.scenario.load import load_scenario
 from passivenet_fmi.scenario.parameters import read_settings
 from passivenet_fmi.scenario.starter import packaged, write_starter
 from tests.support.described import described_fmu
+from tests.support.faulty import edited, faulty_fmu
 
 PARAMETERS = {"tank.area": 2.0, "stages": 3, "on": True, 'the "label"': "A\\B"}
 
@@ -63,3 +65,20 @@ def test_settings_take_the_type_of_their_variable(tmp_path):
     for bad, words in [(["stages"], "NAME=VALUE"), (["stages=1", "stages=2"], "twice")]:
         with pytest.raises(InputError, match=words):
             read_settings(bad, fmu)
+
+
+def test_an_input_that_starts_away_from_zero_rests_there(tmp_path):
+    start = ('causality="input"><Real start="0"', 'causality="input"><Real start="300" min="1"')
+    write_starter([edited(faulty_fmu(), tmp_path / "m.fmu", start)], out := tmp_path / "s.toml")
+    assert "\ninput_offset = 300 " in out.read_text()
+    out.write_text(out.read_text().replace("# input_range", "input_range"))
+    agent = load_scenario(out).network.agents[0]
+    assert (agent.input_offset, agent.input_range) == (300, (150, 450))
+
+
+def test_local_variables_are_offered_where_there_is_no_output(tmp_path):
+    path = edited(faulty_fmu(), tmp_path / "m.fmu", ('causality="output"', 'causality="local"'))
+    starter = write_starter([path, path], out := tmp_path / "s.toml")
+    assert "no real output, but local variables" in starter.warnings[0]
+    out.write_text(out.read_text().replace('# output = "v"', 'output = "v"'))
+    assert prepare(load_scenario(out).network.agents).agents[0].spec.output == "v"
