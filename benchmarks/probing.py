@@ -52,7 +52,7 @@ def workers(bench: Bench) -> Section:
         rows.append((name, *(f"{number(r.probing)} ({number(r.whole)})" for r in runs[name])))
     section.at_most("Relative change of any gain with workers or cluster", [max(differences)], 0)
     section.details += [
-        "Seconds of probing, and in brackets of the whole `synthesize`.",
+        "Seconds of probing, and in brackets of the whole `synthesize` with `check=False`.",
         table(("Workload", "One worker", "Two workers", "A local cluster of two"), rows),
     ]
     return section
@@ -70,5 +70,5 @@ def _design(network: pn.Network, **where: object) -> Timed:
     # Every experiment goes through Runner.each, and nothing else does.
     with patch.object(Runner, "each", timed_each):
         began = time.perf_counter()
-        gains = pn.synthesize(network, epsilon=0.2, fresh=True, **where).gains
+        gains = pn.synthesize(network, epsilon=0.2, fresh=True, check=False, **where).gains
         return Timed(sum(rounds), time.perf_counter() - began, gains)

@@ -9,6 +9,7 @@ import re
 import shutil
 import sys
 import tempfile
+import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -151,11 +152,26 @@ def _stored(folder: Path) -> Build | None:
         return None
 
 
+def _holds_no_fmu(path: Path) -> bool:
+    """Whether there is something else to lose. An empty file only holds a place."""
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "modelDescription.xml" not in archive.namelist()
+    except zipfile.BadZipFile:
+        return True
+
+
 def _copy(fmu: Path, out: Path, sources: Sources) -> Path:
     remedy = "Name a .fmu file in a folder that you can write to."
     if any(out.resolve() == file.path.resolve() for file in sources.files):
         raise InputError("the FMU would overwrite its own source", place=str(out), remedy=remedy)
     try:
+        if out.suffix.lower() != ".fmu" and _holds_no_fmu(out):
+            raise InputError(
+                "it would replace a file that is no FMU", place=str(out), remedy=remedy
+            )
         out.parent.mkdir(parents=True, exist_ok=True)
         with whole_file(out.absolute()) as partial:
             shutil.copyfile(fmu, partial)

@@ -131,6 +131,7 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Co-simulate the network with gains that you give."""
+    from passivenet_fmi.report.folder import simulation_folder
     from passivenet_fmi.report.write import check_writable
     from passivenet_fmi.scenario.load import load_network
     from passivenet_fmi.scenario.tables import read_gain_argument
@@ -155,7 +156,9 @@ def simulate(
             timeout=timeout,
         )
     progress.warn(trajectory.warnings)
-    summaries.show_simulation(trajectory, network.wiring, folder, remarks, json=json)
+    summaries.show_simulation(
+        trajectory, network.wiring, simulation_folder(folder), remarks, json=json
+    )
 
 
 @app.command()

@@ -13,7 +13,6 @@ from passivenet_fmi.cli.terminal import say
 
 GOAL_FAILS, BAD_INPUT, RUN_FAILED, INTERRUPTED = 1, 2, 3, 130
 
-_WRITERS = ("run", "simulate", "probe")
 _FLAGS = ("--json", "--fresh", "--quiet", "-q", "--")
 
 
@@ -81,8 +80,8 @@ def _describe_fault(error: Exception) -> str:
 
 
 def _set_aside_results(arguments: Sequence[str]) -> None:
-    """This reads the arguments loosely, since it may be they that were refused."""
-    if not arguments or arguments[0] not in _WRITERS:
+    """A failed `run` leaves no verdict. It may be its arguments that failed, so read loosely."""
+    if not arguments or arguments[0] != "run":
         return
     out, subject = None, None
     for before, word in pairwise(arguments):
@@ -90,12 +89,13 @@ def _set_aside_results(arguments: Sequence[str]) -> None:
         if before == "--out" or word.startswith("--out="):
             out = Path(word.removeprefix("--out="))
         elif subject is None and not word.startswith("-"):
-            is_named = word.lower().endswith((".toml", ".fmu"))
+            is_named = word.lower().endswith(".toml")
             subject = Path(word) if is_named or not follows_option else None
     folder = out if subject is None else results_folder(out, subject)
-    from passivenet_fmi.report.write import clear_results, has_results
+    from passivenet_fmi.report.folder import has_verdict
+    from passivenet_fmi.report.write import clear_results
 
-    if folder is not None and has_results(folder):
+    if folder is not None and has_verdict(folder):
         try:
             clear_results(folder)
         except InputError:

@@ -63,6 +63,7 @@ def show_simulation(
 
 def show_probe(result: ProbeResult, folder: Path, *, json: bool) -> None:
     from passivenet_fmi.report import wording
+    from passivenet_fmi.report.folder import probe_report
     from passivenet_fmi.report.write import to_json
 
     if json:
@@ -73,7 +74,7 @@ def show_probe(result: ProbeResult, folder: Path, *, json: bool) -> None:
         f"{result.agent.name}: {wording.probe_headline(result)}",
         colour="green" if usable else "red",
     )
-    written = [("Table", str(folder / "samples.csv")), ("Report", str(folder / "report.html"))]
+    written = [("Table", str(folder / "samples.csv")), ("Report", str(probe_report(folder)))]
     say_table([*wording.probe_facts(result), *written])
 
 

@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from passivenet_fmi.report.wording import probe_card, run_card
+
 FORMAT = 1
 
 Verdict = Literal["met", "steady-state-certified", "missed", "not-settled", "uncertified"]
@@ -148,8 +150,6 @@ class Result(Record):
         return self.verdict in ("met", "steady-state-certified")
 
     def _repr_html_(self) -> str:
-        from passivenet_fmi.report.wording import run_card
-
         return run_card(self)
 
 
@@ -164,6 +164,4 @@ class ProbeResult(Record):
     versions: dict[str, str] = {}
 
     def _repr_html_(self) -> str:
-        from passivenet_fmi.report.wording import probe_card
-
         return probe_card(self)

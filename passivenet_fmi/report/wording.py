@@ -1,10 +1,18 @@
 """Results in plain words, shared by the report, the terminal, notebooks and test failures."""
 
+from __future__ import annotations
+
 import heapq
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context, Decimal
+from typing import TYPE_CHECKING
 
-from passivenet_fmi.report.result import EdgeResult, ProbeResult, Result
+import numpy as np
+
+from passivenet_fmi.notebook import card, line_plot
+
+if TYPE_CHECKING:
+    from passivenet_fmi.report.result import EdgeResult, ProbeResult, Result
 
 Facts = list[tuple[str, str]]
 
@@ -222,8 +230,6 @@ def probe_facts(result: ProbeResult) -> Facts:
 
 
 def run_card(result: Result) -> str:
-    from passivenet_fmi.notebook import card
-
     notes = [sentence(result.reason)] if result.reason else []
     notes += [f"Assumed: {line}" for line in assumed(result)]
     notes += [f"Measure next: {line}" for line in next_experiment_lines(result)]
@@ -232,10 +238,6 @@ def run_card(result: Result) -> str:
 
 
 def probe_card(result: ProbeResult) -> str:
-    import numpy as np
-
-    from passivenet_fmi.notebook import card, line_plot
-
     samples = np.array(sorted(result.agent.samples)).reshape(-1, 2)
     return card(
         f"{result.agent.name}: {probe_headline(result)}",

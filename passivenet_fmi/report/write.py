@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +15,13 @@ from typing import TYPE_CHECKING, BinaryIO
 from fmu_tools.errors import InputError
 from fmu_tools.files import whole_file
 from fmu_tools.text import MEBIBYTE, read_text
+from passivenet_fmi.report.folder import (
+    SET_ASIDE,
+    has_verdict,
+    make_room_for_run,
+    mark_simulated,
+    probe_report,
+)
 from passivenet_fmi.spreadsheet import guard
 
 if TYPE_CHECKING:
@@ -21,8 +29,8 @@ if TYPE_CHECKING:
     from passivenet_fmi.cosim.trajectory import Trajectory
     from passivenet_fmi.report.result import ProbeResult, Record, Result
 
-# The files that state a verdict, and the names under which those of an earlier run wait.
-_SET_ASIDE = {"result.json": "result.previous.json", "report.html": "report.previous.html"}
+log = logging.getLogger(__name__)
+
 _RESULT_BYTES = 4096 * MEBIBYTE
 _NUMBERS_AT_ONCE = 200_000
 _NEEDS_QUOTES = re.compile(r'[",;\t|\r\n]|^\s|\s$')
@@ -35,14 +43,12 @@ def clear_results(folder: str | PathLike[str]) -> None:
     """
     folder = Path(folder)
     check_writable(folder)
+    if not has_verdict(folder):
+        return
     with _writing(folder):
-        for name, previous in _SET_ASIDE.items():
+        for name, previous in SET_ASIDE.items():
             if (folder / name).is_file():
                 (folder / name).replace(folder / previous)
-
-
-def has_results(folder: Path) -> bool:
-    return any(os.path.isfile(folder / name) for name in _SET_ASIDE)  # noqa: PTH113
 
 
 def check_writable(folder: Path) -> None:
@@ -63,6 +69,8 @@ def write_run(folder: str | PathLike[str], result: Result, trajectory: Trajector
 
     folder = Path(folder)
     clear_results(folder)
+    with _writing(folder):
+        make_room_for_run(folder)
     gains = [(edge.tail, edge.head, edge.gain) for edge in result.edges if edge.gain is not None]
     _write(folder / "gains.csv", _csv([("from", "to", "gain"), *gains]))
     if trajectory is None:
@@ -74,12 +82,15 @@ def write_run(folder: str | PathLike[str], result: Result, trajectory: Trajector
     _write(folder / "report.html", run_page(result, trajectory))
     _write(folder / "result.json", to_json(result))
     with _writing(folder):
-        for previous in _SET_ASIDE.values():
+        for previous in SET_ASIDE.values():
             (folder / previous).unlink(missing_ok=True)
 
 
 def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
-    """Write samples.csv, in the form that a scenario's `samples` reads, and the report."""
+    """Write samples.csv, in the form that a scenario's `samples` reads, and the report.
+
+    In the folder of a run, the report goes into the subfolder `probe`.
+    """
     from passivenet_fmi.report.page import probe_page
 
     folder = Path(folder)
@@ -90,7 +101,10 @@ def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
         header += ("input_uncertainty", "output_uncertainty")
         rows = [a + b for a, b in zip(agent.samples, agent.uncertainties, strict=True)]
     _write(folder / "samples.csv", _csv([header, *sorted(rows)]))
-    _write(folder / "report.html", probe_page(result))
+    report = probe_report(folder)
+    _write(report, probe_page(result))
+    if report.parent != folder:
+        log.warning("%s is the folder of a run, so the probe's report is %s.", folder, report)
 
 
 class TrajectoryWriter:
@@ -125,6 +139,15 @@ def trajectory_writer(
     with _new_file(Path(path)) as file:
         file.write(_csv([("time", *names)]).encode())
         yield TrajectoryWriter(file, Path(path))
+
+
+@contextmanager
+def simulation_writer(folder: Path, names: Sequence[str]) -> Iterator[TrajectoryWriter]:
+    """Stream the trajectory of `simulate` into its `simulation_folder`."""
+    with trajectory_writer(folder / "trajectory.csv", names) as writer:
+        yield writer
+        with _writing(folder):
+            mark_simulated(folder)
 
 
 def to_json(record: Record) -> str:

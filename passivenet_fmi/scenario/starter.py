@@ -17,6 +17,7 @@ from fmu_tools.errors import InputError
 from fmu_tools.files import whole_file
 from fmu_tools.text import printable
 
+_OTHER_COMMANDS_FILES = (".fmu", ".ssp", ".json", ".csv", ".html")
 _MOST_LISTED = 25
 _EPSILON_OF_NOMINAL = 0.01
 _OFFSET_MEANS = "the FMU is given input_offset + sign * u"
@@ -37,7 +38,7 @@ def packaged(name: str) -> str:
 def write_starter(fmus: Sequence[Path], out: Path, *, force: bool = False) -> Starter:
     """Write a scenario for these FMUs or, with none, the vehicle example."""
     warnings: list[str] = []
-    if out.is_dir() or out.suffix.lower() == ".fmu":
+    if out.is_dir() or out.suffix.lower() in _OTHER_COMMANDS_FILES:
         raise InputError(
             "this cannot be a scenario file", place=str(out), remedy="Give --out NAME.toml."
         )

@@ -23,6 +23,7 @@ from passivenet_fmi.probing.passivity.measure import measure_dynamics
 from passivenet_fmi.probing.passivity.passivation import design_passivated
 from passivenet_fmi.probing.passivity.period import SamplePeriod, longest_period
 from passivenet_fmi.study.bench import Bench, open_bench
+from passivenet_fmi.study.judged import judged
 from passivenet_fmi.study.remarks import grouped, require_running
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
@@ -40,21 +41,25 @@ def synthesize(
     cluster: str | None = None,
     timeout: float | None = None,
     fresh: bool = False,
+    check: bool = True,
     **options: Any,
 ) -> Design:
     """Choose edge gains that bring the norm of the edge errors within `epsilon`.
 
-    `options` are the method's own keys, as under [synthesis] in a scenario. Where no gains are
-    found, the design has none and gives the reason. `run` also checks the design by co-simulation.
+    `options` are the method's own keys, as under [synthesis] in a scenario. The design is
+    co-simulated and judged as by `run`, unless `check` is false. Where it has no gains, does not
+    settle or misses the goal, its `reason` says so. That is also logged as a warning, and so is
+    a goal that was only seen to hold and is not proven.
     """
     chosen = make_method(method, **options)
     with open_study(network, chosen, epsilon, workers, cluster, timeout, fresh) as study:
         design = study.design()
-        if design.gains is not None and design.inputs is None and study.runs:
-            settling = study.check(design).settling
-            if settling.failure is None:
-                design = replace(design, inputs=settling.inputs, outputs=settling.outputs)
-        sampling = study.sampling(design)
+        runs = study.runs and design.gains is not None
+        settling = study.check(design).settling if runs and check else None
+        sampling = study.sampling(design, settling)
+        design = judged(
+            design, settling, network.wiring, passivated=bool(study.passivate.all()), runs=runs
+        )
         warnings = (*study.bench.warnings, *design.warnings, *sampling.warnings)
         return replace(design, sample_period=sampling.period, warnings=warnings)
 

@@ -22,7 +22,8 @@ from passivenet_fmi.cosim.loop import Circuit
 from passivenet_fmi.cosim.recording import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.network.compensation import Compensation
-from passivenet_fmi.report.write import trajectory_writer
+from passivenet_fmi.report.folder import simulation_folder
+from passivenet_fmi.report.write import simulation_writer
 from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
 from passivenet_fmi.synthesis.design import Design
 
@@ -54,11 +55,14 @@ def simulate(
     too. Outputs are reported every `interval`, or else at every step of the master. `tolerance`
     is the absolute error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every
     row is streamed to trajectory.csv in that folder, while the returned rows may be thinned.
+    Where a run's trajectory is there already, the file goes into the subfolder `simulation`.
     """
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate")
     wiring, warnings = network.wiring, []
     if isinstance(gains, Design):
+        if gains.reason is not None:
+            warnings.append(f"This design is not known to meet its goal. {gains.reason}")
         compensation, gains = gains.compensation, gains.gains
     else:
         compensation = Compensation()
@@ -81,8 +85,12 @@ def simulate(
         preparation = prepare(network.agents)
         writer = None
         if out is not None:
-            path = Path(out) / "trajectory.csv"
-            writer = stack.enter_context(trajectory_writer(path, wiring.names))
+            folder = simulation_folder(Path(out))
+            writer = stack.enter_context(simulation_writer(folder, wiring.names))
+            if folder != Path(out):
+                warnings.append(
+                    f"The run's trajectory.csv in {out} is kept. This one is in {folder}."
+                )
 
         def receive(block: tuple[Floats, Floats]) -> None:
             log.info("Co-simulating: t = %.4g s of %.4g s", block[0][-1], stop)

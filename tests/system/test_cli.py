@@ -100,9 +100,11 @@ def test_run_then_simulate_then_export(command, tmp_path):
     assert status == 0 and 9.5 <= gain <= 9.5 * 1.05
     assert out.startswith("met: ") and f"{gain:.5g} on every edge" in out and "report.html" in out
     assert " s] " in err
+    written = {path: path.read_bytes() for path in folder.iterdir()}
 
     status, out, _ = command("simulate pair.toml --gain results/pair/gains.csv --stop 2 --json")
-    table = np.loadtxt(folder / "trajectory.csv", delimiter=",", skiprows=1)
+    table = np.loadtxt(json.loads(out)["trajectory"], delimiter=",", skiprows=1)
+    assert {path: path.read_bytes() for path in written} == written
     rate = 1 + 2 * gain
     assert status == 0 and table[-1, 0] == 2
     assert table[:, 1] == pytest.approx((1 - np.exp(-rate * table[:, 0])) / rate, abs=1e-3)
@@ -164,17 +166,35 @@ def test_a_mistake_is_status_2_with_its_place(command, tmp_path, stale, old, new
         ("run --out=results/pair", "SCENARIO"),
         ("run pair.toml --method ramq", "'ramp'"),
         ("run pair.toml --timeout 0", "timeout"),
-        ("simulate pair.toml --gain 1,5 --stop 1", "'1,5'"),
-        ("simulate pair.toml --gain -1 --stop 1", "gain"),
-        ("simulate pair.toml --gain 1 --stop nan", "stop"),
-        ("simulate pair.toml --gain 1 --stop 1 --interval 0", "interval"),
-        ("probe pair.toml", "pair.toml"),
     ],
 )
 def test_bad_arguments_leave_no_earlier_verdict_and_lose_nothing(command, stale, line, words):
     status, out, err = command(line)
     assert (status, out) == (2, "") and words in err
     assert not stale.exists() and stale.with_name("result.previous.json").read_text() == "{}"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("simulate pair.toml --gain 1 --stpo 1", "--stpo"),
+        ("simulate pair.toml --gain 1,5 --stop 1", "'1,5'"),
+        ("simulate pair.toml --gain -1 --stop 1", "gain"),
+        ("simulate pair.toml --gain 1 --stop nan", "stop"),
+        ("simulate pair.toml --gain 1 --stop 1 --interval 0", "interval"),
+        ("probe pair.toml", "pair.toml"),
+        ("init --force --out results/pair/result.json", "cannot be a scenario"),
+        (
+            "build PassiveNet --model PassiveNet.Agents.FirstOrder --out results/pair/result.json",
+            "no FMU",
+        ),
+        ("export results/pair --out results/pair/result.json", ".ssp"),
+    ],
+)
+def test_another_commands_mistake_leaves_a_runs_result_alone(command, stale, line, words):
+    status, out, err = command(line)
+    assert (status, out) == (2, "") and words in err
+    assert list(stale.parent.iterdir()) == [stale] and stale.read_text() == "{}"
 
 
 def test_a_crash_is_status_3(tmp_path, stale):
