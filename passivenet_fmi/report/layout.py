@@ -2,6 +2,7 @@
 
 import math
 
+import networkx as nx
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -9,7 +10,8 @@ from scipy.sparse import csgraph
 from fmu_tools.arrays import Floats, Ints
 
 _PIVOTS = 50
-_MOST_FOR_STRESS = 300
+# Kamada and Kawai's method weighs every pair of agents, and takes seconds above this.
+_MOST_FOR_STRESS = 150
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
@@ -47,7 +49,9 @@ def _lay_out(graph: sparse.csr_array) -> Floats:
         return np.insert(_circle(count - 1, 2 * math.pi), degrees.argmax(), 0.0, axis=0)
     points = _spread(_pivot_scaling(graph))
     if count <= _MOST_FOR_STRESS:
-        points = _relax(points, csgraph.shortest_path(graph, unweighted=True))
+        start = dict(enumerate(points * csgraph.shortest_path(graph, unweighted=True).max()))
+        placed = nx.kamada_kawai_layout(nx.from_scipy_sparse_array(graph), pos=start, weight=None)
+        points = np.array([placed[agent] for agent in range(count)])
     return _levelled(points, graph)
 
 
@@ -90,17 +94,6 @@ def _spread(points: Floats) -> Floats:
     ranks[order] = np.arange(len(points)) - np.searchsorted(spots[order], spots[order])
     radii, angles = 0.3 * np.sqrt(ranks / len(points)), _GOLDEN_ANGLE * ranks
     return points + np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
-
-
-def _relax(points: Floats, hops: Floats) -> Floats:
-    """Stress majorisation: move each agent towards where its hop counts would put it."""
-    weights = np.divide(1.0, hops**2, out=np.zeros_like(hops), where=hops > 0)
-    spots = (points[:, 0] + 1j * points[:, 1]) * hops.max()
-    for _ in range(100):
-        apart = spots[:, None] - spots[None, :]
-        wanted = spots[None, :] + hops * apart / np.maximum(np.abs(apart), 1e-9)
-        spots = (spots + (weights * wanted).sum(axis=1) / weights.sum(axis=1)) / 2
-    return np.column_stack([spots.real, spots.imag])
 
 
 def _levelled(points: Floats, graph: sparse.csr_array) -> Floats:
