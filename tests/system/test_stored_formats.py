@@ -5,10 +5,15 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import pytest
+
 import passivenet_fmi as pn
+from passivenet_fmi.cli import main
 from passivenet_fmi.probing.store import Key, Store
+from passivenet_fmi.scenario.tables import read_gains
 
 SAVED = Path(__file__).with_name("format_1")
+RING = SAVED / "ring"
 
 
 def contains(now, then):
@@ -19,9 +24,24 @@ def contains(now, then):
     return now == then
 
 
-def test_the_result():
-    saved = json.loads((SAVED / "result.json").read_text(encoding="utf-8"))
-    assert contains(pn.read_result(SAVED).model_dump(mode="json"), saved)
+@pytest.mark.parametrize("folder", [SAVED, RING], ids=["bench samples", "passivated"])
+def test_the_result(folder):
+    saved = json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    assert contains(pn.read_result(folder).model_dump(mode="json"), saved)
+
+
+def test_the_gains_with_their_compensators_and_a_scenario_of_tables(tmp_path, capfd):
+    saved = json.loads((RING / "result.json").read_text(encoding="utf-8"))
+    network = pn.load_scenario(RING / "ring.toml").network
+    gains = read_gains(RING / "gains.csv", network.wiring)
+    assert gains.tolist() == [edge["gain"] for edge in saved["edges"]]
+
+    # Without the washout that result.json holds, these gains make the ring oscillate.
+    line = ["simulate", RING / "ring.toml", "--gain", RING / "gains.csv", "--stop", 100]
+    with pytest.raises(SystemExit, match="0"):
+        main([*map(str, line), "--json", "--out", str(tmp_path)])
+    error = json.loads(capfd.readouterr().out)["final_error"]
+    assert error == pytest.approx(saved["error"], abs=0.01 * saved["epsilon"])
 
 
 def test_the_scenario_and_its_samples():
