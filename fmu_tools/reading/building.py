@@ -1,5 +1,6 @@
 """Compile and link an FMU's sources by their recipe."""
 
+import os
 import re
 import shutil
 import sys
@@ -14,7 +15,7 @@ from fmu_tools.toolchain import compile_library, compile_object
 
 # Other options stay with the compiler: at the link, -ffast-math would change the whole process.
 _FOR_THE_LINKER = ("-l", "-Wl,", "-pthread", "-fopenmp")
-_NO_LIBRARY = re.compile(r"(?:cannot find -l|not found for -l|system library ')([^\s:']+)")
+_NO_LIBRARY = re.compile(r"""(?:cannot find -l|not found for -l|system library ['"])([^\s:'"]+)""")
 _NO_CPP = re.compile(r"cannot execute .cc1plus|cannot find -lstdc\+\+")
 
 
@@ -67,7 +68,12 @@ def _libraries(recipe: Recipe, beside: Path, has_objects: bool) -> list[str]:
         for helper in folder.glob(f"*{LIBRARY_SUFFIX}*"):
             with whole_file(beside / helper.name) as partial:
                 shutil.copy(helper, partial)
-    arguments = [f"-l{name}" for name in recipe.external]
+    # Not every compiler reads LIBRARY_PATH, and the loader would not look there by itself.
+    folders = os.environ.get("LIBRARY_PATH", "").split(os.pathsep) if recipe.external else []
+    searched = [Path(folder).absolute() for folder in folders if folder]
+    arguments = [f"-L{folder}" for folder in searched]
+    arguments += [f"-Wl,-rpath,{folder}" for folder in searched if sys.platform != "win32"]
+    arguments += [f"-l{name}" for name in recipe.external]
     for group in recipe.sets:
         arguments += [option for option in group.options if option.startswith(_FOR_THE_LINKER)]
     if any(group.is_cpp(file) for group in recipe.sets for file in group.files):

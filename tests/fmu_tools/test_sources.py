@@ -115,12 +115,14 @@ def test_what_cannot_be_built_is_named(tmp_path, build, message):
         open_fmu(described_sources(tmp_path / "car.fmu", build))
 
 
-def test_the_advice_for_a_missing_external_library_helps(tmp_path, monkeypatch):
+@pytest.mark.parametrize("library", ["libouter.a", "libouter.so"])
+def test_the_advice_for_a_missing_external_library_helps(tmp_path, monkeypatch, library):
+    monkeypatch.setenv("PASSIVENET_CACHE", str(tmp_path / "cache"))
     build = configuration(source_set("a.c") + '<Library name="outer" external="true"/>')
     path = described_sources(tmp_path / "car.fmu", build, files={"sources/a.c": ASKS_FOR_HELP})
     with pytest.raises(InputError, match=r"'outer', which is not on this machine\n.*LIBRARY_PATH"):
         open_fmu(path)
-    compiled("int help(void) { return 9; }", tmp_path / "libouter.a")
+    compiled("int help(void) { return 9; }", tmp_path / library)
     monkeypatch.setenv("LIBRARY_PATH", str(tmp_path))
     assert answer(path) == 9
 

@@ -37,7 +37,7 @@ def compiled(code, out, *flags):
     static = out.suffix == ".a"
     made = out.with_suffix(".o") if static else out
     command = [*find_compiler(), "-fPIC", "-c" if static else "-shared", "-o", made, "-xc", "-"]
-    subprocess.run([*command, "-xnone", *flags], input=code.encode(), check=True)
+    subprocess.run([*command, "-xnone", "-O2", *flags], input=code.encode(), check=True)
     if static:
         subprocess.run(["ar", "rc", out, made], check=True)
     return out.read_bytes()
