@@ -26,7 +26,7 @@ from fmu_tools.reading.variables import Variables
 __all__ = ["Fmu", "Port", "Variable", "cached_folder", "open_fmu", "read_fmu"]
 
 # Raise the number when the classes in `reading.description` or their meaning change.
-_CACHE_PART = "unpacked-2"
+_CACHE_PART = "unpacked-3"
 _ABANDONED_AFTER_SECONDS = 3600
 
 
@@ -62,12 +62,27 @@ class Fmu:
 
     @property
     def constant_step(self) -> bool:
-        """Whether an instance must keep one communication step from start to end."""
-        return not self.interface.variable_step
+        """Whether an instance moves only by whole steps of one length, from start to end."""
+        return not self.interface.variable_step or self.internal_step is not None
+
+    @property
+    def internal_step(self) -> float | None:
+        """The fixed step of the FMU's own solver in seconds, where it declares one."""
+        return self._seconds(self.interface.internal_step)
 
     @property
     def suggested_step(self) -> float | None:
-        return self.interface.internal_step or self.description.default_step
+        """In seconds."""
+        return self.internal_step or self._seconds(self.description.default_step)
+
+    @property
+    def declared_duration(self) -> float | None:
+        """How long the FMU's default experiment lasts, in seconds."""
+        start, stop = self.description.default_start, self.description.default_stop
+        return None if stop is None or stop <= start else self._seconds(stop - start)
+
+    def _seconds(self, time: float | None) -> float | None:
+        return None if time is None else time * self.description.time_unit
 
     @property
     def folder(self) -> Path:
@@ -123,7 +138,8 @@ class Fmu:
 def open_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
     """Return the FMU at `path`, or raise InputError if it is none or is not for this platform.
 
-    Co-simulation is taken where the FMU offers it, unless `kind` says otherwise.
+    Co-simulation is taken where the FMU offers it, unless `kind` says otherwise or the FMU has
+    input clocks, which are ticked only in model exchange.
     """
     path = Path(path).absolute()
     return _open(path, kind, _identity(path))
@@ -143,6 +159,8 @@ def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
             place=str(path),
             remedy=f"Leave `interface` out, or export the FMU for {kind}.",
         )
+    if description.clocks:
+        offered.sort(key=lambda side: side.kind != "model-exchange")
     libraries = {side: binaries.shipped_library(folder / "files", side) for side in offered}
     side = next((side for side in offered if libraries[side]), offered[0])
     warnings = list(description.warnings)

@@ -21,7 +21,8 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from fmu_tools.errors import InputError, PassivenetError, RunError
-from fmu_tools.processes.place import Child, ChildLost
+from fmu_tools.processes.protocols import Child, ChildLost
+from fmu_tools.processes.supervisor import LocalChild
 
 logger = logging.getLogger(__name__)
 
@@ -257,8 +258,6 @@ def _accept_children(dask_worker: Any) -> str:
 
 async def _hold_child(comm: Any, timeout: float, beat: float) -> None:
     """Relay between the connection and a new child, and end the child with the connection."""
-    from fmu_tools.processes.supervisor import LocalChild
-
     loop = asyncio.get_running_loop()
     outbox: asyncio.Queue[dict[str, bytes]] = asyncio.Queue()
 

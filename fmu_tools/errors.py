@@ -29,9 +29,13 @@ class RunError(PassivenetError):
 
 
 class FmuError(RunError):
-    """One call to one FMU instance failed, crashed or `hung`."""
+    """One call to one FMU instance failed, crashed or `hung`.
+
+    It is `explained` where its cause is known, or the FMU has logged a complaint.
+    """
 
     hung = False
+    explained = False
 
     def __init__(
         self, cause: str, *, agent: str, call: str, time: float, remedy: str, log: str = ""

@@ -1,19 +1,15 @@
 """Tell what an FMU offers, and whether it runs on this machine."""
 
-import math
 import os
 from dataclasses import dataclass
 
-import numpy as np
-
 from fmu_tools.archive import Fmu, Port, Variable, read_fmu
 from fmu_tools.errors import InputError, PassivenetError
+from fmu_tools.processes.diagnosis import set_out
 from fmu_tools.reading.binaries import has_sources, platforms
 from fmu_tools.reading.description import FLOAT_TYPES, Kind, Scalar
 from fmu_tools.runner import Runner
-from fmu_tools.shard import InstanceSpec, Shard
-
-_TRIAL_STEP = 1e-6
+from fmu_tools.shard import InstanceSpec
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,12 @@ class Inspection:
 
 
 def inspect_fmu(
-    path: str | os.PathLike[str], *, timeout: float | None = None, interface: Kind | None = None
+    path: str | os.PathLike[str],
+    *,
+    timeout: float | None = None,
+    interface: Kind | None = None,
+    start_time: float | None = None,
+    stop_time: float | None = None,
 ) -> Inspection:
     """Describe the FMU, and try it in a child process. Raise InputError if it cannot be read."""
     fmu = read_fmu(path, kind=interface)
@@ -73,7 +74,7 @@ def inspect_fmu(
         )
     with Runner(workers=1, timeout=timeout) as runner:
         try:
-            _try_out(runner, fmu, inputs, outputs)
+            _try_out(runner, fmu, inputs, outputs, start_time, stop_time)
         except PassivenetError as error:
             why_not = error.cause if isinstance(error, InputError) else _with_log(error)
             remedy = error.remedy
@@ -106,20 +107,19 @@ def inspect_fmu(
 
 
 def _try_out(
-    runner: Runner, fmu: Fmu, inputs: tuple[Entry, ...], outputs: tuple[Entry, ...]
+    runner: Runner,
+    fmu: Fmu,
+    inputs: tuple[Entry, ...],
+    outputs: tuple[Entry, ...],
+    start_time: float | None,
+    stop_time: float | None,
 ) -> None:
     fmu.library()
     inlet = fmu.port(inputs[0].name if inputs else None, "input")
     outlet = fmu.port(outputs[0].name if outputs else None, "output")
-    held = np.array([inlet.start or 0.0])
-    step = (fmu.suggested_step if fmu.constant_step else None) or _TRIAL_STEP
-    longest = np.array([step if fmu.constant_step else math.inf])
-
-    def start_and_step(shard: Shard, _: object) -> None:
-        shard.start(held, longest)
-        shard.step(held, step)
-
-    runner.run(start_and_step, [InstanceSpec(fmu.path.stem, fmu, inlet.name, outlet.name)])
+    spec = InstanceSpec(fmu.path.stem, fmu, inlet.name, outlet.name, {}, start_time, stop_time)
+    spec.check_timing()
+    runner.run(lambda shard, _: set_out(shard, spec), [spec])
 
 
 def _with_log(error: PassivenetError) -> str:

@@ -4,20 +4,24 @@ A job is sent to the child with cloudpickle and runs there beside its shard, so 
 costs a round trip. Children last for the runner's life, unless they crash, hang or leak.
 """
 
+import contextlib
 import copy
 import logging
 import math
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self, TypeVar
 
-from fmu_tools.errors import InputError
+from fmu_tools.errors import FmuError, InputError, PassivenetError
+from fmu_tools.processes.diagnosis import Job, diagnose
 from fmu_tools.processes.link import Link, log_here
-from fmu_tools.processes.place import ChildLost, Place, ThisMachine, open_place
-from fmu_tools.shard import InstanceSpec, Shard, ShardLost
+from fmu_tools.processes.place import ThisMachine, open_place
+from fmu_tools.processes.protocols import ChildLost, Place
+from fmu_tools.shard import InstanceSpec, Shard, ShardLost, with_stops
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -29,6 +33,8 @@ _MANY = 600
 _LARGEST_GROUP = 2500
 _MOST_LOSSES = 3
 _MOST_EARLY = 8
+# Where many instances fail, it is the first that are reported.
+_MOST_DIAGNOSED = 4
 
 _log = logging.getLogger(__name__)
 
@@ -103,8 +109,75 @@ class Runner:
     ) -> T:
         """Return job(shard, emit), run beside one shard over all `specs`.
 
-        emit(x) calls on_message(x) here. A crash, an exit or a hang raises FmuError.
+        emit(x) calls on_message(x) here. A crash, an exit or a hang raises FmuError. The job
+        may then be run once more, unheard, to hear the FMU's log.
         """
+
+        def repeat(logged: InstanceSpec) -> object:
+            try:
+                return self._run(job, [logged if s.name == logged.name else s for s in specs], None)
+            except PassivenetError as error:
+                return error
+
+        try:
+            return self._run(job, specs, on_message)
+        except FmuError as error:
+            if culprit := next((spec for spec in specs if spec.name == error.agent), None):
+                diagnose(error, culprit, repeat, self._alone)
+            raise
+
+    def each(
+        self,
+        job: Callable[[Shard, list[P]], Iterator[Mapping[int, object]]],
+        specs: Sequence[InstanceSpec],
+        payloads: Sequence[P],
+    ) -> Iterator[dict[int, object]]:
+        """Run the generator job(shard, payloads) on groups of independent instances.
+
+        The job yields {position in its group: outcome} as instances finish, and this yields
+        {index in `specs`: outcome} at once. A crash, an exit or a hang gives {culprit: FmuError},
+        and the group's unfinished instances run again. Every index is yielded exactly once, and
+        those with an FmuError last.
+        """
+        faults: dict[int, FmuError] = {}
+        with contextlib.closing(self._each(job, specs, payloads)) as batches:
+            for outcomes in batches:
+                faults |= {i: fault for i, fault in outcomes.items() if isinstance(fault, FmuError)}
+                if sound := {i: outcome for i, outcome in outcomes.items() if i not in faults}:
+                    yield sound
+        for index in sorted(faults)[:_MOST_DIAGNOSED]:
+            repeat = partial(self._alone, job, payload=payloads[index])
+            diagnose(faults[index], specs[index], repeat, self._alone)
+        if faults:
+            yield {**faults}
+
+    def with_stops(self, specs: Sequence[InstanceSpec]) -> list[InstanceSpec]:
+        """Return the specs with the stop times that a shard would otherwise find for itself."""
+
+        def find(groups: list[list[InstanceSpec]]) -> list[Any]:
+            job, firsts = partial(_find_stops, self._timeout), [alike[0] for alike in groups]
+            found: dict[int, object] = {}
+            for outcomes in self._each(
+                job, firsts, [alike[:1] + alike[1:][-1:] for alike in groups]
+            ):
+                found |= outcomes
+            return [found[index] for index in range(len(groups))]
+
+        return with_stops(specs, find)
+
+    def _alone(self, job: Job, spec: InstanceSpec, payload: object) -> object:
+        try:
+            (outcomes,) = self._each(job, [spec], [payload])
+        except PassivenetError as error:
+            return error
+        return outcomes[0]
+
+    def _run(
+        self,
+        job: Callable[[Shard, Callable[[Any], None]], T],
+        specs: Sequence[InstanceSpec],
+        on_message: Callable[[Any], None] | None,
+    ) -> T:
         results: list[T] = []
 
         def hear(emitted: tuple[str, Any]) -> None:
@@ -129,18 +202,9 @@ class Runner:
             self._give_back(link, report.worn, remote=False)
         return results[0]
 
-    def each(
-        self,
-        job: Callable[[Shard, list[P]], Iterator[Mapping[int, object]]],
-        specs: Sequence[InstanceSpec],
-        payloads: Sequence[P],
-    ) -> Iterator[dict[int, object]]:
-        """Run the generator job(shard, payloads) on groups of independent instances.
-
-        The job yields {position in its group: outcome} as instances finish, and this yields
-        {index in `specs`: outcome} at once. A crash, an exit or a hang gives {culprit: FmuError},
-        and the group's unfinished instances run again. Every index is yielded exactly once.
-        """
+    def _each(
+        self, job: Job, specs: Sequence[InstanceSpec], payloads: Sequence[object]
+    ) -> Generator[dict[int, object], None, None]:
         if len(specs) != len(payloads):
             raise ValueError(f"{len(specs)} instances have {len(payloads)} payloads")
         if not specs:
@@ -304,11 +368,17 @@ def _next_event(events: queue.SimpleQueue[T]) -> T:
             continue
 
 
-# These two run in the child. Their late imports keep FMPy out of the parent.
+# These run in the child. Their late imports keep FMPy out of the parent.
 def _run_whole(*arguments: Any) -> Any:
     from fmu_tools.processes.jobs import run_whole
 
     return run_whole(*arguments)
+
+
+def _find_stops(*arguments: Any) -> Any:
+    from fmu_tools.processes.jobs import find_stops
+
+    return find_stops(*arguments)
 
 
 def _run_group(*arguments: Any) -> Any:

@@ -2,28 +2,128 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from fmu_tools.arrays import Bools, Floats
-from fmu_tools.errors import FmuError
+from fmu_tools.errors import FmuError, InputError
 
 if TYPE_CHECKING:
     from fmu_tools.archive import Fmu
 
+_GUESSED_STEP = 1e-3
+
 Value = float | int | bool | str | Sequence[float | int | bool | str]
+# Whether values are set before initialisation, again during it, or before and never read back.
+Setting = Literal["before", "again", "unread"]
 
 
 @dataclass(frozen=True)
 class InstanceSpec:
-    """One instance of an FMU, with one input and one output. A port may be an array element."""
+    """One instance of an FMU, with one input and one output. A port may be an array element.
+
+    `start_time` and `stop_time` are the user's, on the FMU's own clock and in its unit. Trials
+    drive the instance near `rest_input`, which is by default the input's start value. No call
+    asks for more than `longest_step` seconds, where the FMU can step so little.
+
+    The last three fields are filled in by trials, and when a failure is repeated.
+    """
 
     name: str
     fmu: Fmu
     input: str
     output: str
     values: Mapping[str, Value] = field(default_factory=dict)
+    start_time: float | None = None
+    stop_time: float | None = None
+    rest_input: float | None = None
+    longest_step: float = math.inf
+    found_stop: float | None = None
+    setting: Setting = "before"
+    logging: bool = False
+
+    @property
+    def origin(self) -> float:
+        """Where the FMU's clock starts."""
+        return self.fmu.description.default_start if self.start_time is None else self.start_time
+
+    @property
+    def timeline(self) -> tuple[Fmu, float]:
+        """Equal for instances that one trial finds a stop time for."""
+        return self.fmu, self.origin
+
+    @property
+    def needs_stop(self) -> bool:
+        """Whether a stop time is still to be found."""
+        return self.stop_time is None and self.found_stop is None
+
+    @property
+    def stop(self) -> float:
+        """The stop time that the FMU is told. It is told none where this is infinite."""
+        known = self.found_stop if self.stop_time is None else self.stop_time
+        return math.inf if known is None else known
+
+    @property
+    def declared_input(self) -> float:
+        return self.fmu.port(self.input, "input", self.values).start or 0.0
+
+    @property
+    def trial_input(self) -> float:
+        return self.declared_input if self.rest_input is None else self.rest_input
+
+    @property
+    def trial_step(self) -> float:
+        """A longest step for `Shard.start`, where nothing has been measured yet."""
+        if not self.fmu.constant_step:
+            return self.longest_step
+        chosen = self.longest_step if math.isfinite(self.longest_step) else self.fmu.suggested_step
+        return self.fmu.internal_step or chosen or _GUESSED_STEP
+
+    def elapsed(self, time: float) -> float:
+        """Return the seconds from the start until the FMU's clock reads `time`."""
+        return (time - self.origin) * self.fmu.description.time_unit
+
+    def check_timing(self) -> None:
+        """Raise InputError for times that make no run, and for a clock that cannot be ticked."""
+        fmu = self.fmu
+        if not (math.isfinite(self.origin) and self.origin < self.stop):
+            raise InputError(
+                f"it would start at {self.origin:.15g} and stop at {self.stop:.15g}",
+                place=str(fmu.path),
+                remedy="Give a finite `start_time` and a later `stop_time`, on the FMU's clock.",
+            )
+        for clock in fmu.description.clocks:
+            ports = (fmu.lookup.locate(name, self.values) for name in (self.input, self.output))
+            remedy = "Export the model with the clock inside it, and not as an input."
+            if clock.interval is None:
+                why = "it has no declared period"
+            elif any(port and port[0].reference in clock.clocked for port in ports):
+                why = "a port belongs to it, and has no value between its ticks"
+            elif fmu.kind != "model-exchange":
+                why = "clocks are ticked only in model exchange"
+                if "model-exchange" in fmu.kinds:
+                    remedy = 'Set `interface = "model-exchange"`.'
+            else:
+                continue
+            raise InputError(
+                f"the input clock {clock.name!r} cannot be ticked: {why}",
+                place=str(fmu.path),
+                remedy=remedy,
+            )
+
+
+def with_stops(
+    specs: Sequence[InstanceSpec], find: Callable[[list[list[InstanceSpec]]], Iterable[float]]
+) -> list[InstanceSpec]:
+    """Fill in the missing stop times. `find` gives one for each group of a `timeline`."""
+    groups: dict[object, list[InstanceSpec]] = {}
+    for spec in specs:
+        if spec.needs_stop:
+            groups.setdefault(spec.timeline, []).append(spec)
+    stops = dict(zip(groups, find(list(groups.values())), strict=True))
+    return [replace(s, found_stop=stops[s.timeline]) if s.needs_stop else s for s in specs]
 
 
 class ShardLost(BaseException):
@@ -42,7 +142,8 @@ class Shard(Protocol):
     """Instances that are stepped together. Arrays have one entry for each instance.
 
     Call order: `start`, then any number of `step`; `start` may be called again at any time.
-    Returned arrays belong to the caller.
+    Returned arrays belong to the caller. Times are in seconds from the start, whatever the FMU's
+    own clock reads. A given value that an instance does not keep raises InputError.
 
     An instance that reports Discard or Error, or gives an output that is not finite, has failed.
     By default that raises its `FmuError`. With `tolerant`, the error goes into `faults` instead,

@@ -10,19 +10,37 @@
 #define SLACK (1 - 1e-12)
 #define CHECK_EVERY 32
 #define BOUND 1e150
+/* A sum of steps may pass the stop time by this share of the run, through rounding alone. */
+#define OVERSHOOT 1e-9
+#define FMI2_TERMINATED 3
+
+uint64_t default_float_modes;
+
+/* In FMI 2, a Discard is also how an FMU asks to end the run. */
+static bool asks_to_end(Trace *trace, Slot *slot) {
+    typedef int (*GetStatus)(void *, int, int *);
+    int ended = 0;
+    if (!slot->get_status) return false;
+    announce(trace, slot, GET_STATUS);
+    int status = returned(((GetStatus)slot->get_status)(slot->instance, FMI2_TERMINATED, &ended));
+    slot->call = DO_STEP;
+    return status == OK && ended;
+}
 
 static inline bool do_step(Trace *trace, Slot *slot, double h, double end) {
     typedef int (*Step2)(void *, double, double, int);
     typedef int (*Step3)(void *, double, double, bool, bool *, bool *, bool *, double *);
     announce(trace, slot, DO_STEP);
     if (slot->version == 2) {
-        if (!passed(slot, ((Step2)slot->do_step)(slot->instance, slot->time, h, 1))) return false;
+        if (!passed(slot, ((Step2)slot->do_step)(slot->instance, slot->time, h, 1))) {
+            return slot->status == DISCARD && asks_to_end(trace, slot) && fail(slot, TERMINATED);
+        }
     } else {
         bool event = false, terminate = false, early = false;
         double reached = end;
         int status = ((Step3)slot->do_step)(
             slot->instance, slot->time, h, true, &event, &terminate, &early, &reached);
-        if (!passed(slot, status)) return false;
+        if (!passed(slot, status) && !(status == DISCARD && terminate)) return false;
         if (terminate) return fail(slot, TERMINATED);
         if (early) return fail(slot, RETURNED_EARLY);
     }
@@ -49,9 +67,12 @@ static inline bool still_bounded(Trace *trace, Slot *slot, int64_t done) {
 }
 
 static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
-    for (int64_t done = 1; slot->ticks < last; slot->ticks++, done++) {
-        double end = (double)(slot->ticks + 1) * slot->max_step;
-        if (!do_step(trace, slot, slot->max_step, end)) return false;
+    for (int64_t done = 1; slot->ticks < last; done++) {
+        int64_t left = last - slot->ticks;
+        int64_t ticks = left < slot->ticks_per_call ? left : slot->ticks_per_call;
+        slot->ticks += ticks;
+        double end = slot->origin + (double)slot->ticks * slot->max_step;
+        if (!do_step(trace, slot, (double)ticks * slot->max_step, end)) return false;
         if (!still_bounded(trace, slot, done)) return false;
     }
     return true;
@@ -73,13 +94,21 @@ static inline bool advance(const Batch *batch, Slot *slot, double input, double 
     slot->call = SET_INPUT;
     if (!isfinite(input)) return fail(slot, BAD_INPUT);
     slot->call = DO_STEP;
-    if (slot->time + h > batch->stop_time) return fail(slot, PAST_STOP);
+    h /= slot->time_unit;
+    double span = slot->stop - slot->origin;
+    double left = slot->constant_step ? span - slot->wanted : slot->stop - slot->time;
+    if (h > left) {
+        if (h > left + OVERSHOOT * span) return fail(slot, PAST_STOP);
+        if (left <= 0) return true;
+        h = left;
+    }
     if (slot->solver) {
         stepped = integrate(trace, slot, input, h);
     } else if (slot->constant_step) {
         slot->wanted += h;
         double last = floor(slot->wanted / slot->max_step + 0.5);
-        if (last * slot->max_step > batch->stop_time || last > 9e18) return fail(slot, PAST_STOP);
+        if (last * slot->max_step * SLACK > span) last--;
+        if (last > 9e18) return fail(slot, PAST_STOP);
         /* With no step to take, nothing is set either: no get may follow a set. */
         if ((int64_t)last <= slot->ticks) return true;
         stepped = set_input(trace, slot, input) && take_ticks(trace, slot, (int64_t)last);

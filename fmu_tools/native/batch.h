@@ -2,6 +2,7 @@
 #ifndef PASSIVENET_BATCH_H
 #define PASSIVENET_BATCH_H
 
+#include <fenv.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -20,7 +21,8 @@ enum {
 
 enum {
     NO_CALL, SET_INPUT, DO_STEP, GET_OUTPUT, SET_TIME, SET_STATES, GET_STATES, GET_NOMINALS,
-    GET_DERIVATIVES, GET_INDICATORS, COMPLETE_STEP, ENTER_EVENT, UPDATE_DISCRETE, ENTER_CONTINUOUS
+    GET_DERIVATIVES, GET_INDICATORS, COMPLETE_STEP, ENTER_EVENT, UPDATE_DISCRETE, ENTER_CONTINUOUS,
+    SET_CLOCK, GET_STATUS
 };
 
 /* The call in progress, in memory that the supervisor can read after a crash or during a hang. */
@@ -36,15 +38,26 @@ typedef struct {
     uint32_t reference, count, index, single_precision;
 } Port;
 
+/* A periodic input clock, which next ticks at first + ticks * interval. */
+typedef struct {
+    double first, interval;
+    int64_t ticks;
+    uint32_t reference;
+} Clock;
+
 typedef struct Solver Solver;
 
+/* Times are those of the FMU's own clock, whose unit is `time_unit` seconds long. */
 typedef struct {
     void *instance, *do_step;
-    Solver *solver; /* only for model exchange */
+    void *get_status; /* only for FMI 2 co-simulation, and optional */
+    Solver *solver;   /* only for model exchange */
+    Clock *clocks;
     Port input, output;
-    double time, max_step;
+    double origin, stop, time_unit, time, max_step;
     double wanted;  /* with a constant step: the sum of all h so far */
     int64_t ticks;  /* with a constant step: the steps taken so far */
+    int64_t ticks_per_call, clock_count;
     double held, next_event;
     int32_t position, version, constant_step, continuous_input, live, status, call;
 } Slot;
@@ -55,8 +68,36 @@ typedef struct {
     const double *inputs, *steps;
     double *outputs;
     Trace *trace;
-    double step, stop_time; /* a step of NaN means that each slot has its own, in `steps` */
+    double step; /* NaN means that each slot has its own, in `steps` */
 } Batch;
+
+/* The traps, the rounding and the flushing to zero. fegetenv costs more than a light FMU's step. */
+static inline uint64_t float_modes(void) {
+#if defined(__x86_64__)
+    uint32_t sse;
+    uint16_t x87;
+    __asm__ volatile("stmxcsr %0\n\tfnstcw %1" : "=m"(sse), "=m"(x87) : : "memory");
+    return (uint64_t)x87 << 32 | (sse & ~(uint32_t)0x3f); /* less the flags of past exceptions */
+#elif defined(__aarch64__)
+    uint64_t control;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(control) : : "memory");
+    return control;
+#else
+    fesetenv(FE_DFL_ENV);
+    return 0;
+#endif
+}
+
+extern uint64_t default_float_modes;
+
+/* The standard has each call restore the floating-point environment, and not every FMU does. */
+static inline int returned(int status) {
+    if (float_modes() != default_float_modes) {
+        fesetenv(FE_DFL_ENV);
+        default_float_modes = float_modes();
+    }
+    return status;
+}
 
 static inline void announce(Trace *trace, Slot *slot, int call) {
     slot->call = call;
@@ -68,7 +109,7 @@ static inline void announce(Trace *trace, Slot *slot, int call) {
 
 /* Record a failure in the slot. A status that the standard does not know counts as Error. */
 static inline bool passed(Slot *slot, int status) {
-    if (status == OK || status == WARNING) return true;
+    if (returned(status) == OK || status == WARNING) return true;
     slot->status = status > WARNING && status <= PENDING ? status : FAILED;
     return false;
 }

@@ -12,6 +12,12 @@
 #define ROOT_FOUND 2
 /* CVODE goes on with steps too short to move its clock, as it does before a singularity. */
 #define MOST_STALLS 10
+/* Ticks that lie closer than this share of a period are one, which rounding has split. */
+#define SAME_TICK 1e-9
+/* An explicit stage moves no state by more than this share of its size, or it is not tried. */
+#define GENTLE 1e-2
+/* Time events that come closer than this share of the step count against its budget. */
+#define DENSEST_EVENTS 1e-8
 
 typedef int (*Vector)(void *, double *, size_t);
 typedef int (*Mode)(void *);
@@ -21,6 +27,7 @@ struct Solver {
     Vector set_states, get_states, get_nominals, get_derivatives, get_indicators;
     void *complete_step, *update_discrete;
     Mode enter_event, enter_continuous;
+    int (*set_clock)(void *, const uint32_t *, size_t, const bool *);
     int (*restart)(void *, double, void *);
     int (*set_tolerances)(void *, double, void *);
     int (*set_stop)(void *, double);
@@ -29,6 +36,7 @@ struct Solver {
     int (*set_user_data)(void *, void *);
     double *(*elements)(void *);
     void *memory, *states, *tolerances;
+    double *work; /* five arrays of the states' size, then two of the indicators' */
     size_t state_count, indicator_count;
     int64_t reports_steps, most_steps, most_iterations;
     double relative_tolerance, absolute_tolerance, below_zero;
@@ -42,22 +50,21 @@ struct Solver {
 static int call_vector(Solver *solver, int call, Vector function, double *values, size_t count) {
     if (count == 0) return OK;
     announce(solver->trace, solver->slot, call);
-    return function(solver->slot->instance, values, count);
+    return returned(function(solver->slot->instance, values, count));
 }
 
 static int move_to(Solver *solver, double elapsed, void *states) {
     Slot *slot = solver->slot;
     slot->time = elapsed >= solver->span ? solver->end : solver->origin + elapsed;
     announce(solver->trace, slot, SET_TIME);
-    int status = solver->set_time(slot->instance, slot->time);
+    int status = returned(solver->set_time(slot->instance, slot->time));
     if (status != OK && status != WARNING) return status;
     return call_vector(
         solver, SET_STATES, solver->set_states, solver->elements(states), solver->state_count);
 }
 
-/* CVODE tries a shorter step on a positive result, and gives up on a negative one. */
-EXPORT int derivatives(double elapsed, void *states, void *out, Solver *solver) {
-    double *rates = solver->elements(out);
+/* Return 0, or 1 where a shorter step may help, or -1 after a failure. CVODE reads it so. */
+static int rates_at(Solver *solver, double elapsed, void *states, double *rates) {
     rates[0] = 0; /* A model without states has one that never moves. */
     int status = move_to(solver, elapsed, states);
     if (status == OK || status == WARNING) {
@@ -70,6 +77,10 @@ EXPORT int derivatives(double elapsed, void *states, void *out, Solver *solver) 
         if (!isfinite(rates[i])) return 1;
     }
     return 0;
+}
+
+EXPORT int derivatives(double elapsed, void *states, void *out, Solver *solver) {
+    return rates_at(solver, elapsed, states, solver->elements(out));
 }
 
 EXPORT int indicators(double elapsed, void *states, double *out, Solver *solver) {
@@ -116,11 +127,34 @@ static bool enter(Solver *solver, int call, Mode function) {
     return passed(solver->slot, function(solver->slot->instance));
 }
 
+static inline double next_tick(const Clock *clock) {
+    return clock->first + (double)clock->ticks * clock->interval;
+}
+
+static bool tick_clocks(Solver *solver) {
+    static const bool active = true;
+    Slot *slot = solver->slot;
+    for (int64_t i = 0; i < slot->clock_count; i++) {
+        Clock *clock = &slot->clocks[i];
+        if (next_tick(clock) > slot->time + SAME_TICK * clock->interval) continue;
+        clock->ticks++;
+        announce(solver->trace, slot, SET_CLOCK);
+        int status = solver->set_clock(slot->instance, &clock->reference, 1, &active);
+        if (!passed(slot, status)) return false;
+    }
+    return true;
+}
+
 static bool finish_event(Solver *solver) {
+    Slot *slot = solver->slot;
     bool again = true;
+    if (!tick_clocks(solver)) return false;
     for (int64_t round = 0; again; round++) {
-        if (round == solver->most_iterations) return fail(solver->slot, ENDLESS);
+        if (round == solver->most_iterations) return fail(slot, ENDLESS);
         if (!update_discrete(solver, &again)) return false;
+    }
+    for (int64_t i = 0; i < slot->clock_count; i++) {
+        slot->next_event = fmin(slot->next_event, next_tick(&slot->clocks[i]));
     }
     return enter(solver, ENTER_CONTINUOUS, solver->enter_continuous);
 }
@@ -140,7 +174,7 @@ static bool complete_step(Solver *solver, bool *event) {
     return !(wide[1] || narrow[1]) || fail(slot, TERMINATED);
 }
 
-static bool restart(Solver *solver) {
+static bool read_states(Solver *solver) {
     Slot *slot = solver->slot;
     size_t count = solver->state_count;
     double *states = solver->elements(solver->states);
@@ -158,6 +192,49 @@ static bool restart(Solver *solver) {
         double nominal = fabs(tolerances[i]);
         tolerances[i] = solver->absolute_tolerance * (nominal > 0 && nominal < INFINITY ? nominal : 1);
     }
+    return true;
+}
+
+/* Cross the stretch in one step of the third-order Runge-Kutta method of Shu and Osher, if Heun's
+ * method agrees with it and no indicator changes its sign. Between the ticks of a fast clock, that
+ * takes far less than a restart of CVODE. Return as `rates_at` does. */
+static int cross_at_once(Solver *solver) {
+    size_t n = solver->state_count ? solver->state_count : 1, m = solver->indicator_count;
+    double h = solver->span, *x = solver->elements(solver->states);
+    double *tolerances = solver->elements(solver->tolerances);
+    double *start = solver->work, *sizes = start + n, *k1 = sizes + n, *k2 = k1 + n, *k3 = k2 + n;
+    double *before = k3 + n, *after = before + m;
+    bool sound = true;
+    for (size_t i = 0; i < n; i++) {
+        start[i] = x[i];
+        sizes[i] = GENTLE * (fabs(x[i]) + tolerances[i] / solver->absolute_tolerance);
+    }
+    if (m && indicators(0, solver->states, before, solver)) return -1;
+    int flag = rates_at(solver, 0, solver->states, k1);
+    for (size_t i = 0; i < n; i++) {
+        x[i] = start[i] + h * k1[i];
+        sound = sound && fabs(x[i] - start[i]) <= sizes[i];
+    }
+    if (!flag) flag = sound ? rates_at(solver, h, solver->states, k2) : 1;
+    for (size_t i = 0; i < n; i++) {
+        x[i] = start[i] + h * (k1[i] + k2[i]) / 4;
+        sound = sound && fabs(x[i] - start[i]) <= sizes[i];
+    }
+    if (!flag) flag = sound ? rates_at(solver, h / 2, solver->states, k3) : 1;
+    for (size_t i = 0; i < n; i++) {
+        x[i] = start[i] + h * (k1[i] + k2[i] + 4 * k3[i]) / 6;
+        double error = h * (2 * k3[i] - k1[i] - k2[i]) / 3;
+        sound = sound && fabs(error) <= solver->relative_tolerance * fabs(x[i]) + tolerances[i];
+    }
+    if (!flag && sound) flag = indicators(h, solver->states, after, solver);
+    for (size_t i = 0; i < m; i++) sound = sound && (before[i] > 0) == (after[i] > 0);
+    if (flag < 0 || (!flag && sound)) return flag;
+    for (size_t i = 0; i < n; i++) x[i] = start[i];
+    return 1;
+}
+
+static bool restart(Solver *solver) {
+    Slot *slot = solver->slot;
     void *memory = solver->memory;
     bool refused = solver->restart(memory, 0, solver->states)
         || solver->set_tolerances(memory, solver->relative_tolerance, solver->tolerances)
@@ -170,6 +247,16 @@ static bool restart(Solver *solver) {
 /* Go to the end of the stretch, or to the first event before it. */
 static bool run_stretch(Solver *solver, double *elapsed, bool *event) {
     Slot *slot = solver->slot;
+    if (!read_states(solver)) return false;
+    if (isfinite(slot->next_event) && solver->span <= slot->max_step) {
+        if (--solver->steps < 0) return fail(slot, ENDLESS);
+        int flag = cross_at_once(solver);
+        if (flag < 0) return false;
+        if (flag == 0) {
+            *elapsed = solver->span;
+            return !solver->reports_steps || complete_step(solver, event);
+        }
+    }
     if (!restart(solver)) return false;
     for (int stalls = 0; *elapsed < solver->span && !*event;) {
         double before = *elapsed;
@@ -190,7 +277,8 @@ bool integrate(Trace *trace, Slot *slot, double input, double h) {
     double end = slot->time + h, left = h;
     solver->trace = trace;
     solver->slot = slot;
-    solver->steps = solver->most_steps + (int64_t)fmin(2 * h / slot->max_step, 1e18);
+    int64_t budget = solver->most_steps + (int64_t)fmin(2 * h / slot->max_step, 1e18);
+    solver->steps = budget;
     if (input != slot->held) {
         slot->held = input;
         if (!enter(solver, ENTER_EVENT, solver->enter_event)) return false;
@@ -204,6 +292,7 @@ bool integrate(Trace *trace, Slot *slot, double input, double h) {
         solver->end = timed ? slot->next_event : end;
         if (!run_stretch(solver, &elapsed, &event)) return false;
         left = elapsed >= solver->span ? end - slot->time : left - elapsed;
+        if (slot->time >= slot->next_event && elapsed >= DENSEST_EVENTS * h) solver->steps = budget;
         if (event || slot->time >= slot->next_event) {
             if (!enter(solver, ENTER_EVENT, solver->enter_event)) return false;
             if (!finish_event(solver)) return false;

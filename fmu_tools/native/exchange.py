@@ -13,9 +13,9 @@ from typing import Any
 from fmpy.fmi2 import fmi2EventInfo
 
 from fmu_tools.errors import InputError
+from fmu_tools.native.calls import Caller
 from fmu_tools.native.compiled import compiled_batch
-from fmu_tools.native.instance import Instance
-from fmu_tools.native.layout import Call, CallFailed, Status
+from fmu_tools.native.layout import Call, CallFailed, ClockSlot, Status
 from fmu_tools.native.library import Library, address
 
 RELATIVE_TOLERANCE = 1e-9
@@ -23,6 +23,9 @@ ABSOLUTE_TOLERANCE = 1e-12  # times each state's nominal value
 _MOST_STEPS = 2_000_000  # in one communication step
 _MOST_ITERATIONS = 1000  # of one event
 _MOST_STALLS = 10
+_SAME_TICK = 1e-9
+_GENTLE = 1e-2
+_DENSEST_EVENTS = 1e-8
 _BELOW_ZERO = -1e-150
 _BDF = _ONE_STEP = _ROOT_FOUND = 2
 
@@ -37,6 +40,7 @@ _FMU_FUNCTIONS = {
     "update_discrete": ("NewDiscreteStates", "UpdateDiscreteStates"),
     "enter_event": ("EnterEventMode", "EnterEventMode"),
     "enter_continuous": ("EnterContinuousTimeMode", "EnterContinuousTimeMode"),
+    "set_clock": ("", "SetClock"),
 }
 _SOLVER_FUNCTIONS = {
     "restart": "CVodeReInit",
@@ -75,7 +79,7 @@ class _Layout(ctypes.Structure):
 
     _fields_ = (
         *((name, c_void_p) for name in (*_FMU_FUNCTIONS, *_SOLVER_FUNCTIONS)),
-        *((name, c_void_p) for name in ("memory", "states", "tolerances")),
+        *((name, c_void_p) for name in ("memory", "states", "tolerances", "work")),
         *((name, c_size_t) for name in ("state_count", "indicator_count")),
         *((name, c_int64) for name in ("reports_steps", "most_steps", "most_iterations")),
         *((name, c_double) for name in ("relative_tolerance", "absolute_tolerance", "below_zero")),
@@ -98,7 +102,7 @@ def _sundials() -> dict[str, Any]:
     return functions
 
 
-def solver_for(instance: Instance) -> "Binding":
+def solver_for(instance: Caller) -> "Binding":
     """Return the solver for a loaded instance."""
     fmu, values = instance.spec.fmu, instance.spec.values
     try:
@@ -139,6 +143,8 @@ class Binding:
             unused |= {"set_states", "get_states", "get_derivatives"}
         if not solver.indicator_count:
             unused.add("get_indicators")
+        if not library.fmu.description.clocks:
+            unused.add("set_clock")
         found = {
             role: library.optional(name) if role in unused else library[name]
             for role, name in self.names.items()
@@ -151,6 +157,7 @@ class Binding:
             memory=solver.memory,
             states=solver.states,
             tolerances=solver.tolerances,
+            work=ctypes.addressof(solver.work),
             state_count=solver.state_count,
             indicator_count=solver.indicator_count,
             reports_steps=self.reports_steps,
@@ -162,9 +169,14 @@ class Binding:
         )
         self.address = ctypes.addressof(self._layout)
 
-    def finish_event(self, instance: Instance) -> None:
+    def finish_event(self, instance: Caller) -> None:
         """Iterate until the discrete states rest, and go on to Continuous-Time Mode."""
         slot = instance.slot
+        for clock in instance.clocks:
+            if _next_tick(clock) <= slot.time + _SAME_TICK * clock.interval:
+                clock.ticks += 1
+                reference, active = ctypes.c_uint32(clock.reference), c_bool(True)
+                instance.require(Call.SET_CLOCK, "SetClock", byref(reference), 1, byref(active))
         for _ in range(_MOST_ITERATIONS):
             if instance.version == 2:
                 info = fmi2EventInfo()
@@ -179,16 +191,17 @@ class Binding:
             if terminate:
                 raise CallFailed(Status.TERMINATED)
             if not again:
+                slot.next_event = min([slot.next_event, *map(_next_tick, instance.clocks)])
                 instance.require(Call.ENTER_CONTINUOUS, "EnterContinuousTimeMode")
                 return
         raise CallFailed(Status.ENDLESS)
 
-    def integrate(self, instance: Instance, value: float, h: float) -> None:
-        """Hold the input at `value` for `h` seconds."""
+    def integrate(self, instance: Caller, value: float, h: float) -> None:
+        """Hold the input at `value` for the time `h`."""
         slot, solver = instance.slot, self.solver
         end, left = slot.time + h, h
-        solver.instance = instance
-        solver.steps = _MOST_STEPS + int(min(2 * h / slot.max_step, 1e18))
+        solver.instance, solver.binding = instance, self
+        solver.steps = budget = _MOST_STEPS + int(min(2 * h / slot.max_step, 1e18))
         if value != slot.held:
             slot.held = value
             instance.require(Call.ENTER_EVENT, "EnterEventMode")
@@ -200,11 +213,17 @@ class Binding:
             solver.end = min(slot.next_event, end)
             elapsed, event = solver.run_stretch()
             left = end - slot.time if elapsed >= solver.span else left - elapsed
+            if slot.time >= slot.next_event and elapsed >= _DENSEST_EVENTS * h:
+                solver.steps = budget
             if event or slot.time >= slot.next_event:
                 instance.require(Call.ENTER_EVENT, "EnterEventMode")
                 self.finish_event(instance)
         if slot.continuous_input:
             instance.set_input(value)
+
+
+def _next_tick(clock: ClockSlot) -> float:
+    return float(clock.first + clock.ticks * clock.interval)
 
 
 class Solver:
@@ -213,13 +232,15 @@ class Solver:
     def __init__(self, state_count: int, indicator_count: int) -> None:
         self.state_count = state_count
         self.indicator_count = indicator_count
-        self.instance: Instance
+        self.instance: Caller
+        self.binding: Binding
         self.origin = self.span = self.end = 0.0
         self.steps = 0
         self._cvode = cvode = _sundials()
         self._elements = cvode["N_VGetArrayPointer"]
         # A model without states has one that never moves.
         self._size = size = max(state_count, 1)
+        self.work = (c_double * (5 * size + 2 * indicator_count))()
         context = c_void_p()
         cvode["SUNContext_Create"](0, byref(context))
         self.states = cvode["N_VNew_Serial"](size, context)
@@ -252,12 +273,15 @@ class Solver:
         """Go to the end of the stretch or its first event. Return the time taken, and which."""
         instance = self.instance
         elapsed, event, stalls = c_double(), False, 0
+        self._read_states()
+        if math.isfinite(instance.slot.next_event) and self.span <= instance.slot.max_step:
+            self._spend_step()
+            if self._cross_at_once():
+                return self.span, self._complete_step()
         self._restart()
         while elapsed.value < self.span and not event:
             before = elapsed.value
-            self.steps -= 1
-            if self.steps < 0:
-                raise CallFailed(Status.ENDLESS)
+            self._spend_step()
             flag = self._cvode["CVode"](
                 self.memory, self.span, self.states, byref(elapsed), _ONE_STEP
             )
@@ -266,32 +290,84 @@ class Solver:
             stalls = 0 if elapsed.value > before else stalls + 1
             if stalls == _MOST_STALLS:
                 raise CallFailed(Status.SOLVER_FAILED)
-            event = flag == _ROOT_FOUND
             self._move_to(elapsed.value, self.states)
-            if instance.solver.reports_steps:
-                wanted, terminate = (c_int() if instance.version == 2 else c_bool() for _ in "ab")
-                flags = (True, byref(wanted), byref(terminate))
-                instance.require(Call.COMPLETE_STEP, "CompletedIntegratorStep", *flags)
-                if terminate:
-                    raise CallFailed(Status.TERMINATED)
-                event = event or bool(wanted)
+            event = self._complete_step() or flag == _ROOT_FOUND
         return elapsed.value, event
+
+    def _spend_step(self) -> None:
+        self.steps -= 1
+        if self.steps < 0:
+            raise CallFailed(Status.ENDLESS)
+
+    def _complete_step(self) -> bool:
+        """Return whether the FMU asks for an event."""
+        if not self.binding.reports_steps:
+            return False
+        wanted, terminate = (c_int() if self.instance.version == 2 else c_bool() for _ in "ab")
+        flags = (True, byref(wanted), byref(terminate))
+        self.instance.require(Call.COMPLETE_STEP, "CompletedIntegratorStep", *flags)
+        if terminate:
+            raise CallFailed(Status.TERMINATED)
+        return bool(wanted)
+
+    def _cross_at_once(self) -> bool:
+        """Try the stretch as one explicit step. If that is too crude, leave the states alone."""
+        x = self._elements(self.states)
+        start = x[: self._size]
+        if self._explicit_step(x, start):
+            return True
+        if self.instance.slot.status:
+            raise CallFailed(self.instance.slot.status)
+        for i, value in enumerate(start):
+            x[i] = value
+        return False
+
+    def _explicit_step(self, x: Any, start: list[float]) -> bool:
+        h, states, tolerances = self.span, range(self._size), self._elements(self.tolerances)
+        k1, k2, k3 = ((c_double * self._size)() for _ in range(3))
+        before, after = ((c_double * self.indicator_count)() for _ in range(2))
+        sizes = [_GENTLE * (abs(x[i]) + tolerances[i] / ABSOLUTE_TOLERANCE) for i in states]
+
+        def gently(moves: list[float]) -> bool:
+            for i in states:
+                x[i] = start[i] + moves[i]
+            return all(abs(x[i] - start[i]) <= sizes[i] for i in states)
+
+        if (
+            (self.indicator_count and self._indicators(0.0, self.states, before, 0))
+            or self._rates_at(0.0, self.states, k1)
+            or not gently([h * k1[i] for i in states])
+            or self._rates_at(h, self.states, k2)
+            or not gently([h * (k1[i] + k2[i]) / 4 for i in states])
+            or self._rates_at(h / 2, self.states, k3)
+        ):
+            return False
+        for i in states:
+            x[i] = start[i] + h * (k1[i] + k2[i] + 4 * k3[i]) / 6
+            error = h * (2 * k3[i] - k1[i] - k2[i]) / 3
+            if not abs(error) <= RELATIVE_TOLERANCE * abs(x[i]) + tolerances[i]:
+                return False
+        return not self._indicators(h, self.states, after, 0) and all(
+            (one > 0) == (other > 0) for one, other in zip(before, after, strict=True)
+        )
 
     def _vector(self, call: Call, role: str, values: Any, count: int) -> None:
         if count:
-            self.instance.require(call, self.instance.solver.names[role], values, count)
+            self.instance.require(call, self.binding.names[role], values, count)
 
-    def _restart(self) -> None:
+    def _read_states(self) -> None:
         states, tolerances = self._elements(self.states), self._elements(self.tolerances)
         states[0] = 0.0
         for i in range(self._size):
             tolerances[i] = 1.0
         self._vector(Call.GET_STATES, "get_states", states, self.state_count)
-        if self.instance.solver.has_nominals:
+        if self.binding.has_nominals:
             self._vector(Call.GET_NOMINALS, "get_nominals", tolerances, self.state_count)
         for i in range(self._size):
             nominal = abs(tolerances[i])
             tolerances[i] = ABSOLUTE_TOLERANCE * (nominal if 0 < nominal < math.inf else 1.0)
+
+    def _restart(self) -> None:
         cvode, memory, max_step = self._cvode, self.memory, self.instance.slot.max_step
         if (
             cvode["CVodeReInit"](memory, 0.0, self.states)
@@ -307,7 +383,9 @@ class Solver:
         self._vector(Call.SET_STATES, "set_states", self._elements(states), self.state_count)
 
     def _derivatives(self, elapsed: float, states: int, out: int, _: int) -> int:
-        rates = self._elements(out)
+        return self._rates_at(elapsed, states, self._elements(out))
+
+    def _rates_at(self, elapsed: float, states: int, rates: Any) -> int:
         rates[0] = 0.0
         try:
             self._move_to(elapsed, states)

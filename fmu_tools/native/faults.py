@@ -2,14 +2,18 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from fmu_tools.errors import FmuError
-from fmu_tools.native.layout import STOP_TIME, Call, Status
+from fmu_tools.errors import FmuError, InputError
+from fmu_tools.native.layout import Call, Status
+from fmu_tools.reading.description import Scalar, Variable
 from fmu_tools.shard import InstanceSpec
 
 # Marks the lines that came through an instance's logger, so that others' can be left out.
 _MARK = b"\x1e"
+# Ends the mark of a message whose status is Discard or worse.
+_COMPLAINT = b"!"
 _TAIL_BYTES = 1 << 16
 _TAIL_LINES = 12
 _LINE_LENGTH = 300
@@ -28,6 +32,9 @@ _FUNCTIONS = {
     Call.ENTER_EVENT: ("EnterEventMode", "EnterEventMode"),
     Call.UPDATE_DISCRETE: ("NewDiscreteStates", "UpdateDiscreteStates"),
     Call.ENTER_CONTINUOUS: ("EnterContinuousTimeMode", "EnterContinuousTimeMode"),
+    Call.SET_CLOCK: ("", "SetClock"),
+    Call.GET_STATUS: ("GetBooleanStatus", ""),
+    Call.SET_LOGGING: ("SetDebugLogging", "SetDebugLogging"),
     Call.INSTANTIATE: ("Instantiate", "Instantiate"),
     Call.SET_UP: ("SetupExperiment", ""),
     Call.ENTER_INITIALIZATION: ("EnterInitializationMode", "EnterInitializationMode"),
@@ -43,56 +50,39 @@ _ACTIVITIES = {
     Call.GET_VALUES: "reading parameters",
 }
 
-CHECK_LIMITS = (
-    "Check the agent's parameters, and set `input_range` or a smaller `step` if the model has "
-    "limits. Otherwise send this message to the FMU's vendor."
-)
 _CAUSES = {
-    Status.DISCARD: (
-        "the FMU returned Discard: it did not finish the call",
-        "Set a smaller `step` for this agent, or an `input_range` in which the model is valid.",
-    ),
-    Status.FAILED: ("the FMU returned Error", CHECK_LIMITS),
-    Status.FATAL: ("the FMU returned Fatal", CHECK_LIMITS),
-    Status.PENDING: (
-        "the FMU returned Pending, though no asynchronous step was asked for",
-        "Export the FMU without asynchronous steps.",
-    ),
-    Status.NOT_FINITE: (
-        "the output is NaN or has overflowed, though the status was OK",
-        CHECK_LIMITS,
-    ),
-    Status.TERMINATED: (
-        "the FMU asked to end the simulation",
-        "An agent must be able to run on. Remove the model's stop condition, or set an "
-        "`input_range` that avoids it.",
-    ),
-    Status.RETURNED_EARLY: (
-        "the FMU returned before the end of the step, though that was not allowed",
-        "Set a smaller `step` for this agent, or export the FMU without early return.",
-    ),
-    Status.SOLVER_FAILED: (
-        "the solver cannot go on: the derivatives are NaN, are refused, or grow without bound",
-        CHECK_LIMITS,
-    ),
-    Status.ENDLESS: (
-        "the model does not reach the end of the step: it chatters between events, or oscillates "
-        "too fast for a step so long",
-        "Give the model's switches some hysteresis, or set a smaller `step` for this agent.",
-    ),
-    Status.PAST_STOP: (
-        f"the step would pass the stop time of {STOP_TIME:g} s",
-        "Simulate a shorter time.",
-    ),
-    Status.BAD_INPUT: (
-        "the input to be set is NaN or infinite",
-        "The loop around this agent has diverged. Check its `sign`, and the gains.",
-    ),
-    Status.NO_INSTANCE: (
-        "the FMU refused to make an instance",
-        "Check that any licence or tool that the FMU needs is available on this machine.",
-    ),
+    Status.DISCARD: "the FMU returned Discard: it did not finish the call",
+    Status.FAILED: "the FMU returned Error",
+    Status.FATAL: "the FMU returned Fatal",
+    Status.PENDING: "the FMU returned Pending, though no asynchronous step was asked for",
+    Status.NOT_FINITE: "the output is NaN or has overflowed, though the status was OK",
+    Status.TERMINATED: "the FMU asked to end the simulation",
+    Status.RETURNED_EARLY: "the FMU returned before the end of the step, though that was not "
+    "allowed",
+    Status.SOLVER_FAILED: "the solver cannot go on: the derivatives are NaN, are refused, or grow "
+    "without bound",
+    Status.ENDLESS: "the model does not reach the end of the step: it chatters between events, or "
+    "oscillates too fast for a step so long",
+    Status.PAST_STOP: "the step would pass the stop time",
+    Status.BAD_INPUT: "the input to be set is NaN or infinite",
+    Status.NO_INSTANCE: "the FMU refused to make an instance",
 }
+# For the other failures, what may help depends on the call, the FMU and its log.
+_REMEDIES = {
+    Status.PENDING: "Export the FMU without asynchronous steps.",
+    Status.TERMINATED: "An agent must be able to run on. Remove the model's stop condition, or "
+    "set an `input_range` that avoids it.",
+    Status.RETURNED_EARLY: "Export the FMU without early return.",
+    Status.ENDLESS: "Give the model's switches some hysteresis, or its oscillation some damping.",
+    Status.BAD_INPUT: "The loop around this agent has diverged. Check its `sign`, and the gains.",
+}
+_VENDOR = "Otherwise send this message to the FMU's vendor."
+# A banner names a licence too, so the line must also say that something is amiss.
+_LICENCE = re.compile(
+    r"^(?=.*licen[cs]).*\b(no|not|cannot|unable|unlicensed|invalid|missing|expired?|denied|"
+    r"fail\w*|error|require\w*|need\w*)\b",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def call_name(spec: InstanceSpec, call: int) -> str:
@@ -112,20 +102,78 @@ def call_name(spec: InstanceSpec, call: int) -> str:
 
 
 def status_error(spec: InstanceSpec, status: int, call: int, time: float, log: bytes) -> FmuError:
-    cause, remedy = _CAUSES[Status(status)]
-    return instance_error(spec, cause, remedy, call, time, log)
+    cause, remedy = _CAUSES[Status(status)], _REMEDIES.get(Status(status))
+    if status == Status.PAST_STOP:
+        cause += f", which is {spec.elapsed(spec.stop):g} s after the start"
+        remedy = "Raise this agent's `stop_time`, or leave it out."
+        if spec.stop_time is None:
+            remedy = "Simulate a shorter time. No later stop time passed the FMU's trial."
+    error = instance_error(spec, cause, call, time, log, remedy=remedy)
+    error.explained |= status in (Status.PAST_STOP, Status.BAD_INPUT, Status.ENDLESS)
+    return error
 
 
 def instance_error(
-    spec: InstanceSpec, cause: str, remedy: str, call: int, time: float, log: bytes
+    spec: InstanceSpec,
+    cause: str,
+    call: int,
+    time: float,
+    log: bytes,
+    *,
+    remedy: str | None = None,
+    hung: bool = False,
 ) -> FmuError:
-    return FmuError(
+    """`time` is on the FMU's clock. Without a `remedy`, one is chosen that fits the call."""
+    tail = log_tail(log, spec.name)
+    if remedy is None and _LICENCE.search(tail):
+        remedy = "The FMU asks for a licence. Make one available on the machine that runs it."
+    error = FmuError(
         cause,
         agent=spec.name,
         call=call_name(spec, call),
-        time=time,
+        time=spec.elapsed(time),
+        remedy=remedy or _advice(spec, Call(call), has_log=bool(tail), hung=hung),
+        log=tail,
+    )
+    error.hung = hung
+    error.explained = _MARK + instance_name(spec.name) + _COMPLAINT + _MARK in log
+    return error
+
+
+def _advice(spec: InstanceSpec, call: Call, *, has_log: bool, hung: bool) -> str:
+    """Name only what can bear on this call: no step is to blame before one has been taken."""
+    fmu, advice = spec.fmu, []
+    if hung:
+        advice.append("If the FMU is only slow, raise `--timeout`.")
+    if hung and spec.stop_time is not None:
+        advice.append("Some FMUs work in proportion to their stop time: leave `stop_time` out.")
+    if has_log and not hung:
+        advice.append("See to what the FMU's log names.")
+    if call in (Call.LOAD, Call.INSTANTIATE):
+        if fmu.interface.needs_tool:
+            advice.append("Install the tool that the FMU says it needs in order to run.")
+    elif call > Call.INSTANTIATE:
+        if spec.values:
+            advice.append("Check the agent's parameters.")
+    else:
+        own_solver = fmu.kind == "co-simulation" and fmu.internal_step is None
+        step = " or a smaller `step`" if own_solver else ""
+        advice.append(
+            f"Check the agent's parameters, and set `input_range`{step} if the model has limits."
+        )
+    return " ".join([*advice, _VENDOR]) if advice else "Send this message to the FMU's vendor."
+
+
+def lost_value_error(
+    spec: InstanceSpec, variable: Variable, given: Sequence[Scalar], found: Sequence[Scalar]
+) -> InputError:
+    wanted, kept = (list(values) if variable.dimensions else values[0] for values in (given, found))
+    remedy = "Set a parameter that determines it, or export the FMU with this value as its default."
+    return InputError(
+        f"the FMU does not keep the value of {variable.name!r}: it was given {wanted!r:.80}, and "
+        f"has {kept!r:.80}",
+        place=f"agent {spec.name!r}, {spec.fmu.path}",
         remedy=remedy,
-        log=log_tail(log, spec.name),
     )
 
 
@@ -134,9 +182,10 @@ def instance_name(agent: str) -> bytes:
     return re.sub(r"[^A-Za-z0-9_-]", "_", agent)[:100].encode()
 
 
-def write_log(instance: bytes | None, message: bytes | None) -> None:
+def write_log(instance: bytes | None, status: int, message: bytes | None) -> None:
     """Add a logger's message to standard error, which in a child process is the log file."""
-    tag = _MARK + (instance or b"").partition(b".")[0] + _MARK
+    name = (instance or b"").partition(b".")[0]
+    tag = _MARK + name + (_COMPLAINT if status >= Status.DISCARD else b"") + _MARK
     os.write(2, b"".join(tag + line + b"\n" for line in (message or b"").splitlines()))
 
 
@@ -157,6 +206,7 @@ def log_tail(log: bytes, agent: str | None = None) -> str:
     for line in reversed(log.splitlines()):
         if line.count(_MARK) >= 2:
             before, tag, message = line.split(_MARK, 2)
+            tag = tag.removesuffix(_COMPLAINT)
             line = before + (message if not tag or own in (None, tag) else b"")
         try:
             text = line.decode()

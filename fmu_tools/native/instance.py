@@ -1,8 +1,8 @@
 """One lifecycle over FMI 2 and FMI 3, for co-simulation and model exchange.
 
 The order of calls is: instantiate; structural parameters, in Configuration Mode; parameters and
-start values; Initialization Mode, with the inputs; the first output; steps; terminate; free.
-An instance is never reset or rolled back, as too many FMUs get those wrong.
+start values; Initialization Mode, with the inputs; all values read back; the first output; steps;
+terminate; free. An instance is never reset or rolled back, as too many FMUs get those wrong.
 """
 
 import ctypes
@@ -11,147 +11,127 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from fmu_tools.native import python_modules
-from fmu_tools.native.layout import (
-    STOP_TIME,
-    Call,
-    CallFailed,
-    PortSlot,
-    Slot,
-    Status,
-    Trace,
-    check,
-)
+from fmu_tools.archive import Fmu
+from fmu_tools.native import python_modules, workspace
+from fmu_tools.native.calls import Caller
+from fmu_tools.native.exchange import Binding, solver_for
+from fmu_tools.native.layout import Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.library import Library, address, callbacks, shared_library
-from fmu_tools.native.values import Assignment, accessor, assignments, read_numbers
-from fmu_tools.reading.description import Scalar, Variable
-from fmu_tools.reading.variables import Variables
+from fmu_tools.native.values import (
+    Assignment,
+    Given,
+    Loss,
+    Reading,
+    assignments,
+    read_numbers,
+    readings,
+)
+from fmu_tools.reading.description import Variable
 from fmu_tools.shard import InstanceSpec
 
-
-class _Port:
-    """The arguments that set or get a port, together with the rest of its array."""
-
-    def __init__(
-        self, verb: str, variable: Variable, index: int, elements: tuple[Scalar, ...], version: int
-    ) -> None:
-        name, c_type = accessor(variable, version)
-        count = len(elements)
-        self.function = verb + name
-        self.index = index
-        self.continuous = variable.variability == "continuous"
-        self.values = (c_type * count)(*elements)
-        self.arguments = (ctypes.pointer(ctypes.c_uint32(variable.reference)), 1, self.values)
-        self.arguments += (count,) if version == 3 else ()  # type: ignore[assignment]
-        array = ctypes.addressof(self.values) if count > 1 else None
-        single = variable.type == "Float32"
-        self._slot = PortSlot(None, array, variable.reference, count, index, single)
-        self._library: Library | None = None
-
-    def slot(self, library: Library) -> PortSlot:
-        if library is not self._library:
-            self._slot.function, self._library = address(library[self.function]), library
-        return self._slot
+# Enough to make a call's own cost vanish, and few enough for a slow FMU to return in time.
+_MOST_TICKS_PER_CALL = 1024
 
 
-# The values are filled in just before each call, so instances can share one.
-_shared_port = functools.lru_cache(maxsize=256)(_Port)
+class Instance(Caller):
+    """One agent's place in a shard. Each `start` makes a new instance of the FMU.
 
-
-class Instance:
-    """One agent's place in a shard. Each `start` makes a new instance of the FMU."""
+    `reset` lists the values that initialisation lost, and `lost` those that are beyond repair.
+    """
 
     def __init__(
         self, spec: InstanceSpec, name: bytes, slot: Slot, trace: Trace, *, private: bool
     ) -> None:
-        self.spec = spec
-        self.slot = slot
-        self.trace = trace
-        self.version = slot.version = spec.fmu.fmi_version
-        self.handle: int | None = None
-        self.solver: Any = None
+        lookup = spec.fmu.lookup
+        resolved = lookup.resolve(spec.values)
+        spec.check_timing()
+        super().__init__(spec, slot, trace, resolved)
+        self.solver: Binding | None = None
+        self.reset: list[Loss] = []
+        self.lost: list[Loss] = []
         self._name = ctypes.c_char_p(name)
         self._private = private
         self._loaded = False
         slot.constant_step = spec.fmu.constant_step
+        slot.origin, slot.stop = spec.origin, spec.stop
+        slot.time_unit = spec.fmu.description.time_unit
 
-        lookup = spec.fmu.lookup
-        resolved = lookup.resolve(spec.values)
-        self._input = self._port(lookup, "input", resolved)
-        self._output = self._port(lookup, "output", resolved)
-        slot.continuous_input = self._input.continuous
-        phases: dict[str, list[tuple[Variable, list[Scalar]]]] = {}
-        for variable_name, elements in resolved.items():
-            variable = lookup.by_name[variable_name]
-            late_or_early = variable.causality in ("input", "structuralParameter")
-            phase = variable.causality if late_or_early else "parameter"
-            phases.setdefault(phase, []).append((variable, elements))
-        self._values = {phase: assignments(given, self.version) for phase, given in phases.items()}
-
-    def call(self, call: int, function: Any, *arguments: Any) -> Any:
-        """Make a call into the FMU where the supervisor can see it, and return its result."""
-        trace, slot = self.trace, self.slot
-        trace.position = slot.position
-        trace.time = slot.time
-        trace.call = slot.call = call
-        trace.count += 1
-        return function(*arguments)
-
-    def require(self, call: int, name: str, *arguments: Any) -> None:
-        """Call the instance's function `name`, and raise CallFailed unless it succeeds."""
-        status = self.call(call, self.library[name], self.handle, *arguments)
-        if status:
-            check(status)
+        given: list[Given] = [(lookup.by_name[n], elements) for n, elements in resolved.items()]
+        given += _other_inputs(spec, given)
+        structural = [g for g in given if g[0].causality == "structuralParameter"]
+        inputs = [g for g in given if g[0].causality == "input"]
+        early = [g for g in given if g[0].causality not in ("structuralParameter", "input")]
+        # A guess is for the FMU to improve on, and a start value holds only at the start.
+        exact = [g for g in early if g[0].initial != "approx"]
+        lasting = [g for g in exact if g[0].causality == "parameter"]
+        self._structural = assignments(structural, self.version)
+        self._early = assignments(early, self.version)
+        again = exact if spec.setting == "again" else []
+        self._initial = assignments(again + inputs, self.version)
+        self._at_start: list[Reading] = []
+        self.lasting: list[Reading] = []
+        if spec.setting != "unread":
+            self.lasting = self._at_start = readings(structural + lasting + inputs, self.version)
+            if len(exact) > len(lasting):
+                self._at_start = readings(structural + exact + inputs, self.version)
 
     def load(self) -> None:
         """Load the library, unless it is loaded. A private copy serves one instance only."""
         if self._loaded:
             return
         fmu, slot = self.spec.fmu, self.slot
-        slot.time = 0.0
+        slot.time = slot.origin
         loader = functools.partial(Library, private=True) if self._private else shared_library
-        self.library: Library = self.call(Call.LOAD, loader, fmu)
+        self.library = self.call(Call.LOAD, loader, fmu)
         self._loaded = True
         slot.input = self._input.slot(self.library)
         slot.output = self._output.slot(self.library)
         if fmu.kind == "co-simulation":
             slot.do_step = address(self.library["DoStep"])
+            if self.version == 2:
+                slot.get_status = address(self.library.optional("GetBooleanStatus"))
         else:
-            from fmu_tools.native.exchange import solver_for
-
             self.solver = solver_for(self)
             slot.solver = self.solver.address
 
     def start(self, first_input: float, max_step: float) -> float:
-        """Make and initialise an instance, after `load`, and return its output at time zero."""
+        """Make and initialise an instance, after `load`, and return its first output."""
         slot = self.slot
-        slot.time = slot.wanted = slot.ticks = slot.status = 0
-        slot.max_step = max_step
+        slot.time = slot.origin
+        slot.wanted = slot.ticks = slot.status = 0
+        for clock in self.clocks:
+            clock.ticks = 0
+        self._choose_step(max_step)
         # The first step sets the input again, as some FMUs forget what they were initialised with.
         slot.held = math.nan
         if not math.isfinite(first_input):
             slot.call = Call.SET_INPUT
             raise CallFailed(Status.BAD_INPUT)
         self._instantiate()
-        if "structuralParameter" in self._values:
-            self.require(Call.CONFIGURE, "EnterConfigurationMode")
-            self._assign(self._values["structuralParameter"])
-            self.require(Call.CONFIGURE, "ExitConfigurationMode")
-        self._assign(self._values.get("parameter", []))
-        experiment = (False, 0.0, 0.0, True, STOP_TIME)
-        if self.version == 2:
-            self.require(Call.SET_UP, "SetupExperiment", *experiment)
-            self.require(Call.ENTER_INITIALIZATION, "EnterInitializationMode")
-        else:
-            self.require(Call.ENTER_INITIALIZATION, "EnterInitializationMode", *experiment)
-        self._assign(self._values.get("input", []))
-        self.set_input(first_input)
-        self.require(Call.EXIT_INITIALIZATION, "ExitInitializationMode")
+        self._initialise(first_input)
+        self.reset = self.losses(self._at_start)
+        self.lost = [loss for loss in self.reset if not _may_change(loss.variable)]
+        mendable = [(loss.variable, loss.given) for loss in self.reset if loss not in self.lost]
+        repairs = assignments(mendable, self.version)
         if self.solver is not None:
+            self._assign(repairs)
             self.solver.finish_event(self)
-        output = self.get_output()
+            output = self.get_output()
+        else:
+            # No get may follow a set without a step, so the check after that step must judge them.
+            output = self.get_output()
+            self._assign(repairs)
         slot.live = True
         return output
+
+    def losses(self, prepared: list[Reading]) -> list[Loss]:
+        """Read values back, and return those that differ from what was set."""
+        found = []
+        for reading in prepared:
+            if self.library.optional(reading.function) is not None:
+                self.require(Call.GET_VALUES, reading.function, *reading.arguments())
+                found += reading.losses()
+        return found
 
     def free(self) -> None:
         """End the instance, if there is one. One that has failed is only freed."""
@@ -171,31 +151,6 @@ class Instance:
             self._loaded = False
             self.call(Call.UNLOAD, self.library.unload)
 
-    def set_input(self, value: float) -> None:
-        port = self._input
-        port.values[port.index] = value
-        self.require(Call.SET_INPUT, port.function, *port.arguments)
-
-    def get_output(self) -> float:
-        port = self._output
-        self.require(Call.GET_OUTPUT, port.function, *port.arguments)
-        output: float = port.values[port.index]
-        if not math.isfinite(output):
-            raise CallFailed(Status.NOT_FINITE)
-        return output
-
-    def do_step(self, h: float, end: float) -> None:
-        if self.version == 2:
-            self.require(Call.DO_STEP, "DoStep", self.slot.time, h, True)
-        else:
-            event, terminate, early = (ctypes.c_bool() for _ in range(3))
-            results = [ctypes.byref(flag) for flag in (event, terminate, early)]
-            results.append(ctypes.byref(ctypes.c_double(end)))
-            self.require(Call.DO_STEP, "DoStep", self.slot.time, h, True, *results)
-            if terminate or early:
-                raise CallFailed(Status.TERMINATED if terminate else Status.RETURNED_EARLY)
-        self.slot.time = end
-
     def read(self, counts: Mapping[Variable, int]) -> dict[str, list[float]]:
         """Return what the FMU will tell of these variables. If it refuses one, it has failed."""
         found: dict[str, list[float]] = {}
@@ -208,43 +163,92 @@ class Instance:
             self.handle = None
         return found
 
+    def _choose_step(self, max_step: float) -> None:
+        slot, side = self.slot, self.spec.fmu.interface
+        slot.max_step, slot.ticks_per_call = max_step / slot.time_unit, 1
+        if side.internal_step and side.variable_step:
+            multiple = round(slot.max_step / side.internal_step) if max_step < math.inf else 1
+            slot.max_step = max(multiple, 1) * side.internal_step
+            fitting = self.spec.longest_step / slot.time_unit / slot.max_step
+            slot.ticks_per_call = max(math.floor(min(fitting, _MOST_TICKS_PER_CALL)), 1)
+
     def _instantiate(self) -> None:
-        fmu, library, name = self.spec.fmu, self.library, self._name
+        fmu, library, name, logging = self.spec.fmu, self.library, self._name, self.spec.logging
         token, logger = fmu.description.token.encode(), callbacks(self.version)
         cosimulation = fmu.kind == "co-simulation"
-        resources = library.resource_location
-        python_modules.activate(library.resources)
+        folder, resources = workspace.resources(fmu)
+        python_modules.activate(folder)
         arguments: tuple[Any, ...]
         if self.version == 2:
             function = library["Instantiate"]
-            arguments = (cosimulation, token, resources, logger, False, False)
+            arguments = (cosimulation, token, resources, logger, False, logging)
         elif cosimulation:
             # No event mode, no early return and no intermediate updates.
             function = library["InstantiateCoSimulation"]
             no_updates = function.argtypes[-1]()
-            options = (False, False, False, False, None, 0)
+            options = (False, logging, False, False, None, 0)
             arguments = (token, resources, *options, name, logger, no_updates)
         else:
             function = library["InstantiateModelExchange"]
-            arguments = (token, resources, False, False, name, logger)
+            arguments = (token, resources, False, logging, name, logger)
         self.handle = self.slot.instance = self.call(Call.INSTANTIATE, function, name, *arguments)
         if self.handle is None:
             raise CallFailed(Status.NO_INSTANCE)
+        if logging and (switch := library.optional("SetDebugLogging")):
+            # An empty list of categories means all of them.
+            self.call(Call.SET_LOGGING, switch, self.handle, True, 0, None)
+
+    def _initialise(self, first_input: float) -> None:
+        if self._structural:
+            self.require(Call.CONFIGURE, "EnterConfigurationMode")
+            self._assign(self._structural)
+            self.require(Call.CONFIGURE, "ExitConfigurationMode")
+        self._assign(self._early)
+        start, stop = self.slot.origin, self.slot.stop
+        experiment = (False, 0.0, start, stop < math.inf, stop if stop < math.inf else 0.0)
+        if self.version == 2:
+            # Some FMUs use their parameters in this call, and others reset them in it.
+            self.require(Call.SET_UP, "SetupExperiment", *experiment)
+            self._assign(self._early)
+            self.require(Call.ENTER_INITIALIZATION, "EnterInitializationMode")
+        else:
+            self.require(Call.ENTER_INITIALIZATION, "EnterInitializationMode", *experiment)
+        self._assign(self._initial)
+        self.set_input(first_input)
+        self.require(Call.EXIT_INITIALIZATION, "ExitInitializationMode")
 
     def _assign(self, prepared: list[Assignment]) -> None:
         for function, arguments in prepared:
             self.require(Call.SET_VALUES, function, *arguments)
 
-    def _port(self, lookup: Variables, side: str, resolved: dict[str, list[Scalar]]) -> _Port:
-        spec = self.spec
-        name = spec.input if side == "input" else spec.output
-        variable, index = lookup.locate_port(name, side, spec.values)
-        elements: list[Scalar] = [0.0]
-        if side == "input" and variable.dimensions:
-            elements = resolved.pop(variable.name, []) or lookup.start_elements(
-                variable, spec.values
-            )
-        elif variable.dimensions:
-            elements *= math.prod(lookup.shape(variable, spec.values))
-        verb = "Set" if side == "input" else "Get"
-        return _shared_port(verb, variable, index or 0, tuple(elements), self.version)
+
+def _may_change(variable: Variable) -> bool:
+    """Whether the standard lets it be set after initialisation."""
+    tunable = variable.causality == "parameter" and variable.variability == "tunable"
+    return tunable or variable.causality == "input"
+
+
+def _other_inputs(spec: InstanceSpec, given: list[Given]) -> list[Given]:
+    """Return the declared start values of the inputs that nothing else sets.
+
+    An FMU's code need not start them where its description says.
+    """
+    lookup = spec.fmu.lookup
+    driven, _ = lookup.locate_port(spec.input, "input", spec.values)
+    taken = {(v.type, v.reference) for v in (driven, *(variable for variable, _ in given))}
+    return [
+        (variable, lookup.start_elements(variable, spec.values))
+        for key, variable in _declared_inputs(spec.fmu).items()
+        if key not in taken
+    ]
+
+
+@functools.cache
+def _declared_inputs(fmu: Fmu) -> dict[tuple[str, int], Variable]:
+    """One for each value reference. Those on a clock have a value only at its ticks."""
+    clocked = {reference for clock in fmu.description.clocks for reference in clock.clocked}
+    return {
+        (v.type, v.reference): v
+        for v in fmu.variables
+        if v.causality == "input" and v.settable and v.start and v.reference not in clocked
+    }

@@ -4,9 +4,6 @@ import ctypes
 from ctypes import c_double, c_int32, c_int64, c_size_t, c_uint32, c_void_p
 from enum import IntEnum
 
-# Some FMUs stop at their default stop time unless they are given another.
-STOP_TIME = 1e15
-
 Status = IntEnum(
     "Status",
     "OK WARNING DISCARD FAILED FATAL PENDING NOT_FINITE TERMINATED RETURNED_EARLY SOLVER_FAILED "
@@ -19,8 +16,8 @@ Call = IntEnum(
     "Call",
     "NONE SET_INPUT DO_STEP GET_OUTPUT SET_TIME SET_STATES GET_STATES GET_NOMINALS "
     "GET_DERIVATIVES GET_INDICATORS COMPLETE_STEP ENTER_EVENT UPDATE_DISCRETE ENTER_CONTINUOUS "
-    "LOAD INSTANTIATE CONFIGURE SET_VALUES GET_VALUES SET_UP ENTER_INITIALIZATION "
-    "EXIT_INITIALIZATION TERMINATE FREE UNLOAD",
+    "SET_CLOCK GET_STATUS LOAD INSTANTIATE SET_LOGGING CONFIGURE SET_VALUES GET_VALUES SET_UP "
+    "ENTER_INITIALIZATION EXIT_INITIALIZATION TERMINATE FREE UNLOAD",
     start=0,
 )
 
@@ -39,15 +36,25 @@ class PortSlot(ctypes.Structure):
     )
 
 
+class ClockSlot(ctypes.Structure):
+    _fields_ = (
+        ("first", c_double),
+        ("interval", c_double),
+        ("ticks", c_int64),
+        ("reference", c_uint32),
+    )
+
+
 class Slot(ctypes.Structure):
     """All that stepping needs to know of one instance."""
 
     _fields_ = (
-        *((name, c_void_p) for name in ("instance", "do_step", "solver")),
+        *((name, c_void_p) for name in ("instance", "do_step", "get_status", "solver", "clocks")),
         ("input", PortSlot),
         ("output", PortSlot),
-        *((name, c_double) for name in ("time", "max_step", "wanted")),
-        ("ticks", c_int64),
+        *((name, c_double) for name in ("origin", "stop", "time_unit", "time", "max_step")),
+        ("wanted", c_double),
+        *((name, c_int64) for name in ("ticks", "ticks_per_call", "clock_count")),
         ("held", c_double),
         ("next_event", c_double),
         *((name, c_int32) for name in ("position", "version", "constant_step", "continuous_input")),
@@ -61,7 +68,6 @@ class Batch(ctypes.Structure):
         ("count", c_size_t),
         *((name, c_void_p) for name in ("inputs", "steps", "outputs", "trace")),
         ("step", c_double),
-        ("stop_time", c_double),
     )
 
 

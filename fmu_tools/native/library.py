@@ -23,6 +23,7 @@ from fmpy import fmi2, fmi3
 
 from fmu_tools.archive import Fmu
 from fmu_tools.errors import InputError
+from fmu_tools.native import linking
 from fmu_tools.native.faults import write_log
 
 _CLASSES = (fmi2.FMU2Slave, fmi2.FMU2Model, fmi3.FMU3Slave, fmi3.FMU3Model)
@@ -36,7 +37,8 @@ class Library:
     def __init__(self, fmu: Fmu, *, private: bool = False) -> None:
         self.fmu = fmu
         self.version = fmu.fmi_version
-        original, self.resources, self.resource_location = _locations(fmu)
+        original = linking.library_path(fmu)
+        linking.loaded.add(fmu)
         self._functions: dict[str, Any] = {}
         self._copy = _private_copy(original) if private else None
         self._dll = _load(self._copy or original, original.parent, fmu)
@@ -101,12 +103,12 @@ def callbacks(version: int) -> Any:
         # An instance's environment is the address of its name.
         return fmi3.fmi3LogMessageCallback(
             lambda name, status, category, message: write_log(
-                ctypes.string_at(name) if name else None, message
+                ctypes.string_at(name) if name else None, status, message
             )
         )
     functions = fmi2.fmi2CallbackFunctions()
     functions.logger = fmi2.fmi2CallbackLoggerTYPE(
-        lambda environment, name, status, category, message: write_log(name, message)
+        lambda environment, name, status, category, message: write_log(name, status, message)
     )
     functions.allocateMemory = fmi2.fmi2CallbackAllocateMemoryTYPE(address(fmpy.calloc))
     functions.freeMemory = fmi2.fmi2CallbackFreeMemoryTYPE(address(fmpy.free))
@@ -125,13 +127,6 @@ def _prototype(symbol: str) -> tuple[Any, list[Any]]:
     result = types.pop("return")
     arguments = [(*typing.get_args(declared), declared)[0] for declared in types.values()]
     return {int: ctypes.c_int, bytes: ctypes.c_char_p}.get(result, result), arguments
-
-
-@functools.cache
-def _locations(fmu: Fmu) -> tuple[Path, Path, bytes]:
-    resources = fmu.files / "resources"
-    location = resources.as_uri() if fmu.fmi_version == 2 else f"{resources}{os.sep}"
-    return fmu.library(), resources, os.fsencode(location)
 
 
 def _private_copy(original: Path) -> Path:
@@ -157,7 +152,7 @@ def _load(path: Path, neighbours: Path, fmu: Fmu, wanted: tuple[str, ...] = ()) 
     if sys.platform == "win32":
         os.add_dll_directory(str(neighbours))
     try:
-        return ctypes.CDLL(str(path))
+        return ctypes.CDLL(str(path), linking.load_mode(fmu))
     except OSError as error:
         match = _MISSING.search(str(error))
         missing = Path(match[1] or match[2]).name if match else None

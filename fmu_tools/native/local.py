@@ -12,9 +12,9 @@ from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
 from fmu_tools.native import stepping
 from fmu_tools.native.compiled import compiled_batch
-from fmu_tools.native.faults import instance_name, read_log, status_error
+from fmu_tools.native.faults import instance_name, lost_value_error, read_log, status_error
 from fmu_tools.native.instance import Instance
-from fmu_tools.native.layout import STOP_TIME, Batch, Call, CallFailed, Slot, Status, Trace
+from fmu_tools.native.layout import Batch, Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.leaks import spare_thread_keys
 from fmu_tools.shard import InstanceSpec, ShardLost
 
@@ -22,7 +22,8 @@ from fmu_tools.shard import InstanceSpec, ShardLost
 class LocalShard:
     """Implements `Shard`. `positions` are the numbers by which `trace` names the instances.
 
-    An instance that is `private` gets a copy of the library of its own at each start.
+    An instance that is `private` gets a copy of the library of its own at each start. Unless
+    `lenient`, one that does not keep a value raises InputError, at its start or its first step.
     """
 
     def __init__(
@@ -33,12 +34,14 @@ class LocalShard:
         *,
         positions: Sequence[int] | None = None,
         private: Sequence[bool] | None = None,
+        lenient: bool = False,
     ) -> None:
         count = len(specs)
         positions, private = positions or range(count), private or [False] * count
         self.faults: dict[int, FmuError] = {}
         self._trace = trace
         self._log = log
+        self._lenient = lenient
         self._slots = (Slot * count)()
         self.instances: list[Instance] = []
         seen: Counter[bytes] = Counter()
@@ -48,11 +51,13 @@ class LocalShard:
             unique = name if seen[name] == 1 else b"%s.%d" % (name, seen[name])
             slot.position = position
             self.instances.append(Instance(spec, unique, slot, trace, private=own))
+        self._table = np.frombuffer(memoryview(self._slots), np.dtype(Slot))
+        self._unconfirmed = np.zeros(0, dtype=np.intp)
         self._inputs, self._steps = np.zeros(count), np.zeros(count)
         self._outputs = np.full(count, np.nan)
         buffers = (array.ctypes.data for array in (self._inputs, self._steps, self._outputs))
         self._batch = Batch(
-            ctypes.addressof(self._slots), count, *buffers, ctypes.addressof(trace), 0.0, STOP_TIME
+            ctypes.addressof(self._slots), count, *buffers, ctypes.addressof(trace), 0.0
         )
         self._argument = ctypes.byref(self._batch)
         native = compiled_batch()
@@ -71,7 +76,8 @@ class LocalShard:
         values, limits = (np.broadcast_to(array, count).tolist() for array in (inputs, max_steps))
         for index in chosen:
             instance = self.instances[index]
-            if not limits[index] > 0 or (instance.slot.constant_step and limits[index] == math.inf):
+            needs_one = not instance.spec.fmu.interface.variable_step
+            if not limits[index] > 0 or (needs_one and limits[index] == math.inf):
                 raise ValueError(f"{limits[index]} cannot be the step of {instance.spec.name!r}")
         try:
             self._free(chosen)
@@ -86,8 +92,11 @@ class LocalShard:
                         self._record(index, failure.status)
                     else:
                         self._outputs[index] = output
+                        self._refuse_losses(self.instances[index])
         finally:
             self._trace.call = Call.NONE
+        held = [i for i in chosen if self.instances[i].lasting and i not in self.faults]
+        self._unconfirmed = np.union1d(self._unconfirmed, np.array(held, dtype=np.intp))
         if not tolerant:
             for index in chosen:
                 if index in self.faults:
@@ -102,6 +111,8 @@ class LocalShard:
             self._steps[:] = h
             self._batch.step = math.nan
         failures = self._step_batch(self._argument)
+        if self._unconfirmed.size and failures >= 0:
+            failures += self._confirm()
         if failures:
             self._collect(failures, tolerant)
         return self._outputs.copy()
@@ -111,6 +122,32 @@ class LocalShard:
             self._free(range(len(self.instances)))
         finally:
             self._trace.call = Call.NONE
+
+    def _confirm(self) -> int:
+        """Read values back after each first step, in which some FMUs only begin. Count failures."""
+        waiting, table, failures = self._unconfirmed, self._table, 0
+        if (table["status"] == Status.FATAL).any():
+            return 0
+        waiting = waiting[table["live"][waiting] != 0]
+        moved = table["time"][waiting] > table["origin"][waiting]
+        self._unconfirmed = waiting[~moved]
+        try:
+            for index in waiting[moved].tolist():
+                instance = self.instances[index]
+                try:
+                    instance.lost += instance.losses(instance.lasting)
+                except CallFailed as failure:
+                    instance.slot.status = failure.status
+                    failures += 1
+                self._refuse_losses(instance)
+        finally:
+            self._trace.call = Call.NONE
+        return failures
+
+    def _refuse_losses(self, instance: Instance) -> None:
+        if instance.lost and not self._lenient:
+            loss = instance.lost[0]
+            raise lost_value_error(instance.spec, loss.variable, loss.given, loss.found)
 
     def _step_in_python(self, _: object) -> int:
         h = self._batch.step
@@ -127,7 +164,7 @@ class LocalShard:
     def _collect(self, failures: int, tolerant: bool) -> None:
         if failures < 0:
             raise ValueError("a step is negative or NaN")
-        statuses = np.frombuffer(bytes(self._slots), np.dtype(Slot))["status"]
+        statuses = self._table["status"]
         fresh = [index for index in np.flatnonzero(statuses).tolist() if index not in self.faults]
         for index in fresh:
             self._record(index, int(statuses[index]))

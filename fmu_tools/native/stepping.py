@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 from fmu_tools.arrays import Floats
 from fmu_tools.native.instance import Instance
-from fmu_tools.native.layout import STOP_TIME, Call, CallFailed, Status
+from fmu_tools.native.layout import Call, CallFailed, Status
 
 # Rounding in h must not cost a further substep.
 _SLACK = 1 - 1e-12
 _CHECK_EVERY = 32
 _BOUND = 1e150
+_OVERSHOOT = 1e-9
 
 
 def step_batch(
@@ -44,22 +45,32 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
     if not math.isfinite(value):
         raise CallFailed(Status.BAD_INPUT)
     slot.call = Call.DO_STEP
-    if slot.time + h > STOP_TIME:
-        raise CallFailed(Status.PAST_STOP)
+    h /= slot.time_unit
+    span = slot.stop - slot.origin
+    left = span - slot.wanted if slot.constant_step else slot.stop - slot.time
+    if h > left:
+        if h > left + _OVERSHOOT * span:
+            raise CallFailed(Status.PAST_STOP)
+        if left <= 0:
+            return False
+        h = left
     if instance.solver is not None:
         instance.solver.integrate(instance, value, h)
     elif slot.constant_step:
         slot.wanted += h
         last = math.floor(slot.wanted / slot.max_step + 0.5)
-        if last * slot.max_step > STOP_TIME or last > 9e18:
+        if last * slot.max_step * _SLACK > span:
+            last -= 1
+        if last > 9e18:
             raise CallFailed(Status.PAST_STOP)
         if last <= slot.ticks:
             return False
         instance.set_input(value)
-        for done in range(1, last - slot.ticks + 1):
-            instance.do_step(slot.max_step, (slot.ticks + 1) * slot.max_step)
+        for done, first in enumerate(range(slot.ticks, last, slot.ticks_per_call), start=1):
+            slot.ticks = min(first + slot.ticks_per_call, last)
+            end = slot.origin + slot.ticks * slot.max_step
+            instance.do_step((slot.ticks - first) * slot.max_step, end)
             _check_bounded(instance, done)
-            slot.ticks += 1
     elif h * _SLACK <= slot.max_step:
         instance.set_input(value)
         instance.do_step(h, slot.time + h)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,11 @@ _C_TYPES: dict[str, Any] = {
     },
 }
 _FMI2_NAMES = {"Float64": "Real", "Int32": "Integer", "Enumeration": "Integer"}
+# An FMU may keep a double in single precision.
+_SINGLE_PRECISION = 2.0**-23
+_SMALLEST_SINGLE = 2.0**-126
+
+Given = tuple[Variable, Sequence[Scalar]]
 
 
 class Assignment(NamedTuple):
@@ -29,6 +35,71 @@ class Assignment(NamedTuple):
 
     function: str
     arguments: tuple[Any, ...]
+
+
+class Loss(NamedTuple):
+    """A variable that does not hold what it was given."""
+
+    variable: Variable
+    given: Sequence[Scalar]
+    found: Sequence[Scalar]
+
+
+class Reading:
+    """One call of a getter, which shows whether variables of one type hold what they were given.
+
+    The buffer is filled with the given values first, so a getter that does nothing objects to none.
+    """
+
+    def __init__(self, name: str, c_type: Any, given: list[Given], version: int) -> None:
+        self.function = f"Get{name}"
+        self._name, self._given = name, given
+        flat = [element for _, elements in given for element in elements]
+        self._sizes = (ctypes.c_size_t * len(flat))() if name == "Binary" else None
+        self._buffer: Any = ((c_type or ctypes.POINTER(ctypes.c_uint8)) * len(flat))()
+        if name not in ("String", "Binary"):
+            self._buffer[:] = flat
+        self._blank = bytes(self._buffer)
+        self._arguments = (
+            _references(*(variable.reference for variable, _ in given)),
+            len(given),
+            *(() if self._sizes is None else (self._sizes,)),
+            self._buffer,
+            *((len(flat),) if version == 3 else ()),
+        )
+
+    def arguments(self) -> tuple[Any, ...]:
+        ctypes.memmove(self._buffer, self._blank, len(self._blank))
+        return self._arguments
+
+    def losses(self) -> list[Loss]:
+        """Return what differed in the call that was just made."""
+        if bytes(self._buffer) == self._blank:
+            return []
+        losses, at = [], 0
+        for variable, given in self._given:
+            found = [self._element(at + i, element) for i, element in enumerate(given)]
+            at += len(given)
+            if not all(map(_same, given, found)):
+                losses.append(Loss(variable, given, found))
+        return losses
+
+    def _element(self, index: int, given: Scalar) -> Scalar:
+        value = self._buffer[index]
+        if self._sizes is not None:
+            blob = ctypes.string_at(value, self._sizes[index]) if value else None
+            return given if blob in (None, bytes.fromhex(str(given))) else bytes(blob or b"").hex()
+        if self._name == "String":
+            same = value in (None, str(given).encode(errors="replace"))
+            return given if same else str(value.decode(errors="replace"))
+        number: Scalar = bool(value) if self._name == "Boolean" else value
+        return number
+
+
+def _same(given: Scalar, found: Scalar) -> bool:
+    if isinstance(given, float) and isinstance(found, float):
+        return math.isclose(given, found, rel_tol=_SINGLE_PRECISION, abs_tol=_SMALLEST_SINGLE)
+    return given == found
 
 
 def accessor(variable: Variable, version: int) -> tuple[str, Any]:
@@ -40,22 +111,29 @@ def accessor(variable: Variable, version: int) -> tuple[str, Any]:
     return name, _C_TYPES.get(name)
 
 
-def assignments(
-    values: Iterable[tuple[Variable, Sequence[Scalar]]], version: int
-) -> list[Assignment]:
-    groups: dict[tuple[str, Any], tuple[list[int], list[Any]]] = {}
-    for variable, elements in values:
-        references, flat = groups.setdefault(accessor(variable, version), ([], []))
-        references.append(variable.reference)
-        flat += elements
+def assignments(values: Iterable[Given], version: int) -> list[Assignment]:
     return [
-        Assignment(
-            f"Set{name}",
-            (_references(*references), len(references), *_encode(name, c_type, flat))
-            + ((len(flat),) if version == 3 else ()),
-        )
-        for (name, c_type), (references, flat) in groups.items()
+        Assignment(f"Set{name}", _arguments(name, c_type, given, version))
+        for (name, c_type), given in _by_type(values, version).items()
     ]
+
+
+def readings(values: Iterable[Given], version: int) -> list[Reading]:
+    return [Reading(*kind, given, version) for kind, given in _by_type(values, version).items()]
+
+
+def _by_type(values: Iterable[Given], version: int) -> dict[tuple[str, Any], list[Given]]:
+    groups: dict[tuple[str, Any], list[Given]] = {}
+    for given in values:
+        groups.setdefault(accessor(given[0], version), []).append(given)
+    return groups
+
+
+def _arguments(name: str, c_type: Any, given: list[Given], version: int) -> tuple[Any, ...]:
+    flat = [element for _, elements in given for element in elements]
+    references = _references(*(variable.reference for variable, _ in given))
+    count = (len(flat),) if version == 3 else ()
+    return (references, len(given), *_encode(name, c_type, flat), *count)
 
 
 def read_numbers(

@@ -1,116 +1,150 @@
-"""Decide how far apart the instances of an FMU must be kept.
+"""Decide how far apart the instances of an FMU must be kept, and when to set their values.
 
-Many FMUs keep state or parameters in global variables, and do not say so. So two instances with
-different parameters and inputs are each run alone in a fresh process, then side by side, and then
-once more after both are freed. Instances share a library only if those runs agree to the last bit
-and the two visibly differ. Otherwise the trial is repeated with a private copy of the library for
-each, and failing that, each gets a process. The finding is kept with the unpacked FMU.
+Many FMUs keep state or parameters in global variables or in files, and do not say so. So two
+instances with different parameters and inputs are each run alone in a fresh process, then side by
+side, and then once more after both are freed. Instances share a library only if those runs agree to
+the last bit and the two visibly differ. Otherwise the trial is repeated with a private copy of the
+library for each, and failing that, each gets a process with folders of its own. The finding is kept
+with the unpacked FMU.
 """
 
-import contextlib
-import hashlib
-import json
 import logging
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from fmu_tools.files import whole_file
-from fmu_tools.processes.trial import Solo, Trial, plan_trials
-from fmu_tools.reading.binaries import PLATFORM
+from fmu_tools.errors import InputError
+from fmu_tools.processes.trial import Failure, Solo, Trial, plan_trials, remembered
 from fmu_tools.reading.description import FLOAT_TYPES
-from fmu_tools.shard import InstanceSpec, Value
+from fmu_tools.shard import InstanceSpec, Setting, Value
 
 Isolation = Literal["shared", "copy", "process"]
 
-# Raise it when the trial changes.
-_TRIAL_VERSION = 1
-# An FMU that fails its trial is likely to fail the run, which thousands of processes would delay.
+# Processes are given on mere suspicion only to this many instances, as thousands take too long.
 _MOST_ON_SUSPICION = 64
 _OWN = {"copy": "a copy of the library", "process": "a process"}
 
 _log = logging.getLogger(__name__)
-_known: dict[str, Isolation] = {}
+
+
+class Treatment(NamedTuple):
+    isolation: Isolation
+    setting: Setting
 
 
 class _Finding(NamedTuple):
+    """`inseparable` instances disturb each other even from different processes."""
+
     isolation: Isolation
+    setting: Setting
+    writes_files: bool
+    inseparable: bool
     warnings: list[str]
 
 
-def choose_isolation(
+_known: dict[tuple[object, ...], _Finding | None] = {}
+
+
+def choose_treatment(
     specs: Sequence[InstanceSpec],
     inputs: Sequence[float],
     max_steps: Sequence[float],
     timeout: float,
-) -> list[Isolation]:
-    """Return each instance's isolation, from a trial for each FMU and pair of ports."""
+) -> list[Treatment]:
+    """Return each instance's treatment, from a trial for each FMU and pair of ports."""
     kinds: dict[tuple[str, ...], list[int]] = {}
     for index, spec in enumerate(specs):
         kind: tuple[str, ...] = (spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output)
         kinds.setdefault(kind, []).append(index)
-    chosen: list[Isolation] = ["process"] * len(specs)
+    chosen: dict[int, Treatment] = {}
     for kind, members in kinds.items():
-        settings = _differing_settings([specs[index] for index in members])
-        names = sorted(specs[members[0]].values), sorted(settings)
-        key = hashlib.sha256(repr((_TRIAL_VERSION, PLATFORM, kind, names)).encode()).hexdigest()
-        if key not in _known:
+        alike = [specs[index] for index in members]
+        settings = _differing_settings(alike)
+        question = ("trial", kind, tuple(sorted(alike[0].values)), tuple(sorted(settings)))
+        if question not in _known:
             # One agent's parameters may keep the FMU from running at all.
             ends = sorted({members[0], members[-1]})
-            candidates = [(specs[i], inputs[i], max_steps[i]) for i in ends]
-            unproven: Isolation = "process" if len(members) <= _MOST_ON_SUSPICION else "copy"
-            _known[key] = _decide(key, candidates, settings, timeout) or unproven
-        for index in members:
-            if not specs[index].fmu.interface.once_per_process:
-                chosen[index] = _known[key]
-    return chosen
+            plans = [
+                plan_trials(specs[i], settings, inputs[i], max_steps[i], timeout) for i in ends
+            ]
+            _known[question] = _decide(question, plans, {*settings, *alike[0].values})
+        chosen |= dict.fromkeys(members, _treatment(_known[question], alike))
+    return [chosen[index] for index in range(len(specs))]
+
+
+def _treatment(finding: _Finding | None, alike: list[InstanceSpec]) -> Treatment:
+    fmu, few = alike[0].fmu, len(alike) <= _MOST_ON_SUSPICION
+    if finding is None:
+        return Treatment("process" if few or fmu.interface.once_per_process else "copy", "before")
+    if finding.inseparable and len(alike) > 1:
+        raise InputError(
+            "instances of the FMU disturb each other even in separate processes and folders, "
+            "perhaps through a file with a fixed path",
+            place=f"agents {alike[0].name!r} and {alike[1].name!r}, {fmu.path}",
+            remedy="Run from an empty folder. If that does not help, ask the FMU's vendor for one "
+            "whose instances share nothing.",
+        )
+    # A file may be read back long after the trial has ended.
+    suspect = finding.writes_files and few
+    return Treatment("process" if suspect else finding.isolation, finding.setting)
 
 
 def _decide(
-    key: str,
-    candidates: list[tuple[InstanceSpec, float, float]],
-    settings: dict[str, Value],
-    timeout: float,
-) -> Isolation | None:
-    fmu = candidates[0][0].fmu
-    fmu.library()  # Compiling is not a call to the FMU, so it must not run under the watchdog.
-    path = fmu.folder / f"trial-{key[:16]}.json"
-    try:
-        finding = _Finding(*json.loads(path.read_text()))
-    except (OSError, ValueError):
-        plans = (plan_trials(spec, settings, u, h, timeout) for spec, u, h in candidates)
-        found = next(filter(None, map(_investigate, plans)), None)
-        if found is None:
-            return None
-        finding = found
-        # A cache that cannot be written costs only another trial.
-        with contextlib.suppress(OSError), whole_file(path) as partial:
-            partial.write_text(json.dumps(finding))
+    question: tuple[object, ...], plans: list[list[Trial]], given: set[str]
+) -> _Finding | None:
+    """Return None where the FMU failed even on its own."""
+    fmu = plans[0][0].specs[0].fmu
+    findings = (_investigate(trials, given) for trials in plans)
+    found = remembered(fmu, question, lambda: next(filter(None, findings), None))
+    if found is None:
+        return None
+    finding = _Finding(*found)
     for warning in finding.warnings:
         _log.warning("%s: %s", fmu.path.name, warning)
     if finding.isolation != "shared":
         _log.info("%s: each instance gets %s of its own", fmu.path.name, _OWN[finding.isolation])
-    return finding.isolation
+    return finding
 
 
-def _investigate(trials: list[Trial]) -> _Finding | None:
-    """Return None where the FMU failed even on its own."""
-    spec = trials[0].specs[0]
-    first = trials[0].alone(0)
-    if first is None:
+def _investigate(trials: list[Trial], given: set[str]) -> _Finding | None:
+    runs = _solos(trials, "before")
+    if isinstance(runs, Failure) and runs.in_reading:
+        runs = _solos(trials, "unread")
+    if isinstance(runs, Failure):
         return None
-    warnings = _warnings(spec, first)
-    if spec.fmu.interface.once_per_process:
-        return _Finding("process", warnings)
+    # The value of an element, or of an FMI 2 array, goes by another name than its variable.
+    stems = {name.partition("[")[0] for name in given}
+    if any(name.partition("[")[0] in stems for solo in runs[1] for name in solo.reset):
+        again = _solos(trials, "again")
+        runs = runs if isinstance(again, Failure) else again
+    trial, solos = runs
+    isolation = _least_isolation(trial, *solos)
+    inseparable = (
+        isolation == "process" and trial.changed_apart(solos) and _repeats(trial, solos[0])
+    )
+    writes = any(solo.wrote_files for solo in solos) or trial.writes_later()
+    spec = trial.specs[0]
+    return _Finding(isolation, spec.setting, writes, inseparable, _warnings(spec, solos[0]))
+
+
+def _solos(trials: list[Trial], setting: Setting) -> tuple[Trial, tuple[Solo, Solo]] | Failure:
+    """Return the first of the trials whose instances both run alone."""
+    trials = [trial.changed(setting=setting) for trial in trials]
+    first = second = trials[0].alone(0)
+    if isinstance(first, Failure):
+        return first
     for trial in trials:
         second = trial.alone(1, like=first)
-        if second is not None:
-            return _Finding(_least_isolation(trial, first, second), warnings)
-    return None
+        if isinstance(second, Solo):
+            return trial, (first, second)
+        if second.in_reading:
+            break
+    assert isinstance(second, Failure)
+    return second
 
 
 def _least_isolation(trial: Trial, first: Solo, second: Solo) -> Isolation:
+    if trial.specs[0].fmu.interface.once_per_process:
+        return "process"
     # Each load of a library that leaks thread keys takes more of them, until the process crashes.
     can_copy = not first.leaks_keys
     telling = first.record.outputs[-1] != second.record.outputs[-1] or (
@@ -124,44 +158,37 @@ def _least_isolation(trial: Trial, first: Solo, second: Solo) -> Isolation:
         return "copy"
     # Noise from the clock never repeats, so it is no sign that copies are too little. They are
     # too little where the model lives outside the library, in an interpreter or another tool.
+    outside = _repeats(trial, first) or trial.specs[0].fmu.interface.needs_tool
+    return "process" if outside or first.wrote_files else "copy"
+
+
+def _repeats(trial: Trial, first: Solo) -> bool:
     again = trial.alone(0, like=first)
-    repeatable = again is None or again.record.repeats(first.record)
-    return "process" if repeatable or trial.specs[0].fmu.interface.needs_tool else "copy"
+    return isinstance(again, Failure) or again.record.repeats(first.record)
 
 
 def _differing_settings(alike: Sequence[InstanceSpec]) -> dict[str, Value]:
-    """Return other agents' values for switches, counts and text, which cannot be nudged."""
+    """Return what other agents are given and the first is not, unless a nudge stands for it."""
     first, by_name = alike[0].values, alike[0].fmu.lookup.by_name
-    names = {name for spec in alike for name in spec.values} & by_name.keys()
-    settings = [
-        name
-        for name in sorted(names)
-        if by_name[name].type not in FLOAT_TYPES
-        and not by_name[name].dimensions
-        and by_name[name].causality != "structuralParameter"
-    ]
+    sizes = [name for name, v in by_name.items() if v.causality == "structuralParameter"]
+
+    def is_telling(name: str, value: Value) -> bool:
+        switch = name in by_name and by_name[name].type not in FLOAT_TYPES
+        return name not in first or (switch and repr(value) != repr(first[name]))
+
     return {
-        name: spec.values[name]
-        for name in settings
+        name: value
         for spec in alike
-        if name in spec.values and spec.values[name] != first.get(name)
+        if all(spec.values.get(size) == first.get(size) for size in sizes)
+        for name, value in spec.values.items()
+        if is_telling(name, value)
     }
 
 
 def _warnings(spec: InstanceSpec, solo: Solo) -> list[str]:
-    lookup = spec.fmu.lookup
-    # States and outputs have moved on from their start values by the end of the run.
-    reported = solo.start_values | {
-        name: values
-        for name, values in solo.record.parameters.items()
-        if lookup.by_name[name].causality not in ("local", "output")
-    }
-    warnings = [
-        f"the FMU ignores the value given for {name!r}, and keeps its own"
-        for name, given in lookup.resolve(spec.values).items()
-        if name in reported
-        and not np.allclose(reported[name], np.array(given, float), rtol=1e-6, atol=1e-30)
-    ]
+    warnings = []
+    if spec.setting == "unread":
+        warnings.append("the FMU fails when its values are read back, so it may have ignored some")
     if missing := solo.missing_functions:
         more = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
         warnings.append(

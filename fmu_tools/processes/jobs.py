@@ -4,18 +4,18 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
 from fmu_tools.native.leaks import Usage, usage
 from fmu_tools.processes.link import Link, Report
-from fmu_tools.processes.place import Place, open_place
+from fmu_tools.processes.place import open_place
+from fmu_tools.processes.protocols import Place
+from fmu_tools.processes.session import Session
 from fmu_tools.processes.shards import Remote, SpreadShard, nested_link
+from fmu_tools.processes.stop_time import find_stop
 from fmu_tools.shard import InstanceSpec, ShardLost
-
-if TYPE_CHECKING:
-    from fmu_tools.processes.session import Session
 
 # A child that has leaked more than this is replaced when its job ends.
 _ALLOWANCE = Usage(memory=64 << 20, files=64, thread_keys=400)
@@ -34,7 +34,7 @@ class TooCostly(BaseException):
 class _ImpatientShard(SpreadShard):
     """Gives its job up as soon as the FMUs prove costly."""
 
-    def __init__(self, session: "Session", specs: Sequence[InstanceSpec]) -> None:
+    def __init__(self, session: Session, specs: Sequence[InstanceSpec]) -> None:
         super().__init__(session, specs)
         self._began = time.perf_counter()
 
@@ -54,7 +54,7 @@ class _GrowingShard:
     A running instance cannot move, so that happens when all instances are started anew.
     """
 
-    def __init__(self, session: "Session", specs: Sequence[InstanceSpec], cores: int) -> None:
+    def __init__(self, session: Session, specs: Sequence[InstanceSpec], cores: int) -> None:
         self._session = session
         self._specs = specs
         self._cores = cores
@@ -95,7 +95,7 @@ class _GrowingShard:
 
 
 def run_whole(
-    session: "Session",
+    session: Session,
     job: Callable[[Any, Callable[[Any], None]], Any],
     specs: Sequence[InstanceSpec],
     cores: int | None,
@@ -119,7 +119,7 @@ def run_whole(
 
 
 def run_group(
-    session: "Session",
+    session: Session,
     job: Callable[[Any, list[Any]], Iterator[dict[int, object]]],
     specs: Sequence[InstanceSpec],
     payloads: list[Any],
@@ -142,12 +142,20 @@ def run_group(
     return Report(_is_worn(session), too_costly)
 
 
+def find_stops(
+    timeout: float, shard: object, candidates: list[list[InstanceSpec]]
+) -> Iterator[dict[int, object]]:
+    """A job for `run_group` that starts no instance of its shard."""
+    for position, alike in enumerate(candidates):
+        yield {position: find_stop(alike, timeout)}
+
+
 def _cluster_link(place: Place, timeout: float) -> Link:
     return Link(place.open(timeout), remote=True)
 
 
 @contextlib.contextmanager
-def _holding(session: "Session", shard: SpreadShard | _GrowingShard) -> Iterator[None]:
+def _holding(session: Session, shard: SpreadShard | _GrowingShard) -> Iterator[None]:
     """Free the instances after a job that ends well. After any other, the child is ended."""
     session.clear_log()
     session.first_usage = session.first_usage or usage()
@@ -158,5 +166,5 @@ def _holding(session: "Session", shard: SpreadShard | _GrowingShard) -> Iterator
         shard.abandon()
 
 
-def _is_worn(session: "Session") -> bool:
+def _is_worn(session: Session) -> bool:
     return usage().exceeds(session.first_usage, _ALLOWANCE)

@@ -8,15 +8,13 @@ import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cloudpickle
 
 from fmu_tools.archive import Fmu, cached_folder, read_fmu
-from fmu_tools.processes.place import Child
-
-if TYPE_CHECKING:
-    from fmu_tools.processes.session import Session
+from fmu_tools.processes.protocols import Child
+from fmu_tools.processes.session import Session
 
 Log = Callable[[str, int, str], None]
 
@@ -88,17 +86,17 @@ class Link:
         self._child.close()
 
 
-def _import_all(session: "Session", modules: Sequence[str]) -> None:
+def _import_all(session: Session, modules: Sequence[str]) -> None:
     for module in modules:
         importlib.import_module(module)
 
 
-def _has_fmu(session: "Session", sha256: str) -> bool:
+def _has_fmu(session: Session, sha256: str) -> bool:
     archive = cached_folder(sha256) / "model.fmu"
     return archive.is_file() and read_fmu(archive).sha256 == sha256
 
 
-def _keep_fmu(session: "Session", content: bytes) -> None:
+def _keep_fmu(session: Session, content: bytes) -> None:
     descriptor, name = tempfile.mkstemp(suffix=".fmu")
     with os.fdopen(descriptor, "wb") as file:
         file.write(content)

@@ -5,7 +5,6 @@ and sends any number of "emit" and "log" messages, then one "return" or "raise".
 """
 
 import contextlib
-import gc
 import logging
 import os
 import pickle
@@ -15,6 +14,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
@@ -38,6 +38,7 @@ class Session:
         self.log = folder / LOG_FILE
         self.trace = map_trace(folder)
         self.shard: Any = None
+        self.workspace: Any = None
         self.first_usage: Any = None
         self._replies = replies
         self._lock = threading.Lock()
@@ -68,7 +69,9 @@ class _Forwarder(logging.Handler):
             self._session.post("log", (record.name, record.levelno, record.getMessage()))
 
 
-def serve(folder: Path, parent: int, timeout: float) -> NoReturn:
+def serve(
+    folder: Path, parent: int, timeout: float, warm_up: Callable[[], None] | None = None
+) -> NoReturn:
     """Answer the requests on standard input until it ends or the parent does."""
     # From here on, whatever an FMU prints goes to the log, and whatever it reads is empty.
     requests = os.fdopen(os.dup(0), "rb")
@@ -81,7 +84,8 @@ def serve(folder: Path, parent: int, timeout: float) -> NoReturn:
     session = Session(folder, timeout, replies)
     logging.root.handlers = [_Forwarder(session)]
     logging.root.setLevel(logging.INFO)
-    _warm_up()
+    if warm_up is not None:
+        warm_up()
     while (request := read_message(requests)) is not None:
         try:
             function, arguments = pickle.loads(request)
@@ -90,17 +94,6 @@ def serve(folder: Path, parent: int, timeout: float) -> NoReturn:
             session.trace.call = 0
             session.post("raise", _portable(error))
     _leave(folder)
-
-
-def _warm_up() -> None:
-    """Do the slow imports, and any compiling, while the parent is busy with its own."""
-    from fmu_tools.native.compiled import compiled_batch
-    from fmu_tools.processes import jobs  # noqa: F401
-
-    compiled_batch()
-    # A shard is many long-lived objects, which frequent collections would only walk in vain.
-    gc.freeze()
-    gc.set_threshold(50_000)
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -2,28 +2,31 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import FmuError
+from fmu_tools.native.linking import rivals
 from fmu_tools.native.local import LocalShard
-from fmu_tools.processes.isolation import choose_isolation
+from fmu_tools.native.workspace import Workspace
+from fmu_tools.processes.isolation import choose_treatment
 from fmu_tools.processes.link import Link
-from fmu_tools.processes.place import ChildLost
+from fmu_tools.processes.protocols import ChildLost
+from fmu_tools.processes.session import Session
+from fmu_tools.processes.stop_time import find_stop
 from fmu_tools.processes.supervisor import LocalChild
-from fmu_tools.shard import InstanceSpec, ShardLost
-
-if TYPE_CHECKING:
-    from fmu_tools.processes.session import Session
+from fmu_tools.shard import InstanceSpec, ShardLost, with_stops
 
 
 class Remote:
     """Some instances of a shard, in another process. `begin_*` asks, and `finish` waits.
 
-    With `single_use`, each start gets a new process, which holds the instances directly.
+    With `single_use`, each start gets a new process, which holds the one instance directly and
+    has folders of its own.
     """
 
     def __init__(
@@ -91,12 +94,12 @@ class Remote:
 class SpreadShard:
     """Implements `Shard` over instances here, and over `helpers` that hold the rest.
 
-    Instances that need a process of their own get one. `busy` is the time that has been spent in
-    `steps` calls of `step`.
+    Instances that need a process of their own get one, and so do FMUs whose libraries would clash.
+    `busy` is the time that has been spent in `steps` calls of `step`.
     """
 
     def __init__(
-        self, session: "Session", specs: Sequence[InstanceSpec], helpers: Sequence[Remote] = ()
+        self, session: Session, specs: Sequence[InstanceSpec], helpers: Sequence[Remote] = ()
     ) -> None:
         self.faults: dict[int, FmuError] = {}
         self.busy = 0.0
@@ -166,20 +169,23 @@ class SpreadShard:
             remote.abandon()
 
     def _arrange(self, inputs: Floats, max_steps: Floats) -> LocalShard:
-        session, specs = self._session, self._specs
+        session, specs = self._session, list(self._specs)
         for helper in self._remotes:
             helper.connect()
         held = [helper.positions for helper in self._remotes]
         own = np.setdiff1d(self._here, np.concatenate(held)) if held else self._here
-        positions = own.tolist()
-        isolations = choose_isolation(
-            [specs[p] for p in positions],
-            inputs[own].tolist(),
-            max_steps[own].tolist(),
+        positions = self._part_rivals(own.tolist())
+        find = partial(map, partial(find_stop, timeout=session.timeout))
+        ready = with_stops([specs[position] for position in positions], find)
+        treatments = choose_treatment(
+            ready,
+            inputs[positions].tolist(),
+            max_steps[positions].tolist(),
             session.timeout,
         )
         here: dict[int, bool] = {}
-        for position, isolation in zip(positions, isolations, strict=True):
+        for position, spec, (isolation, setting) in zip(positions, ready, treatments, strict=True):
+            specs[position] = spec if setting == spec.setting else replace(spec, setting=setting)
             if isolation == "process":
                 connect = partial(nested_link, session.timeout, fork=True)
                 self._remotes.append(Remote(connect, specs, [position], single_use=True))
@@ -196,6 +202,19 @@ class SpreadShard:
         if not self._remotes:
             self._local.faults = self.faults
         return self._local
+
+    def _part_rivals(self, positions: list[int]) -> list[int]:
+        """Give a process to each FMU that clashes with another. Return the other positions."""
+        specs = self._specs
+        fmus = {specs[position].fmu.sha256: specs[position].fmu for position in positions}
+        clashing = rivals(fmus.values()) & fmus.keys()
+        for sha256 in sorted(clashing):
+            # A copy of this process would hold whatever is loaded here.
+            fork = sha256 not in rivals([fmus[sha256]])
+            connect = partial(nested_link, self._session.timeout, fork=fork)
+            members = [position for position in positions if specs[position].fmu.sha256 == sha256]
+            self._remotes.append(Remote(connect, specs, members))
+        return [position for position in positions if specs[position].fmu.sha256 not in clashing]
 
     def _step_everywhere(
         self, local: LocalShard, inputs: Floats, h: float | Floats, tolerant: bool
@@ -237,13 +256,14 @@ def nested_link(timeout: float, *, fork: bool = False) -> Link:
 
 
 def _start_held(
-    session: "Session",
+    session: Session,
     fresh: tuple[Sequence[InstanceSpec], bool] | None,
     inputs: Floats,
     max_steps: Floats,
     which: Bools,
 ) -> tuple[bytes, dict[int, FmuError]]:
     if fresh is not None and fresh[1]:
+        Workspace(session.folder, fresh[0][0])
         session.shard = LocalShard(fresh[0], session.trace, session.log)
     elif fresh is not None:
         session.shard = SpreadShard(session, fresh[0])
@@ -251,15 +271,13 @@ def _start_held(
     return outputs.tobytes(), session.shard.faults
 
 
-def _step_held(
-    session: "Session", inputs: bytes, steps: bytes
-) -> tuple[bytes, dict[int, FmuError]]:
+def _step_held(session: Session, inputs: bytes, steps: bytes) -> tuple[bytes, dict[int, FmuError]]:
     shard = session.shard
     known = set(shard.faults)
     outputs = shard.step(np.frombuffer(inputs), np.frombuffer(steps), tolerant=True)
     return outputs.tobytes(), {i: error for i, error in shard.faults.items() if i not in known}
 
 
-def _close_held(session: "Session") -> tuple[bytes, dict[int, Any]]:
+def _close_held(session: Session) -> tuple[bytes, dict[int, Any]]:
     session.shard.close()
     return b"", {}

@@ -30,7 +30,8 @@ from fmu_tools.processes.channel import (
     read_message,
     write_message,
 )
-from fmu_tools.processes.place import ChildLost
+from fmu_tools.processes.protocols import ChildLost
+from fmu_tools.processes.session import serve
 
 _POLL_SECONDS = 0.1
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -129,8 +130,6 @@ class LocalChild:
         self._pid = self._process.pid
 
     def _fork(self, reads: int, writes: int, log: int) -> None:
-        from fmu_tools.processes.session import serve
-
         parent = os.getpid()
         with warnings.catch_warnings():
             # The other threads only poll, and the copy uses none of their locks.

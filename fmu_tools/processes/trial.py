@@ -1,26 +1,35 @@
-"""Short runs of one or two instances, each in a fresh process, that show whether they interfere."""
+"""Short runs of one or two instances in fresh processes, which show how an FMU must be treated."""
 
 import contextlib
+import hashlib
+import json
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from fmu_tools.archive import Fmu
 from fmu_tools.errors import FmuError, InputError
-from fmu_tools.native.leaks import first_free_thread_key
+from fmu_tools.files import whole_file
+from fmu_tools.native.faults import call_name
+from fmu_tools.native.layout import Call
+from fmu_tools.native.leaks import usage
+from fmu_tools.native.linking import rivals
 from fmu_tools.native.local import LocalShard
+from fmu_tools.native.workspace import Workspace
 from fmu_tools.processes.link import Link
-from fmu_tools.processes.place import ChildLost
+from fmu_tools.processes.protocols import ChildLost
+from fmu_tools.processes.session import Session
 from fmu_tools.processes.supervisor import LocalChild
+from fmu_tools.reading.binaries import PLATFORM
 from fmu_tools.reading.description import FLOAT_TYPES, Variable
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
-if TYPE_CHECKING:
-    from fmu_tools.processes.session import Session
-
+# Raise it when a trial changes.
+_TRIAL_VERSION = 2
 _FIRST_STEP = 1e-6
 _FEWEST_STEPS = 4
 _MOST_STEPS = 18
@@ -44,53 +53,113 @@ class Record:
 
 @dataclass(frozen=True)
 class Solo:
-    """What an instance showed in a process of its own, and what was seen of its library."""
+    """What an instance showed in a process of its own, and what was seen of its library.
+
+    `reset` names the values that it did not keep. `seconds` and `memory` are what the run cost.
+    """
 
     record: Record
-    start_values: dict[str, list[float]]
+    reset: set[str]
+    wrote_files: bool
     leaks_keys: bool
     missing_functions: list[str]
+    seconds: float
+    memory: int
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The FMU failed in a trial. It is for the real run to report that."""
+
+    hung: bool = False
+    in_reading: bool = False
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Two instances that should differ, with their inputs and their longest step.
-
-    A run in which the FMU fails gives None. It is for the real run to report that.
-    """
+    """Two instances that should differ, with their inputs and their longest step."""
 
     specs: tuple[InstanceSpec, InstanceSpec]
     inputs: tuple[float, float]
     max_step: float
     timeout: float
 
-    def alone(self, which: int, like: Solo | None = None) -> Solo | None:
+    def changed(self, **fields: Any) -> "Trial":
+        """Return the same trial, with these fields of both specs replaced."""
+        first, second = (replace(spec, **fields) for spec in self.specs)
+        return replace(self, specs=(first, second))
+
+    def alone(self, which: int, like: Solo | None = None) -> Solo | Failure:
         """Run one instance for as long as `like`, or else until its output has moved."""
-        count = None if like is None else len(like.record.outputs) - 1
-        solo: Solo | None = self._in_fresh_process(_run_alone, which, count)
+        solo: Solo | Failure = self.in_fresh_process(run_alone, which, like)
         return solo
 
     def unchanged_together(self, solos: tuple[Solo, Solo], *, private: bool) -> bool:
         """Whether both instances do side by side what they did alone, and their successors too."""
         count = len(solos[0].record.outputs) - 1
-        records = self._in_fresh_process(_run_together, count, private)
-        return records is not None and all(
+        records = self.in_fresh_process(_run_together, count, private)
+        return not isinstance(records, Failure) and all(
             record.repeats(solo.record) for record, solo in zip(records, solos * 2, strict=True)
         )
+
+    def changed_apart(self, solos: tuple[Solo, Solo]) -> bool:
+        """Whether the instances disturb each other even from two processes, taking turns."""
+        count = len(solos[0].record.outputs) - 1
+        with self._process() as one, self._process() as other:
+            try:
+                for which, link in enumerate((one, other)):
+                    link.call(_in_workspace, _begin_turns, self, which, count)
+                rows = [[link.call(_take_turn) for link in (one, other)] for _ in range(count + 1)]
+            except (FmuError, ChildLost, ShardLost):
+                return False
+        return not np.array_equal(np.transpose(rows), [solo.record.outputs for solo in solos])
+
+    def writes_later(self) -> bool:
+        """Whether files are written in as long a run as can be had in a moment."""
+        hasty = replace(self, timeout=min(self.timeout, 2 * _SEARCH_SECONDS))
+        return hasty.in_fresh_process(_writes_later) is True
 
     def step(self, number: int) -> float:
         """Steps grow, since nothing is known of the FMU's time scale."""
         first = self.max_step if self.specs[0].fmu.constant_step else _FIRST_STEP
         return float(min(first * 4**number, _MOST_SUBSTEPS * self.max_step))
 
-    def _in_fresh_process(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        link = Link(LocalChild(min(self.timeout, _LONGEST_CALL_SECONDS), nested=True, fork=True))
-        try:
-            return link.call(function, self, *arguments)
-        except (FmuError, ChildLost, ShardLost):
-            return None
-        finally:
-            link.close()
+    def steps(self, count: int) -> list[float]:
+        """Return the first `count` steps, less those that would pass the stop time."""
+        spec, steps = self.specs[0], [self.step(number) for number in range(count)]
+        return steps[: np.searchsorted(np.cumsum(steps), spec.elapsed(spec.stop))]
+
+    def in_fresh_process(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return function(session, this trial, *arguments), or a `Failure`."""
+        reading = call_name(self.specs[0], Call.GET_VALUES)
+        with self._process() as link:
+            try:
+                return link.call(_in_workspace, function, self, *arguments)
+            except FmuError as error:
+                return Failure(in_reading=error.call == reading)
+            except ShardLost as lost:
+                return Failure(in_reading=lost.error.call == reading)
+            except ChildLost as lost:
+                return Failure(hung=lost.hung, in_reading=lost.call == Call.GET_VALUES)
+
+    def _process(self) -> contextlib.closing[Link]:
+        fmu, timeout = self.specs[0].fmu, min(self.timeout, _LONGEST_CALL_SECONDS)
+        link = Link(LocalChild(timeout, nested=True, fork=fmu.sha256 not in rivals([fmu])))
+        return contextlib.closing(link)
+
+
+def remembered(fmu: Fmu, question: tuple[object, ...], find: Callable[[], Any]) -> Any:
+    """Return what `find` gives, which is kept as JSON with the unpacked FMU unless it is None."""
+    key = hashlib.sha256(repr((_TRIAL_VERSION, PLATFORM, fmu.kind, question)).encode()).hexdigest()
+    fmu.library()  # Compiling is not a call to the FMU, so it must not run under the watchdog.
+    path = fmu.folder / f"{question[0]}-{key[:16]}.json"
+    with contextlib.suppress(OSError, ValueError):
+        return json.loads(path.read_text())
+    if (found := find()) is not None:
+        # A cache that cannot be written costs only another trial.
+        with contextlib.suppress(OSError), whole_file(path) as partial:
+            partial.write_text(json.dumps(found))
+    return found
 
 
 def plan_trials(
@@ -105,7 +174,8 @@ def plan_trials(
     The second has `settings`, and all real parameters nudged, or the given ones, or none.
     """
     if not (math.isfinite(first_input) and max_step > 0):
-        first_input, max_step = 0.0, spec.fmu.suggested_step or 1e-3
+        first_input, max_step = spec.trial_input, spec.trial_step
+    max_step = spec.fmu.internal_step or max_step
     port = spec.fmu.port(spec.input, "input", spec.values)
     change = 0.01 * max(abs(first_input), port.nominal or 1.0)
     if port.maximum is not None and first_input + change > port.maximum:
@@ -151,45 +221,87 @@ def _parameters(spec: InstanceSpec) -> list[Variable]:
 
 def _read(shard: LocalShard, index: int, trial: Trial) -> dict[str, list[float]]:
     first = trial.specs[0]
+    if first.setting == "unread":
+        return {}
     shape = first.fmu.lookup.shape
     counts = {v: math.prod(shape(v, first.values)) for v in _parameters(first)}
     return shard.instances[index].read(counts)
 
 
-def _shard(session: "Session", specs: Sequence[InstanceSpec], private: bool) -> LocalShard:
-    return LocalShard(specs, session.trace, session.log, private=[private] * len(specs))
+def _in_workspace(session: Session, function: Callable[..., Any], trial: Trial, *rest: Any) -> Any:
+    session.workspace = Workspace(session.folder, trial.specs[0])
+    return function(session, trial, *rest)
 
 
-def _run_alone(session: "Session", trial: Trial, which: int, count: int | None) -> Solo:
-    shard = _shard(session, [trial.specs[which]], private=False)
-    inputs = np.array([trial.inputs[which]])
-    keys = first_free_thread_key()
-    outputs = shard.start(inputs, np.array([trial.max_step])).tolist()
-    lookup, values = trial.specs[0].fmu.lookup, trial.specs[0].values
-    starts = [v for v in _parameters(trial.specs[0]) if v.causality in ("local", "output")]
-    counts = {v: math.prod(lookup.shape(v, values)) for v in starts if v.initial == "exact"}
-    start_values = shard.instances[0].read(counts)
-    deadline = time.monotonic() + _SEARCH_SECONDS
-    for number in range(count or _MOST_STEPS):
-        moved = abs(outputs[-1] - outputs[0]) > 1e-4 * abs(outputs[0])
-        if count is None and number >= _FEWEST_STEPS and (moved or time.monotonic() > deadline):
+def trial_shard(
+    session: Session, specs: Sequence[InstanceSpec], *, private: bool = False
+) -> LocalShard:
+    copies = [private] * len(specs)
+    return LocalShard(specs, session.trace, session.log, private=copies, lenient=True)
+
+
+def _outputs(shard: LocalShard, trial: Trial, inputs: Sequence[float], count: int) -> Iterator[Any]:
+    held = np.array(inputs)
+    yield shard.start(held, np.full(len(held), trial.max_step)).tolist()
+    for step in trial.steps(count):
+        yield shard.step(held, step).tolist()
+
+
+def run_alone(session: Session, trial: Trial, which: int, like: Solo | None) -> Solo:
+    count = None if like is None else len(like.record.outputs) - 1
+    shard = trial_shard(session, [trial.specs[which]])
+    (instance,) = shard.instances
+    before, began = usage(), time.process_time()
+    outputs: list[float] = []
+    deadline = math.inf
+    for (output,) in _outputs(
+        shard, trial, [trial.inputs[which]], _MOST_STEPS if count is None else count
+    ):
+        outputs.append(output)
+        deadline = min(deadline, time.monotonic() + _SEARCH_SECONDS)
+        moved = abs(output - outputs[0]) > 1e-4 * abs(outputs[0])
+        enough = len(outputs) > _FEWEST_STEPS and (moved or time.monotonic() > deadline)
+        if count is None and enough:
             break
-        outputs += shard.step(inputs, trial.step(number)).tolist()
+    seconds, memory = time.process_time() - began, usage().memory - before.memory
     record = Record(outputs, _read(shard, 0, trial))
-    missing = shard.instances[0].library.missing_functions()
+    missing = instance.library.missing_functions()
     shard.close()
-    return Solo(record, start_values, first_free_thread_key() > keys, missing)
+    return Solo(
+        record,
+        reset={loss.variable.name for loss in instance.reset},
+        wrote_files=session.workspace.was_written(),
+        leaks_keys=usage().thread_keys > before.thread_keys,
+        missing_functions=missing,
+        seconds=seconds,
+        memory=memory,
+    )
 
 
-def _run_together(session: "Session", trial: Trial, count: int, private: bool) -> list[Record]:
+def _writes_later(session: Session, trial: Trial) -> bool:
+    deadline = time.process_time() + _SEARCH_SECONDS / 10
+    for _ in _outputs(trial_shard(session, trial.specs[:1]), trial, trial.inputs[:1], _MOST_STEPS):
+        if time.process_time() > deadline or session.workspace.was_written():
+            break
+    return bool(session.workspace.was_written())
+
+
+def _run_together(session: Session, trial: Trial, count: int, private: bool) -> list[Record]:
     """Run both instances in turns. Then replace them with fresh ones, and run those."""
-    shard = _shard(session, trial.specs, private)
-    inputs, max_steps = np.array(trial.inputs), np.full(2, trial.max_step)
+    shard = trial_shard(session, trial.specs, private=private)
     records = []
     for _ in range(2):
-        rows = [shard.start(inputs, max_steps)]
-        rows += [shard.step(inputs, trial.step(number)) for number in range(count)]
+        rows = list(_outputs(shard, trial, trial.inputs, count))
         for index, outputs in enumerate(np.transpose(rows).tolist()):
             records.append(Record(outputs, _read(shard, index, trial)))
     shard.close()
     return records
+
+
+def _begin_turns(session: Session, trial: Trial, which: int, count: int) -> None:
+    shard = trial_shard(session, [trial.specs[which]])
+    session.shard = _outputs(shard, trial, [trial.inputs[which]], count)
+
+
+def _take_turn(session: Session) -> float:
+    return float(next(session.shard)[0])

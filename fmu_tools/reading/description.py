@@ -96,8 +96,22 @@ class Interface:
 
 
 @dataclass(frozen=True)
+class Clock:
+    """An input clock. `interval` is None unless the FMU declares a period for it."""
+
+    name: str
+    reference: int
+    interval: float | None
+    shift: float
+    clocked: frozenset[int]  # the value references of the variables that belong to it
+
+
+@dataclass(frozen=True)
 class Description:
-    """All but the variables, of which there may be very many."""
+    """All but the variables, of which there may be very many.
+
+    Times and steps are in the FMU's own unit, which is `time_unit` seconds long.
+    """
 
     fmi_version: int
     model_name: str
@@ -111,3 +125,6 @@ class Description:
     indicator_count: int
     warnings: tuple[str, ...]
     default_stop: float | None = None
+    default_start: float = 0.0
+    time_unit: float = 1.0
+    clocks: tuple[Clock, ...] = ()

@@ -14,6 +14,7 @@ from fmu_tools.errors import InputError
 from fmu_tools.reading.description import (
     BASE_UNITS,
     FLOAT_TYPES,
+    Clock,
     Description,
     Interface,
     Kind,
@@ -25,6 +26,8 @@ from fmu_tools.reading.host import fmpy_folder
 from fmu_tools.reading.xml_files import EXPORT_AGAIN, Element, flag, parse_xml
 
 _FMI2_TYPES = {"Real": "Float64", "Integer": "Int32"}
+# For an FMU that names its unit of time, and does not define it.
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _KINDS: dict[str, Kind] = {"CoSimulation": "co-simulation", "ModelExchange": "model-exchange"}
 
 
@@ -54,13 +57,17 @@ def read_description(folder: Path, place: str) -> tuple[Description, tuple[Varia
 
     experiment = root.find("DefaultExperiment")
     indicator_count = _positive(root.get("numberOfEventIndicators")) if version == 2 else None
+    time_unit = _time_unit(variables, warnings)
     description = Description(
         fmi_version=version,
         model_name=root.get("modelName", ""),
         token=root.get("guid" if version == 2 else "instantiationToken", ""),
         tool=root.get("generationTool", ""),
         default_step=None if experiment is None else _positive(experiment.get("stepSize")),
-        default_stop=None if experiment is None else _positive(experiment.get("stopTime")),
+        default_stop=None if experiment is None else _finite(experiment.get("stopTime")),
+        default_start=0.0 if experiment is None else _finite(experiment.get("startTime")) or 0.0,
+        time_unit=time_unit,
+        clocks=_input_clocks(root),
         interfaces=interfaces,
         derivatives=listed("ContinuousStateDerivative"),
         indicators=listed("EventIndicator"),
@@ -69,6 +76,49 @@ def read_description(folder: Path, place: str) -> tuple[Description, tuple[Varia
         warnings=tuple(warnings),
     )
     return description, variables
+
+
+def _time_unit(variables: tuple[Variable, ...], warnings: list[str]) -> float:
+    time = next((v for v in variables if v.causality == "independent"), None)
+    if time is None or time.unit is None:
+        return 1.0
+    definition = time.unit_definition
+    if definition is None and time.unit in _SECONDS:
+        return _SECONDS[time.unit]
+    if definition is not None and definition.factor > 0:
+        powers = dict(zip(BASE_UNITS, definition.exponents, strict=False))
+        if powers.pop("s") == 1 and not any(powers.values()):
+            return definition.factor
+    warnings.append(
+        f"{time.name!r} is in {time.unit!r}, which is no known unit of time; read as seconds"
+    )
+    return 1.0
+
+
+def _input_clocks(root: Element) -> tuple[Clock, ...]:
+    def duration(clock: Element, name: str) -> float | None:
+        counter, resolution = (
+            _positive(clock.get(key)) for key in (f"{name}Counter", "resolution")
+        )
+        fraction = counter / resolution if counter and resolution else None
+        return _positive(clock.get(f"{name}Decimal")) or fraction
+
+    return tuple(
+        Clock(
+            name=clock.get("name"),
+            reference=int(clock.get("valueReference")),
+            interval=duration(clock, "interval")
+            if clock.get("intervalVariability") in ("constant", "fixed", "tunable")
+            else None,
+            shift=duration(clock, "shift") or 0.0,
+            clocked=frozenset(
+                int(variable.get("valueReference"))
+                for variable in root.findall("ModelVariables/*[@clocks][@name]")
+                if clock.get("valueReference") in variable.get("clocks").split()
+            ),
+        )
+        for clock in root.findall("ModelVariables/Clock[@causality='input'][@name]")
+    )
 
 
 def _major_version(root: Element, place: str) -> int:

@@ -51,7 +51,10 @@ class Agent:
 
 @dataclass(frozen=True, kw_only=True)
 class RunnableAgent(Agent):
-    """An agent that can be co-simulated. Ports may be left out where there is only one."""
+    """An agent that can be co-simulated. Ports may be left out where there is only one.
+
+    `start_time` and `stop_time` are on the FMU's own clock, in its unit of time.
+    """
 
     input: str | None = None
     output: str | None = None
@@ -59,11 +62,16 @@ class RunnableAgent(Agent):
     step: float | None = None
     passivate: bool = False
     interface: Kind | None = None
+    start_time: float | None = None
+    stop_time: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.step is not None and not 0 < self.step < math.inf:
             raise self.error(f"step is {self.step}", "Give a positive number of seconds.")
+        for key, time in (("start_time", self.start_time), ("stop_time", self.stop_time)):
+            if time is not None and not math.isfinite(time):
+                raise self.error(f"{key} is {time}", "Give a finite number, or leave it out.")
         if self.interface not in (None, *get_args(Kind)):
             raise self.error(
                 f"interface is {self.interface!r}", 'Give "co-simulation" or "model-exchange".'

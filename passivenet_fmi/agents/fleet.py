@@ -25,6 +25,7 @@ class Fleet:
     def __init__(self, agents: Sequence[Prepared], runner: Runner) -> None:
         self.agents, self._runner = list(agents), runner
         self.remarks: dict[int, str] = {}
+        self._find_stops([i for i, agent in enumerate(agents) if agent.spec is not None])
 
     def name(self, agent: int) -> str:
         return self.agents[agent].name
@@ -35,12 +36,14 @@ class Fleet:
 
     def use_spare(self, agents: Iterable[int]) -> None:
         """Run these agents in their other way from now on."""
+        agents = list(agents)
         for agent in agents:
             self.agents[agent] = self.agents[agent].on_spare()
             self.remarks[agent] = (
                 "the FMU's own solver is inaccurate with long steps, so its model exchange side "
                 "is used; set `step` to keep to co-simulation"
             )
+        self._find_stops(agents)
 
     def together(self, job: Callable[[Plant, Emit], T], on_message: Emit | None = None) -> T:
         """Run `job(plant, emit)` on all agents at once."""
@@ -59,6 +62,11 @@ class Fleet:
         specs = [self._spec(agent) for agent in agents]
         for outcomes in self._runner.each(partial(_apart, job), specs, parcels):
             yield {agents[index]: outcome for index, outcome in outcomes.items()}
+
+    def _find_stops(self, agents: list[int]) -> None:
+        specs = self._runner.with_stops([self._spec(agent) for agent in agents])
+        for agent, spec in zip(agents, specs, strict=True):
+            self.agents[agent] = self.agents[agent].with_stop(spec)
 
     def _spec(self, agent: int) -> InstanceSpec:
         spec = self.agents[agent].spec

@@ -26,6 +26,7 @@ class Adapter(NamedTuple):
     constant_step: bool = False
     has_spare: bool = False
     usual_duration: float = 0.0
+    stop_time: float = np.inf
 
     @property
     def input_range(self) -> tuple[float, float]:
@@ -58,6 +59,7 @@ class FmuPlant:
             constant_step=table["constant_step"] != 0,
             has_spare=table["has_spare"] != 0,
             usual_duration=table["usual_duration"],
+            stop_time=table["stop_time"],
         )
         self._shard = shard
         self._table: dict[str, Floats] = table

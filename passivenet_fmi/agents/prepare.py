@@ -10,6 +10,7 @@ from typing import Any, Final
 
 from fmu_tools.archive import Fmu, Port, open_fmu
 from fmu_tools.errors import InputError
+from fmu_tools.reading.description import Kind
 from fmu_tools.shard import InstanceSpec
 from passivenet_fmi.agents.definitions import (
     Agent,
@@ -24,6 +25,8 @@ from passivenet_fmi.network.samples import Sample
 
 # Some exporters write a huge stop time to mean "none".
 _LONGEST_USUAL = 1e8
+# Raise it when FMUs are run otherwise, so that what was measured before is not used.
+_RUNTIME_VERSION = 2
 _SPARE: Final = "model-exchange"
 
 
@@ -38,6 +41,7 @@ class Prepared:
     passivate: bool = False
     model: str | None = None
     backend: str | None = None
+    interface: Kind | None = None
 
     @cached_property
     def identity(self) -> str:
@@ -47,14 +51,20 @@ class Prepared:
         values = {name: _canonical(value) for name, value in spec.values.items()}
         adapter = [float(value) for value in self.adapter]
         parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
-        text = json.dumps([*parts, self.passivate], sort_keys=True)
+        running = _RUNTIME_VERSION, float(spec.origin), spec.longest_step
+        text = json.dumps([*parts, self.passivate, *running], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
     def on_spare(self) -> "Prepared":
         """The same agent, run through its FMU's model exchange side."""
         assert self.spec is not None
-        spec = replace(self.spec, fmu=open_fmu(self.spec.fmu.path, kind=_SPARE))
-        adapter = self.adapter._replace(constant_step=False, has_spare=False)
+        spec = replace(self.spec, fmu=open_fmu(self.spec.fmu.path, kind=_SPARE), found_stop=None)
+        adapter = self.adapter._replace(max_step=math.inf, constant_step=False, has_spare=False)
+        return replace(self, spec=spec, adapter=adapter)
+
+    def with_stop(self, spec: InstanceSpec) -> "Prepared":
+        """The same agent, once the stop time in `spec` is known."""
+        adapter = self.adapter._replace(stop_time=spec.elapsed(spec.stop))
         return replace(self, spec=spec, adapter=adapter)
 
 
@@ -93,6 +103,9 @@ class _Preparer:
             fmu.check_values(values)
             inlet = fmu.port(agent.input, "input", values)
             outlet = fmu.port(agent.output, "output", values)
+            times = agent.start_time, agent.stop_time
+            spec = InstanceSpec(agent.name, fmu, inlet.name, outlet.name, values, *times)
+            spec.check_timing()
         except InputError as error:
             raise agent.error(f"{error.place}: {error.cause}", error.remedy) from error
         if inlet.name in values:
@@ -100,13 +113,16 @@ class _Preparer:
                 f"{inlet.name!r} is the input that the network drives, and cannot be held",
                 "Remove it from the parameters; input_offset sets its value at rest.",
             )
+        adapter = self._adapter(agent, spec, inlet, outlet)
+        rest = min(max(adapter.input_offset, adapter.low), adapter.high)
         return Prepared(
             agent.name,
-            self._adapter(agent, fmu, inlet, outlet),
-            InstanceSpec(agent.name, fmu, inlet.name, outlet.name, values),
+            adapter,
+            replace(spec, rest_input=rest, longest_step=float(agent.step or math.inf)),
             passivate=agent.passivate,
             model=agent.model if isinstance(agent, ModelicaAgent) else None,
             backend=backend,
+            interface=agent.interface,
         )
 
     def _open(self, agent: FmuAgent | ModelicaAgent) -> tuple[Fmu, str | None]:
@@ -127,7 +143,10 @@ class _Preparer:
             self.warnings += self._opened[key][0].warnings
         return self._opened[key]
 
-    def _adapter(self, agent: RunnableAgent, fmu: Fmu, inlet: Port, outlet: Port) -> Adapter:
+    def _adapter(
+        self, agent: RunnableAgent, spec: InstanceSpec, inlet: Port, outlet: Port
+    ) -> Adapter:
+        fmu = spec.fmu
         declared = (
             -math.inf if inlet.minimum is None else inlet.minimum,
             math.inf if inlet.maximum is None else inlet.maximum,
@@ -153,14 +172,28 @@ class _Preparer:
             nominal=abs(inlet.nominal or 0.0) or max(1.0, abs(agent.input_offset)),
             output_factor=factor,
             output_offset=offset,
-            max_step=agent.step or (fmu.constant_step and fmu.interface.internal_step) or math.inf,
+            max_step=self._max_step(agent, fmu),
             suggested_step=fmu.suggested_step or math.nan,
             constant_step=fmu.constant_step,
-            usual_duration=min(fmu.description.default_stop or 0.0, _LONGEST_USUAL),
+            usual_duration=min(_usual_duration(spec), _LONGEST_USUAL),
+            stop_time=spec.elapsed(spec.stop),
             has_spare=not (agent.step or agent.interface)
             and fmu.kind != _SPARE
             and _SPARE in fmu.kinds,
         )
+
+    def _max_step(self, agent: RunnableAgent, fmu: Fmu) -> float:
+        """An FMU with a fixed step inside moves by whole steps of that length."""
+        internal = fmu.internal_step
+        if internal is None or agent.step is None:
+            return internal or agent.step or math.inf
+        whole = math.floor(round(agent.step / internal, 9))
+        if whole == 0:
+            self.warnings.append(
+                f"Agent {agent.name!r}: step {agent.step:g} s is shorter than the FMU's fixed "
+                f"internal step, so {internal:g} s is used."
+            )
+        return internal if fmu.interface.variable_step else max(whole, 1) * internal
 
     def _sampled(self, agent: SampledAgent) -> Prepared:
         low, high = agent.input_range or (-math.inf, math.inf)
@@ -172,6 +205,12 @@ class _Preparer:
         rows = [Sample(*map(float, row)) for row in agent.samples]
         samples = tuple(row._replace(input=adapter.network_input(row.input)) for row in rows)
         return Prepared(agent.name, adapter, samples=samples)
+
+
+def _usual_duration(spec: InstanceSpec) -> float:
+    """As long as the FMU's default experiment, or until its end from an earlier start."""
+    stop = spec.fmu.description.default_stop
+    return 0.0 if stop is None else max(spec.elapsed(stop), spec.fmu.declared_duration or 0.0)
 
 
 def _plain(value: Any) -> Any:

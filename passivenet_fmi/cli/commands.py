@@ -34,6 +34,12 @@ class Interface(StrEnum):
 
 
 Side = Annotated[Interface | None, Option(help="The side of the FMU to run. Default: chosen.")]
+StartTime = Annotated[
+    float | None, Option(metavar="T", help="Where the FMU's clock starts. Default: as it declares.")
+]
+StopTime = Annotated[
+    float | None, Option(metavar="T", help="The stop time it is told. Default: found by trial.")
+]
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A TOML scenario.")]
 FmuFile = Annotated[Path, Argument(metavar="FMU", help="An FMU file, FMI 2 or 3.")]
 Out = Annotated[
@@ -188,6 +194,8 @@ def probe(
         float | None, Option(metavar="H", help="The largest communication step, in seconds.")
     ] = None,
     interface: Side = None,
+    start_time: StartTime = None,
+    stop_time: StopTime = None,
     workers: Workers = None,
     cluster: Cluster = None,
     timeout: Timeout = None,
@@ -216,6 +224,8 @@ def probe(
             input_range=input_range,
             step=step,
             interface=interface.value if interface else None,
+            start_time=start_time,
+            stop_time=stop_time,
         )
         result = passivenet_fmi.probe(
             agent, out=folder, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
@@ -227,14 +237,23 @@ def probe(
 
 @app.command()
 def inspect(
-    fmu: FmuFile, interface: Side = None, timeout: Timeout = None, json: Json = False
+    fmu: FmuFile,
+    interface: Side = None,
+    start_time: StartTime = None,
+    stop_time: StopTime = None,
+    timeout: Timeout = None,
+    json: Json = False,
 ) -> None:
     """Show an FMU's ports and parameters, and whether it runs here."""
     from fmu_tools.inspection import inspect_fmu
 
     with working() as progress:
         inspection = inspect_fmu(
-            fmu, timeout=timeout, interface=interface.value if interface else None
+            fmu,
+            timeout=timeout,
+            interface=interface.value if interface else None,
+            start_time=start_time,
+            stop_time=stop_time,
         )
     progress.warn(inspection.warnings)
     summaries.show_inspection(inspection, json=json)

@@ -28,7 +28,11 @@ class EdgeResult(Record):
 
 
 class Origin(Record):
-    """What it takes to run the agent again. The network's output is factor·y + offset."""
+    """What it takes to run the agent again. The network's output is factor·y + offset.
+
+    The times are on the FMU's clock, whose unit is `time_unit` seconds; a `stop_time` of null means
+    that it was told none. `given` lists those of `interface` and the times that the user set.
+    """
 
     fmu: str
     sha256: str
@@ -41,6 +45,11 @@ class Origin(Record):
     step: float | None = None
     output_factor: float = 1.0
     output_offset: float = 0.0
+    interface: str | None = None
+    start_time: float = 0.0
+    stop_time: float | None = None
+    time_unit: float = 1.0
+    given: list[str] = []
 
 
 class PassivityFindings(Record):

@@ -16,7 +16,8 @@ from passivenet_fmi.scenario.sheet import read_table
 from passivenet_fmi.scenario.tables import read_samples
 
 _SHARED = {"name", "input_offset", "sign", "input_range"}
-_RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate", "interface"}
+_RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate"}
+_RUNNABLE |= {"interface", "start_time", "stop_time"}
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _KEYS = {
     "fmu": _RUNNABLE | {"fmu"},

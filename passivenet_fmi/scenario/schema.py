@@ -64,6 +64,12 @@ class AgentEntry(Section):
     interface: Literal["co-simulation", "model-exchange"] | None = _optional(
         "The side of the FMU to run. By default it is chosen, and recorded."
     )
+    start_time: Finite | None = _optional(
+        "Where the FMU's clock starts, in its unit of time. By default, the start that it declares."
+    )
+    stop_time: Finite | None = _optional(
+        "The stop time that the FMU is told, and is never run past. By default, found by trial."
+    )
 
 
 class Graph(Section):

@@ -139,6 +139,11 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
     spec = prepared.spec
     assert spec is not None
     parameters: dict[str, Any] = dict(spec.values)
+    asked = {
+        "interface": prepared.interface,
+        "start_time": spec.start_time,
+        "stop_time": spec.stop_time,
+    }
     return record.Origin(
         fmu=str(spec.fmu.path),
         sha256=spec.fmu.sha256,
@@ -151,6 +156,11 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
         step=_finite(step),
         output_factor=prepared.adapter.output_factor,
         output_offset=prepared.adapter.output_offset,
+        interface=spec.fmu.kind,
+        start_time=spec.origin,
+        stop_time=_finite(spec.stop),
+        time_unit=spec.fmu.description.time_unit,
+        given=[key for key, value in asked.items() if value is not None],
     )
 
 

@@ -124,3 +124,41 @@ def test_a_crash_after_the_results_are_in_is_a_warning(runner):
     (warning,) = runner.warnings
     assert "fmi2FreeInstance" in warning
     assert "SIGABRT" in warning
+
+
+@pytest.mark.parametrize(
+    ("kind", "version", "failure", "after"),
+    [((), 3, "error", -1.0), (("once",), 2, "error", 1.0), (("exchange",), 2, "crash", 1.0)],
+)
+def test_a_failure_is_repeated_with_logging_on(runner, kind, version, failure, after):
+    path = faulty_fmu("tight-lipped", *kind, fmi_version=version)
+    values = {"failure": failure, "fail_after": after}
+    assert "the gearbox is at 900 °C" in failure_of(runner, path, values).log
+    _, error, _ = outcomes(runner, hold, instances(path, {}, values, {}), [(1.0, 2)] * 3)
+    assert "the gearbox is at 900 °C" in error.log
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_discard_that_asks_to_end_is_not_blamed_on_the_step(runner, version):
+    path = faulty_fmu("discards-to-stop", fmi_version=version)
+    error = failure_of(runner, path, {"failure": "stop", "fail_after": 1.0})
+    assert "asked to end" in error.cause
+    assert "`step`" not in error.remedy
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields", "advice", "absent"),
+    [
+        ("unlicensed", {}, "asks for a licence", "`step`"),
+        ("unwilling", {}, "vendor", "licence"),
+        ("divides", {"rest_input": 0.0}, "`input_offset = 300`", "`step`"),
+        ("divides unwilling", {"rest_input": 0.0}, "vendor", "input_offset"),
+        ("whole-days", {"stop_time": 100.0}, "this `stop_time`", "`step`"),
+        ("calendar", {"start_time": 0.0}, "this `start_time`", "`input_range`"),
+    ],
+)
+def test_the_advice_is_what_helps(runner, kind, fields, advice, absent):
+    with pytest.raises(FmuError) as caught:
+        play(runner, instances(faulty_fmu(*kind.split()), {}, **fields), 0.0, [1.0])
+    assert advice in caught.value.remedy
+    assert absent not in caught.value.remedy

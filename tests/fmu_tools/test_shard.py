@@ -201,7 +201,6 @@ def latin(tmp_path):
         (latin, "encoding"),
         (lambda _: faulty_fmu("minimal"), "lacks fmi2CancelStep"),
         (lambda _: faulty_fmu("minimal", "exchange", fmi_version=3), "lacks fmi3"),
-        (lambda _: faulty_fmu("deaf"), "ignores the value given for 'v0'"),
     ],
 )
 def test_sloppy_fmus_run_with_a_warning(runner, tmp_path, make, warning):
@@ -245,6 +244,9 @@ def test_without_a_compiler_the_numbers_are_the_same_to_the_last_bit(runner, tmp
             specs += instances(faulty_fmu(kind, fmi_version=version), CARS[1], events)
             limits += [limit] * 2
     specs += instances(faulty_fmu("typed", fmi_version=3), {"us[1]": 1}, ports=("u32", "ys[1,2]"))
+    for kind in ("multiples", "input-clock exchange", "hours floats-in-step"):
+        specs += instances(faulty_fmu(*kind.split(), fmi_version=3), {"ceiling": 0.5})
+    specs += instances(faulty_fmu("discards-to-stop"), {"failure": "stop", "fail_after": 1.0})
     for failure in ("nan", "discard", "error"):
         for kind in ((), ("exchange",)):
             specs += instances(faulty_fmu(*kind), {"failure": failure, "fail_after": 1.0})
@@ -265,7 +267,7 @@ def test_without_a_compiler_the_numbers_are_the_same_to_the_last_bit(runner, tmp
         outputs, faults = plain.run(job, specs)
     assert_array_equal(outputs, native)
     assert faults == native_faults
-    assert len(faults) == 6
+    assert len(faults) == 7
     (warning,) = plain.warnings
     assert "stepped through FMPy" in warning
     assert "pip install ziglang" in warning

@@ -9,15 +9,18 @@ import atexit
 import functools
 import itertools
 import shutil
+import subprocess
 import tempfile
 import zipfile
 from pathlib import Path
 
 from fmu_tools.reading.binaries import LIBRARY_SUFFIX, PLATFORM, fmpy_folder
-from fmu_tools.toolchain import compile_library
+from fmu_tools.toolchain import compile_library, find_compiler
 
 SOURCES = Path(__file__).with_name("faulty_sources")
 
+_RESETS = ("setup", "enter", "exit", "running")
+_SPOILS = ("new", "exit", "step", "free")
 BEHAVIOURS = {
     "exchange": "model exchange only",
     "fixed": "needs a constant step, and suggests `step`",
@@ -36,6 +39,31 @@ BEHAVIOURS = {
     "minimal": "lacks the optional functions",
     "sources": "has C sources and no binary",
     "typed": "has arrays, Float32 ports, and parameters of every type that add to w",
+    **{f"resets-in-{call}": "forgets w, v0, load and text at that call" for call in _RESETS},
+    **{f"floats-in-{call}": "leaves traps on, and rounds upwards" for call in _SPOILS},
+    "tunable": "w may be set while it runs",
+    "secretive": "fails when w is read",
+    "second-input": "adds the input `load`, which starts at 0.5 on paper and at 3 in the code",
+    "deck-at-hand": "passes w through a file in the working folder",
+    "deck-among-resources": "... or among its resources",
+    "deck-far-away": "... or at a fixed path",
+    "checkpoints": "writes a file in the working folder, but only after 1 s",
+    "reads-a-file": "fails unless the parameter `text` names a file",
+    "calendar": "declares a start at 1.7e9 s, and refuses an earlier one",
+    "hours": "counts time in hours",
+    "open-ended": "runs on when it is told no stop time; the others then stop after 1 s",
+    "whole-days": "needs a stop time, a whole number of days after the start",
+    "works-to-the-stop": "a step costs in proportion to the stop time",
+    "steps-to-the-stop": "each step integrates up to the stop time",
+    "allocates": "takes a byte for each second up to the stop time",
+    "overflows": "stands still if the stop time does not fit 32 bits",
+    "multiples": "FMI 3: takes only multiples of its fixed internal step of 0.01 s",
+    "input-clock": "FMI 3: samples u + w on an input clock, every 0.1 s from 0.05 s",
+    "metronome": "model exchange: has a time event each millisecond, which `steps` counts",
+    "tight-lipped": "says why it fails only with logging on",
+    "unwilling": "refuses to be instantiated, and does not say why",
+    "divides": "its input starts at 300, and it cannot be initialised at 0",
+    "discards-to-stop": "returns Discard when it asks to end the run",
 }
 FAILURES = ("crash", "exit", "hang", "nan", "discard", "error", "fatal", "stop", "early")
 
@@ -83,6 +111,33 @@ def faulty_fmu(*behaviours, fmi_version=2, step=1e-3):
         entries[library_entry(fmi_version)] = _library(fmi_version, "minimal" not in behaviours)
     name = "-".join([f"faulty{fmi_version}", *behaviours])
     return pack(entries, _folder() / str(next(_numbers)) / f"{name}.fmu")
+
+
+@functools.cache
+def linked_fmu(kind, load):
+    """An FMU with the whole number `load` added to w, by a function that others also have.
+
+    It lies in a "helper" library, or reads a "unique" symbol, or calls one with a "libc-name".
+    """
+    folder = _folder() / str(next(_numbers))
+    folder.mkdir()
+
+    def link(name, *arguments):
+        # As a vendor would, without the flags by which our own builds bind their own symbols.
+        command = [*find_compiler(), "-shared", "-fPIC", "-w", *arguments, "-lm", "-o", name]
+        subprocess.run(command, cwd=folder, check=True)
+        return (folder / name).read_bytes()
+
+    entries = unpacked(faulty_fmu())
+    helper = [SOURCES / "helper.c", f'-DAMOUNT="{load}"', f"-D{kind.upper().replace('-', '_')}"]
+    if kind == "helper":
+        name = "libplant.so"
+        entries[library_entry().replace("Faulty.so", name)] = link(name, *helper)
+        helper = ["-L.", "-lplant", "-Wl,-rpath,$ORIGIN"]
+    sources = [SOURCES / name for name in _sources(2, True)]
+    include = f"-I{fmpy_folder() / 'c-code'}"
+    entries[library_entry()] = link("Faulty.so", "-DLINKED", include, *sources, *helper)
+    return pack(entries, folder / f"{kind}{load}.fmu")
 
 
 def library_entry(fmi_version=2):
@@ -142,14 +197,15 @@ def _description(behaviours, version, step):
         return f"<ScalarVariable {head}><{kind} {inner}/></ScalarVariable>"
 
     def parameter(name, reference, kind, inner, children=""):
-        return variable(
-            name, reference, kind, 'causality="parameter" variability="fixed"', inner, children
-        )
+        variability = "tunable" if name == "w" and "tunable" in behaviours else "fixed"
+        outer = f'causality="parameter" variability="{variability}"'
+        return variable(name, reference, kind, outer, inner, children)
 
     is_input, is_output = 'causality="input"', 'causality="output"'
+    time_unit = 'unit="h"' if "hours" in behaviours else ""
     variables = [
-        variable("time", 0, outer='causality="independent"'),
-        variable("u", 1, outer=is_input, inner='start="0"'),
+        variable("time", 0, outer='causality="independent"', inner=time_unit),
+        variable("u", 1, outer=is_input, inner=f'start="{300 * ("divides" in behaviours)}"'),
         variable("y", 2, outer=is_output),
         variable("v", 3),
         variable("der(v)", 4, inner=f'derivative="{4 if version == 2 else 3}"'),
@@ -158,6 +214,15 @@ def _description(behaviours, version, step):
         *(parameter(n, r, "Float64", f'start="{start}"') for n, (r, start) in PARAMETERS.items()),
         parameter("failure", 18, "Enumeration", 'declaredType="Failure" start="0"'),
     ]
+    if "second-input" in behaviours:
+        variables.append(variable("load", 26, outer=is_input, inner='start="0.5"'))
+    if "calendar" in behaviours:
+        variables.append(variable("clock", 29))
+    if "metronome" in behaviours:
+        variables.append(variable("evaluations", 27))
+    if "input-clock" in behaviours:
+        period = 'intervalVariability="constant" intervalDecimal="0.1" shiftDecimal="0.05"'
+        variables.append(variable("sample", 28, "Clock", is_input, period))
     if "typed" in behaviours:
         kinds = INTEGER_TYPES if version == 3 else ("Int32",)
         variables += [parameter(k.lower(), 30 + i, k, 'start="0"') for i, k in enumerate(kinds)]
@@ -182,7 +247,7 @@ def _description(behaviours, version, step):
 
     flags = 'modelIdentifier="Faulty"'
     flags += ' canGetAndSetFMUstate="true"' if version == 2 else ' canGetAndSetFMUState="true"'
-    if "ticking" in behaviours and version == 3:
+    if {"ticking", "multiples"} & {*behaviours} and version == 3:
         flags += ' fixedInternalStepSize="0.01"'
     if "once" in behaviours:
         flags += ' canBeInstantiatedOnlyOncePerProcess="true"'
@@ -208,13 +273,17 @@ def _description(behaviours, version, step):
         structure = '<Output valueReference="2"/><ContinuousStateDerivative valueReference="4"/>'
         structure += '<EventIndicator valueReference="17"/>'
     suggestion = f'stepSize="{step}"' if "fixed" in behaviours else ""
+    start = 1.7e9 if "calendar" in behaviours else 0
+    hour = (
+        '<UnitDefinitions><Unit name="h"><BaseUnit s="1" factor="3600"/></Unit></UnitDefinitions>'
+    )
     return "\n".join(
         [
             '<?xml version="1.0" encoding="UTF-8"?>',
             f'<fmiModelDescription fmiVersion="{version}.0" modelName="Faulty" {head}>',
             f"<{side} {flags}>{listed}</{side}>",
-            f"<TypeDefinitions>{types}</TypeDefinitions>",
-            f'<DefaultExperiment stopTime="1" {suggestion}/>',
+            f"{hour if time_unit else ''}<TypeDefinitions>{types}</TypeDefinitions>",
+            f'<DefaultExperiment startTime="{start}" stopTime="{start + 1}" {suggestion}/>',
             "<ModelVariables>",
             *variables,
             "</ModelVariables>",

@@ -9,10 +9,12 @@ from fmu_tools.archive import open_fmu
 from fmu_tools.shard import InstanceSpec
 
 
-def instances(path, *values, ports=("u", "y"), kind=None, name="car"):
+def instances(path, *values, ports=("u", "y"), kind=None, name="car", **fields):
     """One spec for each mapping of values, named car0, car1, ..."""
     fmu = open_fmu(path, kind=kind)
-    return [InstanceSpec(f"{name}{i}", fmu, *ports, given) for i, given in enumerate(values)]
+    return [
+        InstanceSpec(f"{name}{i}", fmu, *ports, given, **fields) for i, given in enumerate(values)
+    ]
 
 
 def play(runner, specs, inputs, steps, max_steps=np.inf):

@@ -42,8 +42,10 @@ def gather(
         texts = (agent.name, origin.input, origin.output, *(binding.name for binding in bindings))
         for text in texts:
             require_xml_text(text, place, one_line=True)
+        kind = origin.kind if "interface" in origin.given else fmu.kind
+        ports = origin.input, origin.output
         components.append(
-            Component(agent.name, sources[key], fmu.kind, origin.input, origin.output, bindings)
+            Component(agent.name, sources[key], kind, *ports, bindings, fmu.declared_duration)
         )
         for remark in _remarks(fmu, origin, bindings, users=users[key], step=step):
             remarks[f"{origin.model or Path(origin.fmu).name}: {remark}"] = None
@@ -127,7 +129,8 @@ def _remarks(
     """What this project copes with, and other masters may not."""
     if fmu.fmi_version != 2:
         yield "it is FMI 3, which libcosim and other masters for SSP 1.0 may not load."
-    if fmu.kind != "co-simulation":
+    asked_for_exchange = "interface" in origin.given and origin.kind == "model-exchange"
+    if fmu.kind != "co-simulation" or asked_for_exchange:
         yield "it is for model exchange, so the master must bring a solver. libcosim has none."
     elif origin.kind == "model-exchange":
         yield (
@@ -141,7 +144,7 @@ def _remarks(
         yield "it allows one instance in a process, so the master must give each agent a process."
     if fmu.lookup.by_name[origin.output].causality != "output":
         yield f"{origin.output!r} is not declared as an output, so a master may not connect it."
-    internal = fmu.interface.internal_step
+    internal = fmu.internal_step
     if (
         internal
         and step

@@ -11,14 +11,12 @@ from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.ssp.components import gather
 from passivenet_fmi.report.ssp.coupling import SETTINGS, build_coupling
 from passivenet_fmi.report.ssp.packing import plain_file_name, write_zip
+from passivenet_fmi.report.ssp.period import choose_period
 from passivenet_fmi.report.ssp.step import choose_step
 from passivenet_fmi.report.ssp.structure import COUPLING_SOURCE, system_structure
 from passivenet_fmi.report.write import read_result
 
 logger = logging.getLogger(__name__)
-
-# The stated stop time. With a step of delay, the loop rings for longer than it did in the run.
-_SETTLING_TIMES = 4
 
 
 def export_ssp(folder: str | PathLike[str], out: str | PathLike[str]) -> tuple[str, ...]:
@@ -52,8 +50,8 @@ def write_archive(
 ) -> None:
     components, fmus = gather(result.agents, folder=folder, step=step, warnings=warnings)
     name = plain_file_name(result.name or out.stem)
-    stop = _SETTLING_TIMES * result.settling_time if result.settling_time else None
-    structure = system_structure(name, components, step=step, stop=stop)
+    start, stop = choose_period(result, components, str(folder / "result.json"))
+    structure = system_structure(name, components, step=step, start=start, stop=stop)
     with tempfile.TemporaryDirectory(prefix="passivenet-") as scratch:
         coupling = Path(scratch) / "coupling.fmu"
         build_coupling(result, coupling, step=step)

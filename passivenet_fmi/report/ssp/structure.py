@@ -41,10 +41,16 @@ class Component:
     input: str
     output: str
     bindings: Sequence[Binding]
+    duration: float | None = None  # of the FMU's default experiment
 
 
 def system_structure(
-    name: str, components: Sequence[Component], *, step: float | None, stop: float | None
+    name: str,
+    components: Sequence[Component],
+    *,
+    step: float | None,
+    stop: float | None,
+    start: float = 0.0,
 ) -> bytes:
     root = Element(
         "ssd:SystemStructureDescription",
@@ -73,7 +79,7 @@ def system_structure(
     for agent in components:
         _connect(connections, (coupling, actuator_name(agent.name)), (agent.name, agent.input))
 
-    experiment = SubElement(root, "ssd:DefaultExperiment", startTime="0")
+    experiment = SubElement(root, "ssd:DefaultExperiment", startTime=repr(start) if start else "0")
     if stop is not None:
         experiment.set("stopTime", repr(stop))
     if step is not None:

@@ -1,5 +1,5 @@
-#include "fmi2Functions.h"
 #include "model.h"
+#include "fmi2Functions.h"
 
 #define M Model *m = c
 
@@ -21,6 +21,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     Model *m = model_new(name, guid, path, type == fmi2ModelExchange);
     if (m) {
         m->log = log_message;
+        m->logging = logging;
         m->logger = callbacks->logger;
         m->environment = callbacks->componentEnvironment;
     }
@@ -37,7 +38,7 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean tolerance_defined, f
 }
 
 fmi2Status fmi2EnterInitializationMode(fmi2Component c) {
-    return model_enter(c, INSTANTIATED, INITIALIZING, __func__);
+    return model_begin_initialization(c);
 }
 
 fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return model_initialize(c); }
@@ -69,6 +70,19 @@ ACCESSORS(Boolean)
 fmi2Status fmi2SetString(fmi2Component c, const fmi2ValueReference r[], size_t n,
                          const fmi2String v[]) {
     for (size_t i = 0; i < n; i++) TRY(model_set(c, r[i], 0, strlen(v[i])));
+    snprintf(((Model *)c)->text, sizeof ((Model *)c)->text, "%s", v[0]);
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetString(fmi2Component c, const fmi2ValueReference r[], size_t n, fmi2String v[]) {
+    v[0] = ((Model *)c)->text;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
+    M;
+    ALLOW(STEPPING | DISCARDED);
+    *value = kind == fmi2Terminated && m->stop;
     return fmi2OK;
 }
 

@@ -1,5 +1,5 @@
-#include "fmi3Functions.h"
 #include "model.h"
+#include "fmi3Functions.h"
 
 #define M Model *m = c
 
@@ -31,6 +31,12 @@ fmi3Instance fmi3InstantiateModelExchange(
     return attach(model_new(name, token, resources, true), environment, logger);
 }
 
+/* FMI 2 heeds the flag of its Instantiate, and FMI 3 only this. */
+fmi3Status fmi3SetDebugLogging(fmi3Instance c, fmi3Boolean on, size_t n, const fmi3String kinds[]) {
+    ((Model *)c)->logging = on;
+    return fmi3OK;
+}
+
 void fmi3FreeInstance(fmi3Instance c) { model_free(c); }
 
 fmi3Status fmi3EnterConfigurationMode(fmi3Instance c) {
@@ -44,7 +50,7 @@ fmi3Status fmi3ExitConfigurationMode(fmi3Instance c) {
 fmi3Status fmi3EnterInitializationMode(fmi3Instance c, fmi3Boolean tolerance_defined,
                                        fmi3Float64 tolerance, fmi3Float64 start,
                                        fmi3Boolean stop_defined, fmi3Float64 stop) {
-    TRY(model_enter(c, INSTANTIATED, INITIALIZING, __func__));
+    TRY(model_begin_initialization(c));
     return model_set_up(c, start, stop_defined, stop);
 }
 
@@ -88,12 +94,29 @@ ACCESSORS(Boolean)
 
 fmi3Status fmi3SetString(fmi3Instance c, const fmi3ValueReference r[], size_t n,
                          const fmi3String v[], size_t count) {
+    snprintf(((Model *)c)->text, sizeof ((Model *)c)->text, "%s", v[0]);
     EACH_ELEMENT(TRY(model_set(c, r[i], k, strlen(v[at]))));
 }
 
 fmi3Status fmi3SetBinary(fmi3Instance c, const fmi3ValueReference r[], size_t n,
                          const size_t sizes[], const fmi3Binary v[], size_t count) {
+    memcpy(((Model *)c)->blob, v[0], ((Model *)c)->blob_size = sizes[0]);
     EACH_ELEMENT(TRY(model_set(c, r[i], k, sizes[at] ? v[at][sizes[at] - 1] : 0)));
+}
+
+fmi3Status fmi3GetString(fmi3Instance c, const fmi3ValueReference r[], size_t n, fmi3String v[],
+                         size_t count) {
+    EACH_ELEMENT(v[at] = ((Model *)c)->text);
+}
+
+fmi3Status fmi3GetBinary(fmi3Instance c, const fmi3ValueReference r[], size_t n, size_t sizes[],
+                         fmi3Binary v[], size_t count) {
+    EACH_ELEMENT(v[at] = ((Model *)c)->blob; sizes[at] = ((Model *)c)->blob_size);
+}
+
+fmi3Status fmi3SetClock(fmi3Instance c, const fmi3ValueReference r[], size_t n,
+                        const fmi3Clock v[]) {
+    return n == 1 && r[0] == SAMPLE && v[0] ? model_tick(c) : model_broken(c, "there is one clock");
 }
 
 fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 time, fmi3Float64 h, fmi3Boolean no_rollback,

@@ -5,6 +5,12 @@
 
 #define X (m->values->x)
 
+#ifdef LINKED
+double faulty_load(void);
+#else
+#define faulty_load() 0
+#endif
+
 static Values shared_values;
 static double shared_drag;
 static bool fatal, started_before;
@@ -40,6 +46,52 @@ int model_enter(Model *m, int from, int to, const char *call) {
     return OK;
 }
 
+static int refuse(Model *m, const char *why) {
+    if (m->logging || !model_is(m, "tight-lipped")) m->log(m, ERROR, why);
+    m->mode = FAILED;
+    return ERROR;
+}
+
+static bool floats_are_spoilt(void) {
+#ifdef __GLIBC__
+    if (fegetexcept()) return true;
+#endif
+    return fegetround() != FE_TONEAREST;
+}
+
+/* Do what the token asks for at the end of this call, as in "resets-in-exit". */
+static void leave_call(Model *m, const char *call) {
+    char word[40];
+    if (!model_is(m, "-in-")) return;
+    snprintf(word, sizeof word, "resets-in-%s", call);
+    if (model_is(m, word) && !m->has_run) X[W] = X[V0] = X[LOAD] = m->text[0] = X[TEXT] = 0;
+    snprintf(word, sizeof word, "floats-in-%s", call);
+    if (!model_is(m, word)) return;
+    fesetround(FE_UPWARD);
+#ifdef __GLIBC__
+    feclearexcept(FE_ALL_EXCEPT);
+    feenableexcept(FE_DIVBYZERO | FE_INVALID | FE_OVERFLOW);
+#endif
+}
+
+/* The file through which w passes from initialisation to the first step, if it does. */
+static FILE *open_deck(Model *m, const char *mode) {
+    char path[4300] = "deck.txt";
+    if (!model_is(m, "deck-")) return NULL;
+    if (model_is(m, "deck-among-resources")) snprintf(path, sizeof path, "%sdeck.txt", m->resources);
+    if (model_is(m, "deck-far-away")) snprintf(path, sizeof path, "%s.deck", getenv("FAULTY_REPORT"));
+    return fopen(path, mode);
+}
+
+static void begin_running(Model *m) {
+    if (m->has_run) return;
+    FILE *deck = open_deck(m, "r");
+    if (deck && fscanf(deck, "%la", &m->from_deck) != 1) model_broken(m, "the deck is empty");
+    if (deck) fclose(deck), m->from_deck -= X[W];
+    leave_call(m, "running");
+    m->has_run = true;
+}
+
 Model *model_new(const char *name, const char *token, const char *resources, bool exchange) {
     char marker[4200];
     snprintf(marker, sizeof marker, "%smarker", resources);
@@ -47,6 +99,8 @@ Model *model_new(const char *name, const char *token, const char *resources, boo
         model_broken(NULL, fatal ? "instantiated after Fatal" : "the resources cannot be found");
         return NULL;
     }
+    if (floats_are_spoilt()) model_broken(NULL, "the floating-point environment is another's");
+    if (strstr(token, "unwilling")) return NULL;
     if (strstr(token, "unlicensed")) {
         puts("no licence server answers");
         return NULL;
@@ -62,27 +116,32 @@ Model *model_new(const char *name, const char *token, const char *resources, boo
     Model *m = calloc(1, sizeof *m);
     snprintf(m->token, sizeof m->token, "%s", token);
     snprintf(m->name, sizeof m->name, "%s", name);
+    snprintf(m->resources, sizeof m->resources, "%s", resources);
     m->values = model_is(m, "shared-state") ? &shared_values : &m->own;
     memset(m->values, 0, sizeof *m->values);
     X[C] = 1;
     X[SIZE] = 2;
+    X[LOAD] = model_is(m, "second-input") ? 3 : 0;
     X[FAIL_AFTER] = X[FAIL_ABOVE] = X[CEILING] = X[KICK_TIME] = 1e100;
     m->mode = INSTANTIATED;
     m->exchange = exchange;
     m->seed = 1;
     if (model_is(m, "chatty")) printf("hello from %s\n", name);
+    leave_call(m, "new");
     return m;
 }
 
 void model_free(Model *m) {
     if (fatal) model_broken(m, "freed after Fatal");
     if (model_is(m, "crash-on-free")) abort();
+    leave_call(m, "free");
     free(m);
 }
 
 static double force(const Model *m) {
     const Values *values = m->values;
     double sum = X[U] + X[W] + X[U32] + values->us[0] + 10 * values->us[1] + 100 * values->us[2];
+    sum += X[LOAD] + m->from_deck + faulty_load();
     for (int i = FIRST_TYPED; i < COUNT; i++) sum += X[i];
     for (int i = 0; i < X[SIZE]; i++) sum += (i + 1) * values->weights[i];
     return sum;
@@ -91,7 +150,7 @@ static double force(const Model *m) {
 static double drag(const Model *m) { return model_is(m, "shared-drag") ? shared_drag : X[C]; }
 
 static double rate(const Model *m) {
-    return force(m) - drag(m) * fabs(X[V]) * X[V] - X[D] * X[V];
+    return (m->has_run && model_is(m, "input-clock") ? m->sampled : force(m)) - drag(m) * fabs(X[V]) * X[V] - X[D] * X[V];
 }
 
 /* The closed form, for c > 0 and d = 0, or for c = 0. */
@@ -110,8 +169,10 @@ static double solve(double v, double f, double c, double d, double h) {
 
 static int misbehave(Model *m, double until) {
     if (X[FAILURE] == NONE || (until <= X[FAIL_AFTER] && fabs(X[U]) <= X[FAIL_ABOVE])) return OK;
-    m->log(m, ERROR, "the gearbox is at 900 \260C");
-    printf("last words of %s\n", m->name);
+    if (m->logging || !model_is(m, "tight-lipped")) {
+        m->log(m, ERROR, "the gearbox is at 900 \260C");
+        printf("last words of %s\n", m->name);
+    }
     switch ((int)X[FAILURE]) {
     case CRASH: *(volatile int *)(intptr_t)(X[FAILURE] - CRASH) = 0; abort();
     case EXIT: exit(0);
@@ -126,15 +187,41 @@ static int misbehave(Model *m, double until) {
 }
 
 int model_set_up(Model *m, double start, bool stop_defined, double stop) {
-    m->time = start;
-    m->stop_time = stop_defined ? stop : 1.0;
+    double span = stop - start;
+    m->time = m->start_time = m->completed[0] = m->completed[1] = start;
+    m->has_stop = stop_defined;
+    m->stop_time = stop_defined ? stop : model_is(m, "open-ended") ? INFINITY : start + 1;
     m->set_up = true;
+    if (model_is(m, "calendar") && start < 1.7e9) return refuse(m, "no weather for that date");
+    if (model_is(m, "whole-days") && (!stop_defined || fmod(span, 86400) != 0)) {
+        return refuse(m, "the run must last whole days");
+    }
+    if (stop_defined && model_is(m, "allocates")) {
+        char *volatile table = malloc((size_t)span);
+        if (!table) return refuse(m, "out of memory");
+        for (size_t i = 0; i < span; i += 1024) table[i] = 1;
+    }
+    leave_call(m, "setup");
+    return OK;
+}
+
+int model_begin_initialization(Model *m) {
+    TRY(model_enter(m, INSTANTIATED, INITIALIZING, "EnterInitializationMode"));
+    leave_call(m, "enter");
     return OK;
 }
 
 int model_initialize(Model *m) {
     TRY(model_enter(m, INITIALIZING, m->exchange ? EVENT : STEPPING, "ExitInitializationMode"));
     if (!m->set_up) return model_broken(m, "no experiment was set up");
+    if (model_is(m, "divides") && X[U] == 0) return refuse(m, "division by zero");
+    if (model_is(m, "reads-a-file") && access(m->text, R_OK) != 0) return refuse(m, "no such file");
+    FILE *deck = open_deck(m, "w");
+    if (deck) {
+        fprintf(deck, "%a", X[W]);
+        fclose(deck);
+    }
+    leave_call(m, "exit");
     X[V] = X[V0] + (model_is(m, "sticky") && started_before);
     started_before = true;
     shared_drag = X[C];
@@ -151,10 +238,19 @@ int model_initialize(Model *m) {
 int model_step(Model *m, double time, double h) {
     ALLOW(STEPPING);
     if (!(h > 0)) return model_broken(m, "a step is not longer than zero");
-    if (fabs(time - m->time) > 1e-15 * time) return model_broken(m, "steps are not contiguous");
+    if (fabs(time - m->time) > 1e-15 * (fabs(time) + fabs(m->start_time))) return model_broken(m, "steps are not contiguous");
     if (time + h > m->stop_time) return model_broken(m, "a step passes the stop time");
+    if (floats_are_spoilt()) return model_broken(m, "the floating-point environment is another's");
+    if (model_is(m, "multiples") && (h < 0.005 || fabs(remainder(h, 0.01)) > 1e-9)) {
+        return model_broken(m, "the step is no multiple of the internal one");
+    }
+    begin_running(m);
+    if (model_is(m, "checkpoints") && time > 1) {
+        FILE *file = fopen("checkpoint.txt", "w");
+        if (file) fclose(file);
+    }
     if (m->first_step == 0) m->first_step = h;
-    if (model_is(m, "fixed") && (h != m->first_step || time != m->own.x[STEPS] * h)) {
+    if (model_is(m, "fixed") && (h != m->first_step || time != m->start_time + m->own.x[STEPS] * h)) {
         return model_broken(m, "the step is not constant, or the time has drifted");
     }
     TRY(misbehave(m, time + h));
@@ -165,6 +261,11 @@ int model_step(Model *m, double time, double h) {
     volatile double spin = 1;
     for (long i = 0; i < X[COST]; i++) spin = spin * 0.5 + 1;
     double covered = h;
+    if (m->has_stop && model_is(m, "works-to-the-stop")) {
+        for (double t = time; t < m->stop_time; t++) spin = spin * 0.5 + 1;
+    }
+    if (m->has_stop && model_is(m, "steps-to-the-stop")) covered = m->stop_time - time;
+    if (m->has_stop && model_is(m, "overflows") && m->stop_time > INT32_MAX) covered = 0;
     if (model_is(m, "ticking")) {
         covered = (floor((time + h) * 100 + 1e-6) - floor(time * 100 + 1e-6)) / 100;
     }
@@ -173,7 +274,8 @@ int model_step(Model *m, double time, double h) {
     m->time = time + h;
     m->own.x[STEPS]++;
     m->set_since_step = false;
-    return OK;
+    leave_call(m, "step");
+    return m->stop && model_is(m, "discards-to-stop") ? (m->mode = DISCARDED, DISCARD) : OK;
 }
 
 size_t model_size(const Model *m, unsigned reference) {
@@ -182,7 +284,8 @@ size_t model_size(const Model *m, unsigned reference) {
 
 int model_set(Model *m, unsigned reference, size_t element, double value) {
     if (reference >= COUNT) return model_broken(m, "unknown value reference");
-    if (reference == U || reference == U32 || reference == US) {
+    if (reference == U || reference == U32 || reference == US || reference == LOAD
+        || (reference == W && model_is(m, "tunable") && m->mode != INSTANTIATED)) {
         double held = reference == US ? m->own.us[element] : m->own.x[reference];
         ALLOW(INITIALIZING | STEPPING | EVENT | (value == held ? CONTINUOUS : 0));
         m->discrete_pending = m->mode == EVENT;
@@ -206,13 +309,14 @@ static double output(Model *m) {
 int model_get(Model *m, unsigned reference, size_t element, double *value) {
     ALLOW(INITIALIZING | STEPPING | EVENT | CONTINUOUS | DISCARDED | TERMINATED);
     if (reference >= COUNT) return model_broken(m, "unknown value reference");
+    if (reference == W && model_is(m, "secretive")) return refuse(m, "w is a secret");
     if (m->set_since_step) return model_broken(m, "a get follows a set with no step between");
     switch (reference) {
     case Y: case Y32: *value = output(m); break;
     case YS: *value = (element + 1) * output(m); break;
     case US: *value = m->values->us[element]; break;
     case WEIGHTS: *value = m->values->weights[element]; break;
-    case TIME: *value = m->time; break;
+    case TIME: case CLOCK: *value = m->time; break;
     case DER_V: *value = rate(m); break;
     case INDICATOR: *value = X[V] - X[CEILING]; break;
     default: *value = X[reference];
@@ -231,8 +335,12 @@ int model_set_time(Model *m, double time) {
 
 int model_derivative(Model *m, double *out) {
     ALLOW(INITIALIZING | EVENT | CONTINUOUS);
+    if (floats_are_spoilt()) return model_broken(m, "the floating-point environment is another's");
+    begin_running(m);
+    m->own.x[EVALUATIONS]++;
     TRY(misbehave(m, m->time));
     *out = m->report_nan ? NAN : rate(m);
+    leave_call(m, "step");
     return OK;
 }
 
@@ -240,6 +348,15 @@ int model_complete_step(Model *m) {
     ALLOW(CONTINUOUS);
     m->completed[0] = m->completed[1];
     m->completed[1] = m->time;
+    return OK;
+}
+
+/* The input clock samples the force, 0.05 s after the start and then every 0.1 s. */
+int model_tick(Model *m) {
+    ALLOW(EVENT);
+    double due = m->start_time + 0.05 + 0.1 * X[STEPS]++;
+    if (fabs(m->time - due) > 1e-6) return model_broken(m, "a tick is not on time");
+    m->sampled = force(m);
     return OK;
 }
 
@@ -253,6 +370,11 @@ int model_update(Model *m, bool *again, bool *timed, double *next_time) {
     }
     *timed = !m->kicked && X[KICK_TIME] < 1e100;
     *next_time = X[KICK_TIME];
+    if (model_is(m, "metronome")) {
+        if (m->time >= (X[STEPS] + 1) * 1e-3) X[STEPS]++;
+        *timed = true;
+        *next_time = (X[STEPS] + 1) * 1e-3;
+    }
     *again = m->discrete_pending = X[V] > X[CEILING];
     return OK;
 }

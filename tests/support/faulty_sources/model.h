@@ -2,6 +2,8 @@
  *
  * One library serves every variant: the words in the instantiation token choose the behaviour.
  */
+#define _GNU_SOURCE
+#include <fenv.h>
 #include <math.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -20,6 +22,7 @@ enum {
 enum {
     TIME, U, Y, V, DER_V, C, W, V0, D, FAIL_AFTER, FAIL_ABOVE, NOISE, LEAK, COST, FEEDTHROUGH,
     CEILING, KICK_TIME, INDICATOR, FAILURE, STEPS, U32, Y32, US, YS, SIZE, WEIGHTS,
+    LOAD, EVALUATIONS, SAMPLE, CLOCK,
     FIRST_TYPED = 30, FLAG = 38, TEXT, BLOB, COUNT
 };
 
@@ -29,10 +32,13 @@ typedef struct {
 
 typedef struct Model {
     Values own, *values;
-    char token[200], name[120];
+    char token[200], name[120], resources[4200], text[100];
+    uint8_t blob[16];
+    size_t blob_size;
     int mode;
     bool exchange, set_since_step, set_up, kicked, discrete_pending, report_nan, stop, early;
-    double time, stop_time, first_step, completed[2];
+    bool logging, has_stop, has_run;
+    double time, start_time, stop_time, sampled, from_deck, first_step, completed[2];
     uint64_t seed;
     void (*log)(struct Model *, int status, const char *message);
     void *logger, *environment;
@@ -45,6 +51,8 @@ int model_broken(Model *m, const char *rule);
 int model_allow(Model *m, int modes, const char *call);
 int model_enter(Model *m, int from, int to, const char *call);
 int model_set_up(Model *m, double start, bool stop_defined, double stop);
+int model_begin_initialization(Model *m);
+int model_tick(Model *m);
 int model_initialize(Model *m);
 int model_step(Model *m, double time, double h);
 size_t model_size(const Model *m, unsigned reference);

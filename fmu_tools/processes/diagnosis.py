@@ -1,0 +1,71 @@
+"""Find out what an FMU has to say of a failure, and which change would cure it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fmu_tools.errors import FmuError
+from fmu_tools.shard import InstanceSpec, Shard
+
+Job = Callable[[Shard, list[Any]], Iterator[Mapping[int, object]]]
+# Runs a job on one instance with its payload, and returns the outcome or the FmuError.
+RunAlone = Callable[[Job, InstanceSpec, Any], object]
+
+_SHORT_STEP = 1e-6
+
+
+def diagnose(
+    error: FmuError,
+    spec: InstanceSpec,
+    repeat: Callable[[InstanceSpec], object],
+    run_alone: RunAlone,
+) -> None:
+    """Add to `error`. `repeat` does again what led to it, and returns what came of that.
+
+    Logging slows many FMUs down, so it is on only for such a repeat. A hang is too dear to repeat.
+    """
+    if error.hung:
+        return
+    if not error.explained:
+        again = repeat(replace(spec, logging=True))
+        if isinstance(again, FmuError) and (again.call, again.cause) == (error.call, error.cause):
+            error.log, error.remedy = again.log, again.remedy
+    cures = list(_cures(spec))
+    if cures and isinstance(run_alone(_set_out, spec, spec), FmuError):
+        helpful = (advice for cured, advice in cures if run_alone(_set_out, cured, cured) is None)
+        error.remedy = next(helpful, error.remedy)
+
+
+def _cures(spec: InstanceSpec) -> Iterator[tuple[InstanceSpec, str]]:
+    """Yield changes that may let an instance start, each with the advice to give if it does."""
+    declared = spec.declared_input
+    if spec.trial_input != declared:
+        yield (
+            replace(spec, rest_input=declared, found_stop=None),
+            f"The FMU fails with {spec.input!r} at {spec.trial_input:.15g}, and runs with it at "
+            f"its own start value. Set `input_offset = {declared:.15g}`.",
+        )
+    if spec.stop_time is not None:
+        yield (
+            replace(spec, stop_time=None),
+            "The FMU fails with this `stop_time`. Leave it out, and one that works is found.",
+        )
+    if spec.start_time is not None:
+        yield (
+            replace(spec, start_time=None, stop_time=None, found_stop=None),
+            "The FMU fails with this `start_time`, and runs from its own. Leave its times out.",
+        )
+
+
+def set_out(shard: Shard, spec: InstanceSpec) -> None:
+    """Start the shard's one instance, and take one short step."""
+    inputs = np.array([spec.trial_input])
+    shard.start(inputs, np.array([spec.trial_step]))
+    shard.step(inputs, spec.trial_step if spec.fmu.constant_step else _SHORT_STEP)
+
+
+def _set_out(shard: Shard, specs: Sequence[InstanceSpec]) -> Iterator[Mapping[int, object]]:
+    set_out(shard, specs[0])
+    yield {0: None}
