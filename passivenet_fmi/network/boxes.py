@@ -35,6 +35,7 @@ class Boxes:
     """Each entry says that the curve of `agent` has a point within (u ± du, y ± dy).
 
     There are `count` agents. An infinite u says that the curve has no higher, or no lower, output.
+    With an `input_range`, the staircase is that of the network's u, before it is clipped to that.
     """
 
     count: int
@@ -43,6 +44,7 @@ class Boxes:
     y: Floats
     du: Floats
     dy: Floats
+    input_range: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of(cls, samples: Sequence[Sequence[Sample]]) -> "Boxes":
@@ -68,7 +70,7 @@ class Boxes:
     def select(self, which: Bools | Ints) -> "Boxes":
         return Boxes(
             self.count, self.agent[which], self.u[which], self.y[which], self.du[which],
-            self.dy[which],
+            self.dy[which], self.input_range,
         )  # fmt: skip
 
     def joined(self, other: "Boxes") -> "Boxes":
@@ -79,6 +81,7 @@ class Boxes:
             np.concatenate([self.y, other.y]),
             np.concatenate([self.du, other.du]),
             np.concatenate([self.dy, other.dy]),
+            self.input_range,
         )
 
     def shifted(self, origin: Floats) -> "Boxes":
@@ -94,7 +97,8 @@ class Boxes:
     @cached_property
     def mirrored(self) -> "Boxes":
         """The curves turned by half a circle, so that lower limits become upper ones."""
-        return replace(self, u=-self.u, y=-self.y)
+        limits = self.input_range and (-self.input_range[1], -self.input_range[0])
+        return replace(self, u=-self.u, y=-self.y, input_range=limits)
 
     @cached_property
     def transposed(self) -> "Boxes":
@@ -108,6 +112,9 @@ class Boxes:
         positions = ragged.order(agents, bottoms)
         agents, bottoms = agents[positions], bottoms[positions]
         floors = np.concatenate([unlimited, self.u - self.du])[positions]
+        if self.input_range is not None:
+            # Every u below the range is clipped to an input that is no less than such a floor.
+            floors = np.where(floors > self.input_range[0][agents], floors, -np.inf)
         tops = np.append(np.where(agents[1:] == agents[:-1], bottoms[1:], np.inf), np.inf)
         return Staircase(agents, bottoms, tops, ragged.running_max(agents, floors))
 

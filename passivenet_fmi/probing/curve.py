@@ -24,26 +24,26 @@ def trace_curve(samples: SampleSet, response: Response, nominal: float) -> float
     rest = float(np.clip(0.0, low, high))
     clearly = max(0.01 * abs(response.resting_output), 300 * response.noise)
     reach = max(nominal, min(clearly * response.slope, 1000 * response.input_step))
+    reach = nominal if response.ignores_input else reach
+    slope = float(samples.hints.slope[0])
     low, high = (
         (rest - reach if low == -np.inf else low),
         (rest + reach if high == np.inf else high),
     )
-    span = (high - low) / response.slope
+    span = (high - low) / slope
 
     def measure(experiment: Experiment) -> None:
         samples.measure(samples.willing, *np.array(experiment)[:, None])
 
     inputs = [rest + share * (high - rest if share > 0 else rest - low) for share in _FIRST_PASS]
     # A stable agent needs next to no feedback, and then gets the very input aimed at.
-    feedback = response.slope / (1000 if response.stable else 1)
+    feedback = slope / (1000 if response.stable else 1)
     for u in dict.fromkeys(inputs):
-        output = response.resting_output + (
-            0 if response.runs_away else (u - rest) / response.slope
-        )
+        output = response.resting_output + (0 if response.runs_away else (u - rest) / slope)
         measure(Experiment(u, output, feedback, 1e-7 * span))
-    for _ in range(EXPERIMENTS - int(samples.spent[0])):
+    for _ in range(0 if samples.leaders[0] else EXPERIMENTS - int(samples.spent[0])):
         if len(found := sorted(samples.own.samples()[0])) > 1:
-            measure(_into_widest_gap(found, response.slope, span))
+            measure(_into_widest_gap(found, slope, span))
     return span
 
 

@@ -14,6 +14,13 @@ from passivenet_fmi.synthesis.sample_set import SampleSet
 FLAT_SAMPLES = 4
 
 
+def exact_balance(agents: str) -> str:
+    return (
+        f"The inputs that hold {agents} at rest are assumed to sum to exactly zero; the samples "
+        "show that only within their uncertainty. Otherwise the outputs drift slowly together."
+    )
+
+
 class Balance:
     """The arrays say something of each agent's part: `lacking` that no measured level balances."""
 
@@ -63,11 +70,7 @@ class Balance:
     def assumptions(self, samples: SampleSet) -> tuple[str, ...]:
         if not self._assumed.any():
             return ()
-        return (
-            f"The inputs that hold {self._members(samples, int(np.argmax(self._assumed)))} at rest "
-            "are assumed to sum to exactly zero; the samples show that only within their "
-            "uncertainty. Otherwise the outputs drift slowly together.",
-        )
+        return (exact_balance(self._members(samples, int(np.argmax(self._assumed)))),)
 
     def _members(self, samples: SampleSet, agent: int) -> str:
         parts = self._wiring.parts

@@ -5,21 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.network import ragged
+from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.steady_state import SteadyState
 from passivenet_fmi.synthesis.balance import Balance
 from passivenet_fmi.synthesis.certificate import Certificate
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
 from passivenet_fmi.synthesis.lab import Lab
-from passivenet_fmi.synthesis.planner import Neighbourhood, propose
+from passivenet_fmi.synthesis.planner import Neighbourhood, past_flat_stretch, propose
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import MONOTONE, SAMPLES_HOLD, SampleSet
 from passivenet_fmi.synthesis.surrogate import Surrogate, first_levels
+from passivenet_fmi.synthesis.sweep import tightened
 
 SWEEP = (1.0, 1.1, 1.4, 2.0, 4.0, 10.0, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03)
 
-# Of an agent's samples from earlier designs, this many on each side serve as evidence.
+# Designs take four to six rounds, so this many without progress show that more will bring none.
+PATIENCE = 6
+# Each experiment past a flat stretch goes a tenth as far inside, and takes ten times longer.
+MAX_PASSES = 3
+
+# Of an agent's samples from an earlier stage, this many on each side serve as evidence.
 REUSED_A_SIDE = 2
 
 
@@ -44,6 +50,8 @@ class Campaign:
         self.samples = SampleSet(lab, problem.wiring.names, reuse=True)
         self.rounds = 0
         self._last: Surrogate | None = None
+        self._shortfalls: list[float] = []
+        self._passes = np.zeros((2, problem.wiring.agent_count), dtype=np.intp)
         self._evidence = self._boxes = self.samples.own
 
     def run(self, choose: Callable[[Surrogate], Target | None]) -> str | None:
@@ -60,8 +68,10 @@ class Campaign:
                 self._evidence = samples.own.joined(samples.earlier_witnesses())
                 return objection
             self.surrogate = self._last = Surrogate(self.problem, samples, self._last)
-            self._boxes = self.surrogate.boxes
-            self.balance = Balance(self.problem.wiring, self._boxes)
+            self._boxes = samples.limits.assumed().shifted(self.surrogate.origin)
+            self.balance = Balance(self.problem.wiring, self.surrogate.boxes)
+            if self._pass_flat_stretches():
+                continue
             target = choose(self.surrogate)
             if target is None:
                 return None
@@ -71,10 +81,15 @@ class Campaign:
                 return None
             self.rounds += 1
 
-    def certificate(self, state: SteadyState) -> Certificate:
-        return Certificate(
-            self.surrogate.solver.wiring, self.problem.controller, state, self._boxes
-        )
+    @property
+    def closing_in(self) -> bool:
+        """Whether the last rounds still brought the proof nearer."""
+        before = self._shortfalls[:-PATIENCE]
+        return not before or self._shortfalls[-1] < min(before) / 2
+
+    def certificate(self, state: SteadyState, boxes: Boxes | None = None) -> Certificate:
+        wiring = self.surrogate.solver.wiring
+        return Certificate(wiring, self.problem.controller, state, boxes or self._boxes)
 
     def refusal(self, reason: str, wanted: tuple[NextExperiment, ...] = ()) -> Design:
         return Design(
@@ -89,7 +104,6 @@ class Campaign:
 
     def design(self, state: SteadyState, *warnings: str) -> Design:
         """The design with the gains of `state`, and whatever bound the samples prove for them."""
-        bound = self._bound(state)
         samples = self.samples
         clipped = np.flatnonzero((state.inputs < samples.low) | (state.inputs > samples.high))
         if len(clipped):
@@ -97,7 +111,10 @@ class Campaign:
                 f"The input of {samples.listed(clipped.tolist())} rests at the end of its range, "
                 "so it is the other agents that move to meet the goal.",
             )
-        assumptions = (MONOTONE, SAMPLES_HOLD, *self.balance.assumptions(samples))
+        boxes, at_limits = self._least_assumed(state)
+        sweep = self._sweep(state, boxes)
+        bound = next(point.bound for point in sweep if point.gain == state.gains.max())
+        assumptions = (MONOTONE, SAMPLES_HOLD, *at_limits, *self.balance.assumptions(samples))
         return Design(
             method=self.method,
             epsilon=self.problem.epsilon,
@@ -106,55 +123,26 @@ class Campaign:
             inputs=np.clip(state.inputs, samples.low, samples.high),
             outputs=state.points.y + self.surrogate.origin,
             samples=self._evidence.samples(),
-            sweep=self._sweep(state),
+            sweep=sweep,
             assumptions=() if bound is None else assumptions,
             warnings=warnings + samples.warnings(),
         )
 
-    def wanted(self, target: Target) -> tuple[NextExperiment, ...]:
-        """The experiments that would help most, the most urgent first."""
-        state, radius = target
-        proposal = propose(self.surrogate, self.samples, self.certificate(state), radius)
-        inputs = np.clip(proposal.inputs, self.samples.low, self.samples.high)
-        listed = self._to_blame(proposal.urgency)
-        return tuple(
-            NextExperiment(self.samples.names[i], float(inputs[i]), float(proposal.outputs[i]))
-            for i in np.argsort(-proposal.urgency, kind="stable")
-            if proposal.urgency[i] > 0 and listed[i]
+    def _least_assumed(self, state: SteadyState) -> tuple[Boxes, tuple[str, ...]]:
+        """The boxes to state the bound from, and what they assume of the input limits."""
+        proven = self.samples.limits_of(self._evidence).proven().shifted(self.surrogate.origin)
+        if len(proven.agent) == len(self._boxes.agent):
+            return proven, ()
+        bound, safe = self._bound(state, self._boxes), self._bound(state, proven)
+        if bound is None or (safe is not None and safe <= max(bound, self.problem.epsilon)):
+            return proven, ()
+        agents = np.flatnonzero(self._boxes.counts > proven.counts).tolist()
+        without = "no bound" if safe is None else f"a bound of {1.001 * safe:.4g}"
+        return self._boxes, (
+            f"With the input at a limit, {self.samples.listed(agents)} cannot rest further out "
+            "than was measured there, as a basin could below its weir. No experiment within the "
+            f"input range can show that. Without this assumption the samples prove {without}.",
         )
-
-    def shortfall(self, target: Target) -> str:
-        """Say which agent's samples are most to blame for a missing or loose bound."""
-        samples = self.samples
-        slack = self.certificate(target.state).slack(target.radius)
-        agent = int(np.argmax(slack * self._to_blame(slack)))
-        imbalance = f"{self.balance.complaint(samples)} " if self.balance.lacking.any() else ""
-        if self.balance.drifts(samples):
-            return imbalance.rstrip()
-        state = target.state
-        if plateau := samples.plateau(agent, float(state.inputs[agent])):
-            return f"{imbalance}{plateau}"
-        u = np.clip(state.inputs[agent], samples.low[agent], samples.high[agent])
-        where = samples.pair(agent, u, state.points.y[agent] + self.surrogate.origin[agent])
-        if agent in samples.failed:
-            remedy = samples.restless(agent)
-        elif not samples.measurable[agent]:
-            remedy = "Measure the next experiments, and add them to the table."
-        elif samples.output_noise[agent] > 0 or samples.input_noise[agent] > 0:
-            remedy = "Its samples cannot be made more precise: allow a larger epsilon."
-        else:
-            remedy = f"Raise max_experiments above {self.budget}."
-        return (
-            f"{imbalance}The samples of agent {samples.names[agent]!r} do not pin its curve down "
-            f"near ({where}), where it is expected to rest. {remedy}"
-        )
-
-    def _to_blame(self, slack: Floats) -> Bools:
-        """The agents that hold a proof back. The rest would be measured as soon as that helped."""
-        samples = self.samples
-        noisy = (samples.input_noise > 0) | (samples.output_noise > 0)
-        ended = ~samples.willing | (samples.spent >= self.budget) | noisy
-        return ended if (slack[ended] > 0).any() else np.ones_like(ended)
 
     def _open(self) -> None:
         """Pull each new agent towards the common level. Identical agents get identical requests."""
@@ -168,9 +156,26 @@ class Campaign:
             samples.measure(new, np.zeros(len(new)), outputs, feedback, resolution)
             self.rounds += 1
 
+    def _pass_flat_stretches(self) -> bool:
+        """Look for the end of each flat stretch at an input limit, from just inside the range."""
+        samples = self.samples
+        for limit, tries in zip(samples.limits.both, self._passes, strict=True):
+            if not limit.flat.any():
+                continue
+            aim = past_flat_stretch(self.surrogate, limit)
+            which = aim.wanted & samples.willing & (samples.spent < self.budget)
+            which &= tries < np.where(np.isfinite(limit.top), MAX_PASSES, 1)
+            if which.any():
+                samples.measure(which, aim.inputs, aim.outputs, aim.feedback, aim.resolution)
+                tries += which
+                return True
+        return False
+
     def _measure_more(self) -> bool:
         samples, (state, radius) = self.samples, self.target
         certificate = self.certificate(state)
+        allowance = max(certificate.allowance(radius), 1e-200)
+        self._shortfalls.append(float(certificate.slack(radius).sum()) / allowance)
         proposal = propose(
             self.surrogate, samples, certificate, radius, samples.spent == self.budget - 1
         )
@@ -197,18 +202,19 @@ class Campaign:
         room = (self.budget - samples.spent)[earlier.agent]
         kept = (place < REUSED_A_SIDE) & (ragged.ranks(earlier.agent, turn) < room)
         self._evidence = earlier.select(kept).joined(samples.own)
-        self._boxes = samples.as_clipped(self._evidence).shifted(self.surrogate.origin)
+        self._boxes = samples.limits_of(self._evidence).assumed().shifted(self.surrogate.origin)
 
-    def _bound(self, state: SteadyState) -> float | None:
+    def _bound(self, state: SteadyState, boxes: Boxes) -> float | None:
         if self.balance.lacking.any():
             return None
-        return self.certificate(state).bound(self.problem.epsilon)
+        return self.certificate(state, boxes).bound(self.problem.epsilon)
 
-    def _sweep(self, centre: SteadyState) -> tuple[SweepPoint, ...]:
+    def _sweep(self, centre: SteadyState, boxes: Boxes) -> tuple[SweepPoint, ...]:
         points = []
         for factor in SWEEP:
             if factor == max(f for f in SWEEP if f < 1) or factor == 1:
                 self.surrogate.resume_from(centre)
             state = centre if factor == 1 else self.surrogate.solve(factor * centre.gains)
-            points.append(SweepPoint(float(state.gains.max()), state.error, self._bound(state)))
-        return tuple(sorted(points))
+            bound = self._bound(state, boxes)
+            points.append(SweepPoint(float(state.gains.max()), state.error, bound))
+        return tightened(points, centre.gains, self.problem.controller)

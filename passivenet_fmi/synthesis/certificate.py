@@ -71,11 +71,15 @@ class Certificate:
 
     def slack(self, radius: float) -> Floats:
         """Each agent's largest (ū − u)·(y − ȳ)."""
+        return np.maximum(*self.side_slacks(radius))
+
+    def side_slacks(self, radius: float) -> tuple[Floats, Floats]:
+        """The slack above the anchor's output, and below it."""
         count = self._wiring.agent_count
         upper, lower = (
             ragged.largest(count, agent, du * dy, 0.0) for agent, du, dy in self.corners(radius)
         )
-        return np.maximum(upper, lower)
+        return upper, lower
 
     def allowance(self, radius: float) -> float:
         """The total slack below which the true ζ is within `radius` of the anchor's."""

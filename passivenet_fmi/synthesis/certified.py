@@ -9,9 +9,15 @@ from fmu_tools.arrays import Bools
 from passivenet_fmi.network.steady_state import SteadyState
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.diagnosis import (
+    next_experiments,
+    out_of_reach,
+    rows_past_flat_stretches,
+    shortfall,
+)
 from passivenet_fmi.synthesis.per_edge import leanest_shape
 from passivenet_fmi.synthesis.problem import Method, Problem
-from passivenet_fmi.synthesis.surrogate import NO_COUPLING, Surrogate
+from passivenet_fmi.synthesis.surrogate import Surrogate
 
 # The gain to certify, over the least that works on the surrogate: the first that leaves the proof
 # enough room. All but the first two serve controllers that are deep in saturation.
@@ -46,26 +52,32 @@ class Certified(Method):
             if objection := campaign.run(target):
                 return campaign.refusal(objection)
             if search.least == math.inf:
-                return campaign.refusal(_out_of_range(campaign))
+                return campaign.refusal(out_of_reach(campaign), rows_past_flat_stretches(campaign))
             if campaign.balance.lacking.any():
                 break
             if state := search.first_proven(search.ideal.state):
                 return _proven(campaign, search, state)
-        reason = f"No gain is proven. {campaign.shortfall(search.ideal)}"
-        return campaign.refusal(reason, campaign.wanted(search.ideal))
+        reason = f"No gain is proven. {_shortfall(campaign, search)}"
+        return campaign.refusal(reason, next_experiments(campaign, search.ideal))
 
 
 def _proven(campaign: Campaign, search: "GainSearch", state: SteadyState) -> Design:
     if search.least == 0:
-        return campaign.design(state, NO_COUPLING)
-    excess = float(state.gains.max()) / search.least
-    if excess <= LOOSE:
+        if state is search.ideal.state:
+            return campaign.design(state, campaign.surrogate.no_least_gain())
+        warning = "The samples show no need for a gain this large, and prove no smaller one."
+    elif (excess := float(state.gains.max()) / search.least) <= LOOSE:
         return campaign.design(state)
-    warning = f"The gain is about {excess:.3g} times the least that works."
+    else:
+        warning = f"The gain is about {excess:.3g} times the least that works."
     if state is search.ideal.state:
         return campaign.design(state, f"{warning} {SATURATED}")
-    design = campaign.design(state, f"{warning} {campaign.shortfall(search.ideal)}")
-    return replace(design, next_experiments=campaign.wanted(search.ideal))
+    design = campaign.design(state, f"{warning} {_shortfall(campaign, search)}")
+    return replace(design, next_experiments=next_experiments(campaign, search.ideal))
+
+
+def _shortfall(campaign: Campaign, search: "GainSearch") -> str:
+    return shortfall(campaign, search.ideal, f"Raise max_experiments above {campaign.budget}.")
 
 
 class GainSearch:
@@ -87,14 +99,15 @@ class GainSearch:
         self.least = 0.0
 
     def target(self, surrogate: Surrogate) -> Target | None:
-        """The `ideal` target, or the higher gain that coarse tables leave the others to prove."""
+        """The `ideal` target, or the higher gain that tables and flat stretches call for."""
         ideal = self._ideal(surrogate)
         if ideal is None:
             return None
         self.ideal = ideal
-        tabled = ~self._campaign.samples.measurable
+        samples = self._campaign.samples
+        settled = ~samples.measurable | samples.limits.flat
         state = (
-            self.first_proven(ideal.state, tabled) if tabled.any() and not tabled.all() else None
+            self.first_proven(ideal.state, settled) if settled.any() and not settled.all() else None
         )
         return ideal if state is None else self._target(surrogate, float(state.gains.max()))
 
@@ -104,15 +117,15 @@ class GainSearch:
         return target and self._target(surrogate, 1e4 * float(target.state.gains.max()))
 
     def _ideal(self, surrogate: Surrogate) -> Target | None:
-        small, limits = surrogate.small_gain, self._limits(surrogate)
-        self.least = surrogate.least_scale(self._shape, self._epsilon, self.least or small, limits)
+        small = surrogate.small_gain
+        self.least = surrogate.least_scale(self._shape, self.least or small)
         if self.least == math.inf:
             return None
         if self.least == 0:
             self._shape = np.ones_like(self._shape)
             return self._target(surrogate, small)
         if self._per_edge:
-            self._reshape(surrogate, limits)
+            self._reshape(surrogate)
         for rung in range(self._rung, len(MARKUPS)):
             target = self._target(surrogate, MARKUPS[rung] * self.least)
             if self._has_room(target, rung):
@@ -125,7 +138,7 @@ class GainSearch:
     def first_proven(self, start: SteadyState, agents: Bools | None = None) -> SteadyState | None:
         """The first state from `start` upwards that is proven, or whose `agents` leave room for it.
 
-        This scans, since the bound is not monotone in the gain.
+        This scans, since the certificate loosens as its anchor moves away from the samples.
         """
         campaign = self._campaign
 
@@ -171,37 +184,11 @@ class GainSearch:
         slopes = self._campaign.problem.controller.least_slope(state.edge_errors, radius)
         return bool(slopes.min() > 1e-7 * self._campaign.surrogate.controller_slope)
 
-    def _limits(self, surrogate: Surrogate) -> tuple[float, float]:
-        """The scales past which the gains count as none, and as unbounded."""
-        largest_flow = self._campaign.problem.wiring.agent_count * surrogate.input_reach
-        ample = largest_flow / (surrogate.controller_slope * self._epsilon)
-        return 1e-9 * min(surrogate.small_gain, ample), 1e4 * ample
-
-    def _reshape(self, surrogate: Surrogate, limits: tuple[float, float]) -> None:
+    def _reshape(self, surrogate: Surrogate) -> None:
         """A new shape moves the operating point, so it must pay and leave room to measure."""
         campaign = self._campaign
         if campaign.rounds >= campaign.budget - 4 and self._shape.min() < 1:
             return
-        shape, least = leanest_shape(surrogate, self._shape, self.least, limits)
+        shape, least = leanest_shape(surrogate, self._shape, self.least)
         if least * np.linalg.norm(shape) < 0.999 * self.least * np.linalg.norm(self._shape):
             self._shape, self.least = shape, least
-
-
-def _out_of_range(campaign: Campaign) -> str:
-    surrogate, samples = campaign.surrogate, campaign.samples
-    points, parts = surrogate.points, campaign.problem.wiring.parts
-    tops = np.where(surrogate.capped, points.largest(points.y), np.inf)
-    bottoms = np.where(surrogate.floored, points.least(points.y), -np.inf)
-    lowest_tops = np.full(len(parts), np.inf)
-    np.minimum.at(lowest_tops, parts, tops)
-    high = int(np.argmax(bottoms - lowest_tops[parts]))
-    low = int(np.argmin(np.where(parts == parts[high], tops, np.inf)))
-    if not bottoms[high] > tops[low]:
-        return "No gain meets the goal on the measured curves. Allow a larger epsilon."
-    top = samples.pair(low, samples.high[low], tops[low] + surrogate.origin[low])
-    bottom = samples.pair(high, samples.low[high], bottoms[high] + surrogate.origin[high])
-    return (
-        f"No gain meets the goal within the input ranges: agent {samples.names[low]!r} can go no "
-        f"higher than ({top}), and agent {samples.names[high]!r} no lower than ({bottom}). "
-        "Widen their input_range, or change the formation or epsilon."
-    )

@@ -1,5 +1,6 @@
 """`fixed`: gains that the user gives, with a bound where there is a lab to prove one."""
 
+import math
 from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
@@ -9,6 +10,12 @@ from passivenet_fmi.network.wiring import Wiring, checked_gains
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.certified import Certified
 from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.diagnosis import (
+    next_experiments,
+    out_of_reach,
+    rows_past_flat_stretches,
+    shortfall,
+)
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.surrogate import Surrogate
 
@@ -53,11 +60,15 @@ class Fixed(Method):
         design = campaign.design(state)
         if design.bound is not None and design.bound <= epsilon:
             return design
-        if state.error > epsilon and design.bound is not None:
+        if state.error <= epsilon or campaign.balance.lacking.any():
+            cause = shortfall(campaign, campaign.target, 'Let method = "certified" choose them.')
+            reason = f"These gains are not proven to meet the goal. {cause}"
+            wanted = next_experiments(campaign, campaign.target)
+        elif campaign.surrogate.least_scale(gains / gains.max(), gains.max()) < math.inf:
             reason = (
                 f"The samples predict an error of {state.error:.4g} at these gains: raise them."
             )
+            wanted = ()
         else:
-            shortfall = campaign.shortfall(campaign.target)
-            reason = f"These gains are not proven to meet the goal. {shortfall}"
-        return replace(design, reason=reason, next_experiments=campaign.wanted(campaign.target))
+            reason, wanted = out_of_reach(campaign), rows_past_flat_stretches(campaign)
+        return replace(design, reason=reason, next_experiments=wanted)

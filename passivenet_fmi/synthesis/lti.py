@@ -6,10 +6,17 @@ from itertools import product
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
+from passivenet_fmi.network import ragged
 from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.polylines import monotone_points
+from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.synthesis.balance import exact_balance
 from passivenet_fmi.synthesis.design import Design
-from passivenet_fmi.synthesis.potential_gain import design_for_rise, refusal
+from passivenet_fmi.synthesis.potential_gain import (
+    design_for_rise,
+    follow_leaders,
+    refusal,
+    rival_leaders,
+)
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.sample_set import SampleSet
 from passivenet_fmi.synthesis.surrogate import first_levels
@@ -43,16 +50,20 @@ class Lti(Method):
         boxes = _measure(
             problem, samples, first_levels(wiring, samples) if given is None else given
         )
-        if objection := samples.objection():
+        if objection := samples.objection() or rival_leaders(wiring, samples):
             return refusal(self.name, problem, samples, objection)
         for agent in np.flatnonzero(boxes.counts == 0).tolist():
             return refusal(self.name, problem, samples, samples.restless(agent))
-        lines = Lines(boxes)
-        references = lines.balanced_references(problem) if given is None else given
-        rises = lines.rises(references)
-        if complaint := _complaint(samples, lines, references, rises):
-            return refusal(self.name, problem, samples, f"{complaint} {USE_CERTIFIED}")
-        return design_for_rise(self.name, problem, samples, float(rises.sum()), LINEAR)
+        references = Lines(boxes).balanced_references(wiring) if given is None else given
+        boxes, references = follow_leaders(wiring, samples, boxes, references)
+        lines, leaders = Lines(boxes), samples.leaders
+        if complaint := _complaint(samples, lines, references):
+            return refusal(self.name, problem, samples, complaint)
+        rise = lines.rise(wiring, references, leaders, problem.epsilon)
+        premises = [LINEAR]
+        if adrift := np.flatnonzero(~wiring.part_has(~lines.idle)).tolist():
+            premises.append(exact_balance(samples.listed(adrift)))
+        return design_for_rise(self.name, problem, samples, rise, *premises)
 
 
 def _measure(problem: Problem, samples: SampleSet, references: Floats) -> Boxes:
@@ -81,17 +92,19 @@ def _measure(problem: Problem, samples: SampleSet, references: Floats) -> Boxes:
 
 
 class Lines:
-    """The line through each agent's two outermost samples."""
+    """The line through each agent's two outermost samples.
+
+    It is `idle` where the samples allow u = 0 at every output, as an integrator's do.
+    """
 
     def __init__(self, boxes: Boxes) -> None:
-        self.boxes = boxes
-        points = monotone_points(boxes)
-        last = np.cumsum(points.counts) - 1
-        self.low, self.high = points.select(last - points.counts + 1), points.select(last)
-        self.run = self.high.y - self.low.y
-        self.known: Bools = self.run > 2 * (self.low.dy + self.high.dy)
-        self.run = np.where(self.known, self.run, 1.0)
-        self.slope = (self.high.u - self.low.u) / self.run
+        self.boxes = boxes = boxes.shifted(np.zeros(boxes.count))
+        in_order, last = ragged.order(boxes.agent, boxes.y), np.cumsum(boxes.counts) - 1
+        self.low = low = boxes.select(in_order[last - boxes.counts + 1])
+        self.high = high = boxes.select(in_order[last])
+        self.known: Bools = high.y - low.y > 2 * (low.dy + high.dy)
+        self.idle: Bools = self.known & (np.abs(low.u) <= low.du) & (np.abs(high.u) <= high.du)
+        self.slope = (high.u - low.u) / np.where(self.known, high.y - low.y, 1.0)
 
     def inputs(self, outputs: Floats, which: Ints | slice = slice(None)) -> Floats:
         return self.low.u[which] + self.slope[which] * (outputs - self.low.y[which])
@@ -104,42 +117,64 @@ class Lines:
         )
         return np.abs(boxes.u - self.inputs(boxes.y, boxes.agent)) > room[boxes.agent] + blur
 
-    def balanced_references(self, problem: Problem) -> Floats:
+    def balanced_references(self, wiring: Wiring) -> Floats:
         """The formation at which the inputs sum to zero, which makes m least."""
-        wiring = problem.wiring
-        slopes = wiring.part_sums(self.slope)
-        excess = wiring.part_sums(self.inputs(wiring.offsets))
-        levels = np.divide(-excess, slopes, out=np.zeros_like(excess), where=slopes > 0)
-        return wiring.offsets + levels
+        slopes = wiring.part_sums(np.where(self.idle, 0.0, self.slope))
+        excess = wiring.part_sums(np.where(self.idle, 0.0, self.inputs(wiring.offsets)))
+        middles = wiring.part_means((self.low.y + self.high.y) / 2 - wiring.offsets)
+        return wiring.offsets + np.divide(-excess, slopes, out=middles, where=slopes > 0)
 
-    def rises(self, references: Floats) -> Floats:
-        """The largest m = u*²/(2·slope) of any line through the two boxes."""
+    def extremes(self, references: Floats) -> tuple[Floats, Floats]:
+        """The slopes, and the inputs u* at y*, of the four lines through the boxes' corners.
+
+        Every rising line through both boxes is a mean of these, so what is convex in the slope
+        and u* is largest on one of them.
+        """
         low, high = self.low, self.high
-        worst, steepest = np.zeros(len(references)), np.zeros(len(references))
-        for near, far in product((-1, 1), repeat=2):
-            u, y = low.u + near * low.du, low.y - near * low.dy
-            run = np.where(self.known, high.y - far * high.dy - y, 1.0)
-            slope = (high.u + far * high.du - u) / run
-            squares = (u + slope * (references - y)) ** 2
-            rises = np.divide(squares, 2 * slope, out=np.full_like(u, np.inf), where=slope > 0)
-            worst, steepest = np.maximum(worst, rises), np.maximum(steepest, slope)
-        # An integrator's line is u = 0, as far as samples can tell, and so passes through zero.
-        idle = (np.abs(low.u) <= low.du) & (np.abs(high.u) <= high.du)
-        return np.where(idle, steepest * references**2 / 2, worst)
+        near, far = np.array(list(product((-1, 1), repeat=2))).T[:, :, np.newaxis]
+        u, y = low.u + near * low.du, low.y - near * low.dy
+        slopes = (high.u + far * high.du - u) / np.where(self.known, high.y - far * high.dy - y, 1)
+        return slopes, u + slopes * (references - y)
+
+    def rise(self, wiring: Wiring, references: Floats, leaders: Bools, epsilon: float) -> float:
+        """A limit on m for all lines that the samples allow. A rising one adds u*²/(2·slope).
+
+        An idle line may be flat at any small u*, and then has no m. It adds at most |u*|·|y − y*|,
+        and that distance exceeds the one of the part's steepest agent by at most √hops·‖z‖.
+        """
+        slopes, inputs = self.extremes(references)
+        loads = np.where(self.idle, np.abs(inputs).max(axis=0), 0.0)
+        firmness = np.select([leaders, self.idle], [np.inf, -np.inf], slopes.min(axis=0))
+        steepest = ragged.ranks(wiring.parts, -firmness) == 0
+        inputs = np.abs(inputs) + np.where(steepest, wiring.part_sums(loads), 0.0)
+        sloped = ~self.idle & ~leaders
+        rises = (inputs[:, sloped] ** 2 / (2 * slopes[:, sloped])).max(axis=0)
+        return float(rises.sum() + epsilon * loads @ np.sqrt(wiring.hops))
 
 
-def _complaint(samples: SampleSet, lines: Lines, references: Floats, rises: Floats) -> str | None:
+def _complaint(samples: SampleSet, lines: Lines, references: Floats) -> str | None:
     """What speaks against the formula for some agent, if anything."""
-    names, hints, boxes = samples.names, samples.hints, lines.boxes
-    for agent in np.flatnonzero(~lines.known).tolist():
+    for agent in np.flatnonzero(samples.limits.flat).tolist():
+        return f"The samples cannot bound m. {samples.flat_stretch(agent)}"
+    followers = ~samples.leaders
+    for agent in np.flatnonzero(followers & ~lines.known).tolist():
         if agent in samples.failed:
             return samples.restless(agent)
+    cause = _not_a_line(samples, lines, references, followers)
+    return cause and f"{cause} {USE_CERTIFIED}"
+
+
+def _not_a_line(
+    samples: SampleSet, lines: Lines, references: Floats, followers: Bools
+) -> str | None:
+    names, hints, boxes = samples.names, samples.hints, lines.boxes
+    for agent in np.flatnonzero(followers & ~lines.known).tolist():
         return f"The samples of agent {names[agent]!r} all have the same output, so fix no line."
     resting = np.flatnonzero(samples.measurable & hints.stable)
     zeros = np.zeros(len(resting))
     rests = Boxes(boxes.count, resting, zeros, hints.resting_output[resting], zeros, zeros)
     witnesses = boxes.joined(rests)
-    for stray in np.flatnonzero(lines.strays(witnesses)):
+    for stray in np.flatnonzero(lines.strays(witnesses) & followers[witnesses.agent]):
         agent = int(witnesses.agent[stray])
         return (
             f"Agent {names[agent]!r} is not linear: its steady state "
@@ -147,11 +182,11 @@ def _complaint(samples: SampleSet, lines: Lines, references: Floats, rises: Floa
             f"through ({samples.pair(agent, lines.low.u[agent], lines.low.y[agent])}) and "
             f"({samples.pair(agent, lines.high.u[agent], lines.high.y[agent])})."
         )
-    for agent in np.flatnonzero(np.isinf(rises)).tolist():
+    slopes, needed = lines.extremes(references)
+    for agent in np.flatnonzero(followers & ~lines.idle & (slopes.min(axis=0) <= 0)).tolist():
         return f"Agent {names[agent]!r} has a flat curve and no resting output, so m has no limit."
-    needed = lines.inputs(references)
-    for agent in np.flatnonzero(
-        (np.minimum(needed, 0) < samples.low) | (np.maximum(needed, 0) > samples.high)
-    ).tolist():
+    outside = (needed.min(axis=0) <= samples.low) | (needed.max(axis=0) >= samples.high)
+    outside |= (samples.low > 0) | (samples.high < 0)
+    for agent in np.flatnonzero(followers & outside).tolist():
         return f"Agent {names[agent]!r} leaves its input range between rest and y*."
     return None

@@ -12,9 +12,7 @@ FLOOR = 0.05
 MAX_STEPS = 40
 
 
-def leanest_shape(
-    surrogate: Surrogate, shape: Floats, scale: float, limits: tuple[float, float]
-) -> tuple[Floats, float]:
+def leanest_shape(surrogate: Surrogate, shape: Floats, scale: float) -> tuple[Floats, float]:
     """Improve gains `scale`·`shape` that just meet the goal on the surrogate, and split them again.
 
     At the optimum each gain is proportional to how fast it lowers the squared error. On a tree that
@@ -33,7 +31,7 @@ def leanest_shape(
         trial /= trial.max()
         norm = scale * float(np.linalg.norm(shape))
         guess = norm / float(np.linalg.norm(trial))
-        least = surrogate.least_scale(trial, surrogate.problem.epsilon, guess, limits)
+        least = surrogate.least_scale(trial, guess)
         saving = 1 - least / guess if 0 < least < math.inf else -1.0
         if saving > 0:
             shape, scale = trial, least

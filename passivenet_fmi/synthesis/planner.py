@@ -1,15 +1,18 @@
 """Where to measure next, so that the certificate closes with few experiments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.network import ragged
 from passivenet_fmi.network.boxes import Boxes
+from passivenet_fmi.network.controllers import ROUNDING
 from passivenet_fmi.synthesis.certificate import Certificate
+from passivenet_fmi.synthesis.input_limits import Limit
 from passivenet_fmi.synthesis.sample_set import SampleSet
-from passivenet_fmi.synthesis.surrogate import Surrogate
+from passivenet_fmi.synthesis.surrogate import TRUST, Surrogate
 
 # Agents are spared an experiment while their slack fits into this share of the allowance.
 SPARED = 0.3
@@ -22,7 +25,7 @@ class Proposal:
     """An experiment for every agent.
 
     `urgency` is the slack at stake, or zero where no experiment is needed. `unflanked` agents lack
-    a sample on one side. `stuck` ones are measured as closely as their noise allows.
+    a sample on one side. `stuck` ones are measured as closely as they can be.
     """
 
     inputs: Floats
@@ -123,8 +126,72 @@ def propose(
     # point however wrong its own surrogate is. Once it is flanked, less is kinder to the loop.
     feedback = np.where(unflanked, coupled, np.minimum(coupled, GENTLE * np.maximum(own, average)))
     resolution = np.minimum(dy, du / feedback)
-    return Proposal(
+    proposal = Proposal(
         inputs, outputs + surrogate.origin, feedback, resolution, urgency, unflanked, stuck
+    )
+    # Within this gap, even an input at the end of its reach leaves half a share of the slack.
+    gap = around.width**2 / np.maximum(4 * certificate.reach(radius)[0], 1e-200)
+    slacks = certificate.side_slacks(radius)
+    for limit in samples.limits.both:
+        if len(limit.touching.agent):
+            inward, outward = slacks[:: limit.side]
+            proposal = _inside(proposal, surrogate, limit, inward > outward, gap)
+    return proposal
+
+
+def _inside(
+    proposal: Proposal, surrogate: Surrogate, limit: Limit, wanted: Bools, gap: Floats
+) -> Proposal:
+    """Aim `gap` inside a limit, where another sample at the limit would show nothing new."""
+    samples, side = surrogate.samples, limit.side
+    at_limit = (side * proposal.inputs <= limit.input) & (limit.touching.counts > 0)
+    edge = np.where(at_limit, limit.touching.largest(limit.touching.y), 0.0)
+    gap = np.maximum(np.maximum(gap, 8 * samples.output_noise), 64 * ROUNDING * np.abs(edge))
+    depth, output = limit.nearest
+    known = np.isfinite(depth)
+    chord = np.where(known, depth, 0.0) / np.maximum(output - edge, 2 * gap)
+    step = np.minimum(np.where(known, chord, surrogate.slopes) * gap, samples.width / 2)
+    moved = at_limit & wanted & ~limit.flat
+    # A curve that leaves the limit slowly must still give an input that is clearly inside.
+    resolution = np.maximum(1e-3 * gap, samples.output_noise)
+    return replace(
+        proposal,
+        inputs=np.where(moved, side * (limit.input + step), proposal.inputs),
+        outputs=np.where(moved, side * (edge + gap), proposal.outputs),
+        feedback=np.where(moved, step / gap, proposal.feedback),
+        resolution=np.where(moved, resolution, proposal.resolution),
+        stuck=np.where(moved, output - edge <= 2 * gap, proposal.stuck | (at_limit & limit.flat)),
+    )
+
+
+class Pass(NamedTuple):
+    """An experiment for every agent, of which only the `wanted` ones mean anything."""
+
+    wanted: Bools
+    inputs: Floats
+    outputs: Floats
+    feedback: Floats
+    resolution: Floats
+
+
+def past_flat_stretch(surrogate: Surrogate, limit: Limit) -> Pass:
+    """Hold an input just inside a limit, with feedback too weak to stop on the flat stretch.
+
+    That is wanted until the end of the stretch is known to a hundredth of epsilon.
+    """
+    epsilon, at = surrogate.problem.epsilon, limit.touching
+    depth, output = limit.nearest
+    known, edge = np.isfinite(depth), np.where(limit.flat, at.largest(at.y), 0.0)
+    first = np.minimum(np.median(surrogate.slopes) * epsilon, surrogate.samples.width)
+    step = np.where(known, depth, first) / 10
+    level = np.abs(surrogate.origin)
+    way = np.maximum(np.where(known, output - edge, TRUST * level), TRUST * epsilon)
+    return Pass(
+        wanted=limit.flat & (limit.top_excess() > epsilon / 100),
+        inputs=limit.side * (np.where(limit.flat, limit.input, 0.0) + step),
+        outputs=limit.side * np.where(known, output, edge),
+        feedback=step / way,
+        resolution=np.full(len(step), 1e-5 * epsilon),
     )
 
 

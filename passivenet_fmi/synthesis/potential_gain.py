@@ -5,17 +5,20 @@ the rise of K* from the resting outputs to y*. M is the least Γ at an error of 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.controllers import Controller, covered_share
+from passivenet_fmi.network.controllers import ROUNDING, Controller, covered_share
+from passivenet_fmi.network.wiring import Wiring
 from passivenet_fmi.synthesis.certificate import SAFETY
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import SAMPLES_HOLD, SampleSet
-from passivenet_fmi.synthesis.surrogate import NO_COUPLING, Surrogate
+from passivenet_fmi.synthesis.surrogate import Surrogate
+from passivenet_fmi.synthesis.sweep import tightened
 
 
 def least_potential(controller: Controller, epsilon: float, edge_count: int) -> float:
@@ -48,6 +51,42 @@ def _fall(boxes: Boxes, references: Floats, refined: bool) -> Floats:
     return deepest * np.bincount(agents, lengths, boxes.count)
 
 
+def follow_leaders(
+    wiring: Wiring, samples: SampleSet, boxes: Boxes, references: Floats
+) -> tuple[Boxes, Floats]:
+    """Move y* to the output of each part's leader, which adds nothing to m there.
+
+    That output is uncertain, and moving y* is the same as moving the other agents' samples, so
+    their boxes grow by as much.
+    """
+    leaders, known = samples.leaders, samples.boxes
+    low, high = (np.where(leaders, end, 0.0) for end in known.transposed.holding_inputs())
+    levels = wiring.part_sums(np.where(leaders, (low + high) / 2 - wiring.offsets, 0.0))
+    margins = wiring.part_sums((high - low) / 2 + ROUNDING * np.abs(high))
+    return (
+        replace(boxes, dy=boxes.dy + margins[boxes.agent]),
+        np.where(wiring.part_has(leaders), levels + wiring.offsets, references),
+    )
+
+
+def rival_leaders(wiring: Wiring, samples: SampleSet) -> str | None:
+    """No samples can show that two leaders are exactly in formation, so m has no limit."""
+    leaders = samples.leaders
+    rivals = np.flatnonzero(leaders & (wiring.part_sums(leaders.astype(np.float64)) > 1))
+    if len(rivals) == 0:
+        return None
+    return (
+        f"The inputs of {samples.listed(rivals.tolist())} have no effect, and m needs one common "
+        'level. Use method = "certified", which does not.'
+    )
+
+
+def _leading(samples: SampleSet) -> list[str]:
+    leaders = np.flatnonzero(samples.leaders).tolist()
+    premise = f"No input of any size moves the output of {samples.listed(leaders)}."
+    return [f"{premise} The samples agree with that, and cannot prove it."] if leaders else []
+
+
 def refusal(
     method: str,
     problem: Problem,
@@ -67,9 +106,9 @@ def refusal(
 
 
 def design_for_rise(
-    method: str, problem: Problem, samples: SampleSet, rise: float, premise: str
+    method: str, problem: Problem, samples: SampleSet, rise: float, *premises: str
 ) -> Design:
-    """The design with the gain m/M, where m is `rise`, which holds under `premise`."""
+    """The design with the gain m/M, where m is `rise`, which holds under `premises`."""
     epsilon, edges = problem.epsilon, problem.wiring.edge_count
     potential = least_potential(problem.controller, epsilon, edges)
     if not potential > 0:
@@ -99,7 +138,7 @@ def design_for_rise(
         inputs=np.clip(state.inputs, samples.low, samples.high),
         outputs=state.points.y + surrogate.origin,
         samples=samples.own.samples(),
-        sweep=tuple(sorted(sweep)),
-        assumptions=(premise, SAMPLES_HOLD),
-        warnings=((NO_COUPLING,) if needless else ()) + samples.warnings(),
+        sweep=tightened(sweep, state.gains, problem.controller),
+        assumptions=(premises[0], SAMPLES_HOLD, *premises[1:], *_leading(samples)),
+        warnings=((surrogate.no_least_gain(),) if needless else ()) + samples.warnings(),
     )

@@ -9,6 +9,7 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.samples import NoSteadyState
+from passivenet_fmi.synthesis.input_limits import InputLimits
 from passivenet_fmi.synthesis.lab import Experiment, Lab
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,10 @@ SAMPLES_HOLD = (
 
 
 class SampleSet:
-    """`own` holds the tables and this design's experiments, and `earlier` other designs'."""
+    """`own` holds the tables and this design's experiments, and `earlier` an earlier stage's.
+
+    Passivation designs in stages, each under more output feedback than the last.
+    """
 
     def __init__(self, lab: Lab, names: Sequence[str], *, reuse: bool) -> None:
         self.lab = lab
@@ -36,6 +40,7 @@ class SampleSet:
         self.hints = lab.hints
         self.low = np.where(np.isnan(self.hints.input_low), -np.inf, self.hints.input_low)
         self.high = np.where(np.isnan(self.hints.input_high), np.inf, self.hints.input_high)
+        self.width = self.high - self.low
         known = Boxes.of(lab.known())
         self.own = known.select(~self.measurable[known.agent])
         self.earlier = known.select(self.measurable[known.agent] & reuse)
@@ -45,6 +50,7 @@ class SampleSet:
         # The uncertainties that the lab could not get below when it last tried, or zero.
         self.input_noise = np.zeros(len(names))
         self.output_noise = np.zeros(len(names))
+        self.limits = self.limits_of(self.boxes)
 
     @property
     def boxes(self) -> Boxes:
@@ -54,6 +60,16 @@ class SampleSet:
     def willing(self) -> Bools:
         """The agents that another experiment can be tried on."""
         return self.measurable & (self.failures < MAX_FAILURES)
+
+    @property
+    def noisy(self) -> Bools:
+        return (self.input_noise > 0) | (self.output_noise > 0)
+
+    @property
+    def leaders(self) -> Bools:
+        """The agents that seem to ignore their input, and whose samples agree with that."""
+        low, high = self.boxes.transposed.holding_inputs()
+        return np.asarray(self.hints.ignores_input & np.isfinite(low) & (low <= high))
 
     def measure(
         self, which: Bools, inputs: Floats, outputs: Floats, feedback: Floats, resolution: Floats
@@ -77,30 +93,24 @@ class SampleSet:
                 samples.append(answer)
         new = Boxes.listed(len(which), np.array(rested, dtype=np.intp), samples)
         self.own = self.own.joined(new)
+        self.limits = self.limits_of(self.boxes)
         self.failures[new.agent] = 0
         asked = resolution[new.agent]
         self.input_noise[new.agent] = np.where(new.du > 2 * feedback[new.agent] * asked, new.du, 0)
         self.output_noise[new.agent] = np.where(new.dy > 2 * asked, new.dy, 0)
 
-    def as_clipped(self, boxes: Boxes) -> Boxes:
-        """Turn samples of the agents into boxes on the curves that the network sees.
-
-        The network's u is clipped to the input range. So the output measured at a limit holds for
-        every u past it, and a row of a table past a limit only bounds the output at the limit.
-        """
-        upper = _clipped_above(boxes, self.high, ~self.measurable)
-        return _clipped_above(upper.mirrored, -self.low, ~self.measurable).mirrored
+    def limits_of(self, boxes: Boxes) -> InputLimits:
+        return InputLimits(boxes, self.low, self.high, ~self.measurable)
 
     def objection(self) -> str | None:
         """Why no gain can be certified whatever else is measured, if that is so."""
         boxes = self.boxes
         for agent in np.flatnonzero((boxes.counts == 0) & ~self.willing):
             return self.restless(int(agent))
-        for candidates in (boxes, self.as_clipped(boxes)):
-            guilty = np.unique(candidates.agent[candidates.conflicts()])
-            if len(guilty):
-                others = f" So do {len(guilty) - 1} other agents." if len(guilty) > 1 else ""
-                return self._not_monotone(candidates.select(candidates.agent == guilty[0]), others)
+        guilty = np.unique(boxes.agent[boxes.conflicts()])
+        if len(guilty):
+            others = f" So do {len(guilty) - 1} other agents." if len(guilty) > 1 else ""
+            return self._not_monotone(boxes.select(boxes.agent == guilty[0]), others)
         return None
 
     def earlier_witnesses(self) -> Boxes:
@@ -109,24 +119,18 @@ class SampleSet:
         pair = np.array(boxes.conflicting_pair() if boxes.conflicts().any() else [], dtype=np.intp)
         return boxes.select(pair[pair >= len(self.own.agent)])
 
-    def plateau(self, agent: int, u: float) -> str | None:
-        """Say so if the agent's output has stopped following its input on the way out to u."""
-        own = self.own.select(self.own.agent == agent)
-        for boxes, side, word in ((own, 1, "rising"), (own.mirrored, -1, "falling")):
-            last = int(np.argmax(boxes.u)) if len(boxes.u) else None
-            if last is None or not self.measurable[agent]:
-                return None
-            level = np.abs(boxes.y - boxes.y[last]) <= boxes.dy + boxes.dy[last]
-            first = int(np.argmin(np.where(level, boxes.u, np.inf)))
-            apart = boxes.u[last] - boxes.u[first] > 10 * (abs(boxes.u[first]) + boxes.du[first])
-            if apart and side * u > boxes.u[first]:
-                return (
-                    f"The output of agent {self.names[agent]!r} stops {word} by "
-                    f"({self.pair(agent, own.u[first], own.y[first])}), and the goal seems to need "
-                    "more of it. If it saturates there, no gain will do: change the formation or "
-                    "epsilon, and set its input_range."
-                )
-        return None
+    def flat_stretch(self, agent: int) -> str:
+        """Describe an agent that is flat at an input limit."""
+        limit = self.limits.low if self.limits.low.flat[agent] else self.limits.high
+        outputs = np.sort(limit.side * limit.touching.y[limit.touching.agent == agent])
+        given = self.lab.given_input(agent, limit.side * float(limit.input[agent]))
+        top = limit.side * limit.top[agent]
+        extent = f"as far as {top:.4g}" if np.isfinite(top) else "much further"
+        return (
+            f"Agent {self.names[agent]!r} rests at many outputs while its input is at the limit "
+            f"{given:.6g}: at {outputs[0]:.8g}, at {outputs[-1]:.8g}, and perhaps {extent}. No "
+            "gain moves it back from any of them, unless its input_range reaches past that input."
+        )
 
     def restless(self, agent: int) -> str:
         return (
@@ -136,14 +140,21 @@ class SampleSet:
         )
 
     def warnings(self) -> tuple[str, ...]:
-        """A word on failed experiments that did not stop the design."""
-        if not self.failed:
-            return ()
-        agent = min(self.failed)
-        return (
-            f"Some experiments on {self.listed(sorted(self.failed))} reached no steady state, and "
-            f"were left out. On {self.names[agent]!r}: {self.failed[agent].rstrip('.')}.",
-        )
+        """A word on inputs without effect, and on failed experiments."""
+        warnings = []
+        if leaders := np.flatnonzero(self.leaders).tolist():
+            warnings.append(
+                f"The input of {self.listed(leaders)} has no effect on the output that any step "
+                "could show, so the other agents must follow. If that is not meant, check the "
+                "ports and the parameters."
+            )
+        if self.failed:
+            agent = min(self.failed)
+            warnings.append(
+                f"Some experiments on {self.listed(sorted(self.failed))} reached no steady state, "
+                f"and were left out. On {self.names[agent]!r}: {self.failed[agent].rstrip('.')}."
+            )
+        return tuple(warnings)
 
     def listed(self, agents: Sequence[int]) -> str:
         """Name the first few of these agents."""
@@ -161,9 +172,7 @@ class SampleSet:
         inputs = np.clip(own.u, self.low[agent], self.high[agent])
         reversed_already = self.lab.given_input(agent, 1.0) < self.lab.given_input(agent, -1.0)
         narrow = "limit input_range to a stretch where it rises"
-        if np.isinf(own.u[[lower, higher]]).any():
-            remedy = "It has several resting outputs at the end of its input range: widen that."
-        elif replace(own, u=-own.u).conflicts().any():
+        if replace(own, u=-own.u).conflicts().any():
             remedy = f"It rises elsewhere: {narrow}, or set passivate = true."
         elif self.measurable[agent] and not self.hints.stable[agent]:
             remedy = "All its samples fall, and it is unstable on its own: set passivate = true."
@@ -183,20 +192,3 @@ class SampleSet:
             f"({self.pair(agent, inputs[higher], own.y[higher], digits)}) go against a rising "
             f"curve by more than their uncertainty.{others} {remedy}"
         )
-
-
-def _clipped_above(boxes: Boxes, limits: Floats, tabled: Bools) -> Boxes:
-    if not (boxes.u + boxes.du >= limits[boxes.agent]).any():
-        return boxes
-    outside = tabled[boxes.agent] & (boxes.u + boxes.du > limits[boxes.agent])
-    inside = boxes.select(~outside)
-    lowest = inside.largest(inside.y - inside.dy)
-    past = boxes.select(outside & np.isfinite(lowest)[boxes.agent])
-    limit = limits[past.agent]
-    du = np.maximum(limit - (past.u - past.du), 0.0) / 2
-    dy = np.abs(past.y + past.dy - lowest[past.agent]) / 2
-    boxes = inside.joined(
-        Boxes(boxes.count, past.agent, limit - du, lowest[past.agent] + dy, du, dy)
-    )
-    ends = boxes.select(boxes.u - boxes.du >= limits[boxes.agent])
-    return boxes.joined(replace(ends, u=np.full(len(ends.u), np.inf)))

@@ -16,17 +16,15 @@ from passivenet_fmi.synthesis.sample_set import SampleSet
 
 # Curves are extrapolated to this many times the range that has been seen so far.
 TRUST = 100.0
+# An output has saturated once it stays put over this many times the inputs that moved it. That is
+# more than one extrapolation covers.
+SATURATED = 10 * TRUST
 # Agents that need no coupling get this share of their typical slope as the gain.
 SMALL_GAIN = 0.1
 
-NO_COUPLING = (
-    "The agents meet the goal without coupling, so there is no least gain. This is a small gain "
-    "on the agents' own scale."
-)
-
 
 def first_levels(wiring: Wiring, samples: SampleSet) -> Floats:
-    """A first guess at the outputs: in formation, at the median level of each connected part."""
+    """A first guess at the outputs: in formation, at each part's median level or its leaders'."""
     boxes = samples.own
     middles = np.bincount(boxes.agent, boxes.y, boxes.count) / np.maximum(boxes.counts, 1)
     levels = np.where(samples.measurable, samples.hints.resting_output, middles) - wiring.offsets
@@ -34,7 +32,10 @@ def first_levels(wiring: Wiring, samples: SampleSet) -> Floats:
     sizes = np.bincount(wiring.parts)
     starts = np.cumsum(sizes) - sizes
     medians = (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
-    return np.asarray(medians[wiring.parts] + wiring.offsets)
+    leads = np.broadcast_to(samples.hints.ignores_input, boxes.count)
+    leaders = wiring.part_sums(leads.astype(np.float64))
+    led = wiring.part_sums(np.where(leads, levels, 0.0)) / np.maximum(leaders, 1)
+    return np.where(leaders > 0, led, medians[wiring.parts]) + wiring.offsets
 
 
 class Surrogate:
@@ -47,7 +48,7 @@ class Surrogate:
     def __init__(
         self, problem: Problem, samples: SampleSet, previous: "Surrogate | None" = None
     ) -> None:
-        self.problem = problem
+        self.problem, self.samples = problem, samples
         wiring = problem.wiring
         if previous is None:
             self.solver = SteadyStateSolver(wiring.without_formation(), problem.controller)
@@ -59,10 +60,16 @@ class Surrogate:
             self._level = previous._level + shift
             self._u, self._y = previous._u, previous._y - shift
         self.origin: Floats = self._level + wiring.offsets
-        boxes = samples.boxes
-        self.boxes = samples.as_clipped(boxes).shifted(self.origin)
-        low, high = samples.low[boxes.agent], samples.high[boxes.agent]
-        boxes = boxes.select((low <= boxes.u) & (boxes.u <= high)).shifted(self.origin)
+        boxes, limits = samples.boxes, samples.limits
+        self.boxes = limits.attained().shifted(self.origin)
+        drawn = (samples.low[boxes.agent] <= boxes.u) & (boxes.u <= samples.high[boxes.agent])
+        for limit in limits.both:
+            # Of the many outputs that rest at a limit, the innermost gives way least.
+            drawn &= ~(limit.touches & (limit.flat & np.isfinite(limit.top))[boxes.agent])
+        boxes = boxes.select(drawn).joined(limits.low.crossings()).joined(limits.high.crossings())
+        self.floored = (boxes.least(boxes.u) <= samples.low) | limits.low.flat
+        self.capped = (boxes.largest(boxes.u) >= samples.high) | limits.high.flat
+        boxes = boxes.shifted(self.origin)
         self.slopes = _rough_slopes(boxes, samples)
         self.points = self._points(boxes, samples)
         at_epsilon = problem.controller.steady(np.full(wiring.edge_count, float(problem.epsilon)))
@@ -73,8 +80,9 @@ class Surrogate:
         inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
         self.input_reach = TRUST * inputs
         self.overall_slope = inputs / outputs
-        self.floored = boxes.least(boxes.u) <= samples.low
-        self.capped = boxes.largest(boxes.u) >= samples.high
+        self.saturated = {side: self._saturated(side) for side in (-1, 1)}
+        self.floored |= samples.leaders | self.saturated[-1]
+        self.capped |= samples.leaders | self.saturated[1]
         self._pin_free_levels(boxes)
         tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
         self.curves = interpolate(self.points, tails)
@@ -84,15 +92,33 @@ class Surrogate:
         self.resume_from(state)
         return state
 
+    def scale_limits(self) -> tuple[float, float]:
+        """The scales past which gains count as none, and as unbounded."""
+        largest_flow = self.problem.wiring.agent_count * self.input_reach
+        ample = largest_flow / (self.controller_slope * self.problem.epsilon)
+        return 1e-9 * min(self.small_gain, ample), 1e4 * ample
+
+    def no_least_gain(self) -> str:
+        """The remark for agents that rest within the goal however weakly they are coupled."""
+        hints, problem = self.samples.hints, self.problem
+        apart = np.linalg.norm(problem.wiring.edge_errors(hints.resting_output))
+        if np.all(hints.stable) and apart <= problem.epsilon:
+            cause = "The agents meet the goal without coupling"
+        else:
+            cause = "The agents come to rest within the goal under any positive gain"
+        return (
+            f"{cause}, so there is no least gain. This is a small gain on the agents' own scale; "
+            "a larger one brings them together sooner."
+        )
+
     def resume_from(self, state: SteadyState) -> None:
         self._u, self._y = state.points.u, state.points.y
 
-    def least_scale(
-        self, shape: Floats, error: float, start: float, limits: tuple[float, float]
-    ) -> float:
-        """The factor on `shape` that gives this error; 0 or infinity where it passes `limits`."""
+    def least_scale(self, shape: Floats, start: float) -> float:
+        """The factor on `shape` that just meets the goal; 0 or infinity past `scale_limits`."""
         from scipy.optimize import brentq
 
+        error, limits = self.problem.epsilon, self.scale_limits()
         seen: dict[float, float] = {}
 
         def excess(x: float) -> float:
@@ -112,6 +138,21 @@ class Surrogate:
             here, step = there, min(max(3 * step, -5.0), 5.0)
         return math.exp(here)
 
+    def _saturated(self, side: int) -> Bools:
+        """The agents whose output has stopped rising (1) or falling (−1), far out."""
+        samples = self.samples
+        boxes = samples.boxes if side > 0 else samples.boxes.mirrored
+        top, bottom = boxes.largest(boxes.y - boxes.dy), boxes.least(boxes.y + boxes.dy)
+        precise = boxes.dy < np.maximum(top - bottom, self.problem.epsilon)[boxes.agent] / 10
+        level = boxes.select(precise & (boxes.y + boxes.dy >= top[boxes.agent]))
+        first, last = level.least(level.u + level.du), level.largest(level.u - level.du)
+        moving = np.maximum(first - boxes.least(boxes.u - boxes.du, 0.0), np.abs(first))
+        # An output that has not moved yet may only be stuck, so it gets the largest scale in sight.
+        others = np.max(moving, where=(top > bottom) & np.isfinite(moving), initial=0.0)
+        stuck = np.maximum(others, self.slopes * self.problem.epsilon)
+        scale = np.where(top > bottom, moving, stuck)
+        return np.asarray(samples.measurable & (last - first > SATURATED * scale))
+
     def _points(self, boxes: Boxes, samples: SampleSet) -> Boxes:
         """The samples, helped by the hinted resting output while they are few."""
         vague = _vague(boxes) | _vague(boxes.transposed)
@@ -124,7 +165,7 @@ class Surrogate:
         away = boxes.y - rest[boxes.agent]
         agrees = (boxes.u * away > 0) & (np.abs(away) > 4 * boxes.dy)
         helped = samples.measurable & (boxes.counts < 3) & np.asarray(samples.hints.stable)
-        helped &= np.bincount(boxes.agent, ~agrees, boxes.count) == 0
+        helped &= (np.bincount(boxes.agent, ~agrees, boxes.count) == 0) & ~samples.limits.flat
         agents = np.flatnonzero(helped | (boxes.counts == 0))
         zeros = np.zeros(len(agents))
         at_rest = Boxes(boxes.count, agents, zeros, np.nan_to_num(rest[agents]), zeros, zeros)

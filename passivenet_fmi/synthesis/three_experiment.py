@@ -8,7 +8,13 @@ from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.network.boxes import Boxes
 from passivenet_fmi.network.controllers import Proportional
 from passivenet_fmi.synthesis.design import Design, NextExperiment
-from passivenet_fmi.synthesis.potential_gain import design_for_rise, refusal, rise_bounds
+from passivenet_fmi.synthesis.potential_gain import (
+    design_for_rise,
+    follow_leaders,
+    refusal,
+    rise_bounds,
+    rival_leaders,
+)
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.sample_set import MONOTONE, SampleSet
 from passivenet_fmi.synthesis.surrogate import Surrogate, first_levels
@@ -44,7 +50,7 @@ class ThreeExperiment(Method):
         problem, samples = brackets.problem, brackets.samples
         for step in (brackets.straddle_rest, brackets.pass_reference, brackets.widen):
             step()
-            if objection := samples.objection():
+            if objection := samples.objection() or rival_leaders(problem.wiring, samples):
                 return refusal(self.name, problem, samples, objection)
         unbounded = np.flatnonzero(np.isinf(brackets.rises(refined=True)))
         if len(unbounded):
@@ -93,6 +99,7 @@ class Brackets:
         """The third experiment, which should lie a little beyond y*."""
         if self._level_is_free:
             self.references = self._balanced_references()
+        self.references = self._led(self.samples.own)[1]
         side = np.where(self.references >= self._rest, 1.0, -1.0)
         self._pull(self.samples.willing, self.references + 0.1 * side * self._span())
 
@@ -100,10 +107,10 @@ class Brackets:
         """Go further out until u = 0 and y = y* both lie between samples."""
         samples = self.samples
         for attempt in range(MAX_WIDENINGS):
-            boxes = samples.as_clipped(samples.own)
+            boxes = samples.limits.attained()
             up = self._further(boxes, self.references, attempt)
             down = -self._further(boxes.mirrored, -self.references, attempt)
-            which = samples.willing & ~(np.isnan(up) & np.isnan(down))
+            which = samples.willing & ~samples.leaders & ~(np.isnan(up) & np.isnan(down))
             if not which.any() or samples.objection():
                 return
             upward = np.isnan(down) | (~np.isnan(up) & (attempt % 2 == 0))
@@ -114,8 +121,9 @@ class Brackets:
         self._pull(self.samples.willing, self._rest + share * (self.references - self._rest))
 
     def rises(self, *, refined: bool) -> Floats:
-        boxes = self.samples.as_clipped(self.samples.own).shifted(self.references)
-        return rise_bounds(boxes, np.zeros(boxes.count), refined=refined)
+        boxes, references = self._led(self.samples.limits.proven())
+        rises = rise_bounds(boxes.shifted(references), np.zeros(boxes.count), refined=refined)
+        return np.where(self.samples.leaders, 0.0, rises)
 
     def shortfall(self, agents: list[int]) -> tuple[str, tuple[NextExperiment, ...]]:
         """Say which bracket is missing for these agents, and what would supply it."""
@@ -134,6 +142,8 @@ class Brackets:
         agent = agents[0]
         if samples.measurable[agent] and not samples.willing[agent]:
             return samples.restless(agent), wanted
+        if samples.limits.flat[agent]:
+            return f"The samples cannot bound m. {samples.flat_stretch(agent)}", ()
         if rests[agent]:
             missing = f"the output y* = {self.references[agent]:.6g}"
             remedy = "Choose a reference that it can reach, or use"
@@ -144,6 +154,9 @@ class Brackets:
             f"The samples of agent {samples.names[agent]!r} do not bracket {missing}, so they "
             f'cannot bound m. {remedy} method = "certified", which needs no such bracket.'
         ), wanted
+
+    def _led(self, boxes: Boxes) -> tuple[Boxes, Floats]:
+        return follow_leaders(self.problem.wiring, self.samples, boxes, self.references)
 
     def _span(self) -> Floats:
         distances = np.abs(self.references - self._rest)
@@ -163,10 +176,15 @@ class Brackets:
         past_reference = references + 0.1 * 1.5**attempt * self._span()
         aims = np.where(highest < references, past_reference, np.nan)
         aims = np.where(largest < 0, np.fmax(aims, highest + 3.0**attempt * self._span()), aims)
-        return np.where(np.isinf(largest), np.nan, aims)
+        # A sample at the input limit brackets nothing: one between it and y* must.
+        inside = np.isfinite(boxes.mirrored.staircase.floor_at(np.arange(boxes.count), -references))
+        between = references + 0.25 ** (attempt + 1) * (highest - references)
+        at_limit = np.where((highest > references) & ~inside, between, np.nan)
+        return np.where(np.isinf(largest), at_limit, aims)
 
     def _pull(self, which: Bools, outputs: Floats, firmness: float = 1.0) -> None:
         """Aim at these outputs, with feedback that is strong against each agent's slope."""
+        which = which & ~self.samples.leaders
         if not which.any():
             return
         surrogate = Surrogate(self.problem, self.samples)

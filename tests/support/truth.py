@@ -95,6 +95,10 @@ def friction(force, slope, load=0.0, stuck_at=0.0):
     return Curve(point)
 
 
+def leader(output):
+    return Curve(lambda t: (t, output))
+
+
 def fleet30():
     with FLEET30.open() as file:
         return [vehicle(float(row["c"]), float(row["w"])) for row in csv.DictReader(file)]
@@ -240,7 +244,9 @@ class FakeLab:
         rests, slopes, stable = np.array([_hint(curve) for curve in self.curves]).T
         low, high = np.array([curve.input_range for curve in self.curves], dtype=float).T
         hide = np.where(self.measurable, 1.0, np.nan)
-        self.hints = Hints(rests * hide, slopes * misjudge * hide, stable > 0, low, high)
+        deaf = self.measurable & [c.point(-100)[1] == c.point(100)[1] for c in self.curves]
+        slopes = np.where(deaf, 1.0, slopes) * misjudge
+        self.hints = Hints(rests * hide, slopes * hide, stable > 0, low, high, deaf)
 
     def known(self):
         return self._known
@@ -275,7 +281,7 @@ def _hint(curve):
     t = curve.root(lambda u, _: u)
     if t is None or curve.point(-1.0)[0] == curve.point(1.0)[0]:
         (u, y), (_, further) = curve.point(0.0), curve.point(1.0)
-        return y, (abs(u) or 1.0) / (further - y), False
+        return y, (abs(u) or 1.0) / (further - y or 1.0), False
     (u0, y0), (u1, y1) = curve.point(t - 1e-3), curve.point(t + 1e-3)
     slope = (u1 - u0) / (y1 - y0) if y1 != y0 else 1e6 * (u1 - u0)
     return curve.clipped(t)[1], abs(slope) or 1e-6, True

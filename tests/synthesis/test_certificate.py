@@ -10,6 +10,7 @@ from passivenet_fmi.network.polylines import CurvePoints
 from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.network.steady_state import SteadyState
 from passivenet_fmi.synthesis.certificate import Certificate
+from passivenet_fmi.synthesis.input_limits import InputLimits
 from passivenet_fmi.synthesis.methods import Problem, make_method
 from tests.support.truth import FakeLab, Truth, random_curve, random_graph, vehicle, wire
 
@@ -38,9 +39,10 @@ def test_a_linear_pair_has_the_slack_of_its_boxes():
     assert certificate.bound(1.0) == pytest.approx(0.4 + np.sqrt(0.08 / 2), rel=0.01)
 
 
+@pytest.mark.parametrize("clipped", [False, True])
 @pytest.mark.parametrize("seed", range(10))
-def test_the_bound_holds_when_the_true_state_hides_in_the_corners(seed):
-    """Pick the true state first, and then samples that it only just agrees with."""
+def test_the_bound_holds_when_the_true_state_hides_in_the_corners(seed, clipped):
+    """Pick the true state first, and then samples and limits that it only just agrees with."""
     rng, proven, closest = np.random.default_rng(seed), 0, 0.0
     for trial in range(100):
         count, controller = int(rng.integers(2, 6)), CONTROLLERS[trial % 3]
@@ -54,21 +56,26 @@ def test_the_bound_holds_when_the_true_state_hides_in_the_corners(seed):
         true = anchor_at(wiring, controller, gains, outputs)
         guess = outputs * rng.uniform(0, 1) + rng.normal() * rng.choice([0, 0.1, 10])
         anchor = anchor_at(wiring, controller, gains, guess)
-        samples = []
+        samples, ranges = [], []
         for u, y, near_u, near_y in zip(true.inputs, outputs, anchor.inputs, guess, strict=True):
             corners = [(min(u, near_u), min(y, near_y)), (max(u, near_u), max(y, near_y))]
+            ranges.append([-np.inf, np.inf])
+            if clipped and rng.random() < 0.4:
+                ranges[-1][rng.integers(2)] = u + rng.uniform(-0.5, 1.5) * (near_u - u)
+                corners = [(np.clip(a, *ranges[-1]), b) for a, b in corners]
             du, dy = rng.choice([0, 1e-3], 2)
             own = [
                 Sample(a + du * rng.choice([-1, 1]), b + dy * rng.choice([-1, 1]), du, dy)
                 for a, b in corners
             ]
             samples.append(own if rng.random() < 0.9 else own[:1])
-        bound = Certificate(wiring, controller, anchor, Boxes.of(samples)).bound(true.error)
+        limits = InputLimits(Boxes.of(samples), *np.array(ranges).T, np.zeros(count, dtype=bool))
+        bound = Certificate(wiring, controller, anchor, limits.proven()).bound(true.error)
         if bound is not None:
             assert bound >= true.error
             proven, closest = proven + 1, max(closest, true.error / bound)
-    assert proven > 60
-    assert closest > 0.97
+    assert proven > (40 if clipped else 60)
+    assert closest > (0.9 if clipped else 0.97)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -171,7 +171,8 @@ def test_agents_that_need_no_coupling_get_a_small_gain_and_a_remark(curves, gain
     design = design_for(truth, 0.1, lab=lab, gains=gains)
     assert 0 < design.gains.max() <= 0.2 * lab.hints.slope.max()
     assert truth.error(design.gains) <= design.bound <= 0.1
-    assert "without coupling" in design.warnings[0]
+    assert "no least gain" in design.warnings[0]
+    assert ("without coupling" in design.warnings[0]) == lab.hints.stable.all()
     assert lab.counts.max() <= 6
 
 

@@ -1,0 +1,121 @@
+"""Why a campaign proves no goal, or only with a larger gain, and what would help."""
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.synthesis.campaign import Campaign, Target
+from passivenet_fmi.synthesis.design import NextExperiment
+from passivenet_fmi.synthesis.planner import past_flat_stretch, propose
+
+
+def next_experiments(campaign: Campaign, target: Target) -> tuple[NextExperiment, ...]:
+    """The experiments that would help most, the most urgent first. None stops a drift."""
+    samples, (state, radius) = campaign.samples, target
+    if campaign.balance.drifts(samples):
+        return ()
+    proposal = propose(campaign.surrogate, samples, campaign.certificate(state), radius)
+    inputs = np.clip(proposal.inputs, samples.low, samples.high)
+    useful = (proposal.urgency > 0) & ~proposal.stuck & _to_blame(campaign, proposal.urgency)
+    useful &= ~samples.measurable | _cut_short(campaign)
+    return tuple(
+        NextExperiment(samples.names[i], float(inputs[i]), float(proposal.outputs[i]))
+        for i in np.argsort(-proposal.urgency, kind="stable")
+        if useful[i]
+    ) + rows_past_flat_stretches(campaign)
+
+
+def rows_past_flat_stretches(campaign: Campaign) -> tuple[NextExperiment, ...]:
+    """The rows that would show more closely where a table's flat stretch at a limit ends."""
+    samples, rows = campaign.samples, []
+    for limit in samples.limits.both:
+        aim = past_flat_stretch(campaign.surrogate, limit)
+        rows += [
+            NextExperiment(samples.names[i], float(aim.inputs[i]), float(aim.outputs[i]))
+            for i in np.flatnonzero(aim.wanted & ~samples.measurable).tolist()
+        ]
+    return tuple(rows)
+
+
+def shortfall(campaign: Campaign, target: Target, more_experiments: str) -> str:
+    """Say whose samples are most to blame for a missing or loose bound.
+
+    `more_experiments` is the method's remedy for a budget that ran out.
+    """
+    samples, balance, state = campaign.samples, campaign.balance, target.state
+    imbalance = f"{balance.complaint(samples)} " if balance.lacking.any() else ""
+    if balance.drifts(samples):
+        return imbalance.rstrip()
+    slack = campaign.certificate(state).slack(target.radius)
+    agent = int(np.argmax(slack * _to_blame(campaign, slack)))
+    if samples.limits.flat[agent]:
+        return f"{imbalance}{samples.flat_stretch(agent)}"
+    u = np.clip(state.inputs[agent], samples.low[agent], samples.high[agent])
+    where = samples.pair(agent, u, state.points.y[agent] + campaign.surrogate.origin[agent])
+    if agent in samples.failed:
+        remedy = samples.restless(agent)
+    elif not samples.measurable[agent]:
+        remedy = "Measure the next experiments as precisely as you can, and add them to the table."
+    elif samples.noisy[agent]:
+        remedy = "Its samples cannot be made more precise: allow a larger epsilon."
+    elif _cut_short(campaign)[agent]:
+        remedy = more_experiments
+    else:
+        remedy = "Further experiments came no closer: allow a larger epsilon."
+    if u != state.inputs[agent]:
+        remedy = f"Only a sample from just inside its input range can do that. {remedy}"
+    return (
+        f"{imbalance}The samples of agent {samples.names[agent]!r} do not pin its curve down "
+        f"near ({where}), where it is expected to rest. {remedy}"
+    )
+
+
+def out_of_reach(campaign: Campaign) -> str:
+    """Name two agents whose outputs no gain brings together."""
+    surrogate, samples = campaign.surrogate, campaign.samples
+    points, parts = surrogate.points, campaign.problem.wiring.parts
+    tops = np.where(surrogate.capped, points.largest(points.y), np.inf)
+    bottoms = np.where(surrogate.floored, points.least(points.y), -np.inf)
+    lowest_tops = np.full(len(parts), np.inf)
+    np.minimum.at(lowest_tops, parts, tops)
+    high = int(np.argmax(bottoms - lowest_tops[parts]))
+    low = int(np.argmin(np.where(parts == parts[high], tops, np.inf)))
+    if not bottoms[high] > tops[low]:
+        return "No gain meets the goal on the measured curves. Allow a larger epsilon."
+
+    clauses, remarks = [], []
+    clipped: list[int] = []
+    for agent, end, limit in (
+        (low, tops, samples.limits.high),
+        (high, bottoms, samples.limits.low),
+    ):
+        y, further = end[agent] + surrogate.origin[agent], "lower" if limit.side > 0 else "higher"
+        where = samples.pair(agent, limit.side * limit.input[agent], y)
+        if samples.leaders[agent]:
+            clause = f"ignores its input and stays at the output {y:.8g}"
+        elif surrogate.saturated[-limit.side][agent]:
+            clause = f"saturates, and goes no {further} than the output {y:.8g}"
+        elif limit.flat[agent]:
+            clause = f"may rest as {'high' if limit.side > 0 else 'low'} as the output {y:.4g}"
+            remarks.append(samples.flat_stretch(agent))
+        else:
+            clause = f"{'' if clipped else 'can go '}no {further} than ({where})"
+            clipped.append(agent)
+        clauses.append(f"agent {samples.names[agent]!r} {clause}")
+    remedy = "Change the formation or epsilon"
+    remedy += f", or widen the input_range of {samples.listed(clipped)}." if clipped else "."
+    cause = f"No gain meets the goal{' within the input ranges' * bool(clipped or remarks)}"
+    return " ".join([f"{cause}: {', and '.join(clauses)}.", *remarks, remedy])
+
+
+def _cut_short(campaign: Campaign) -> Bools:
+    """The agents whose experiments the budget ended while they still helped."""
+    samples = campaign.samples
+    return samples.willing & (samples.spent >= campaign.budget) & campaign.closing_in
+
+
+def _to_blame(campaign: Campaign, slack: Floats) -> Bools:
+    """The agents that hold a proof back. The rest would be measured as soon as that helped."""
+    samples = campaign.samples
+    ended = ~samples.willing | (samples.spent >= campaign.budget) | samples.noisy
+    ended |= samples.limits.flat
+    return ended if (slack[ended] > 0).any() else np.ones_like(ended)
