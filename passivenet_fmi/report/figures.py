@@ -137,7 +137,8 @@ def sweep_figure(result: Result) -> Figure:
     points = sorted(result.sweep, key=lambda point: point.gain)
     gains = [point.gain for point in points]
     data = [
-        _line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5),
+        _line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5)
+        | {"mode": "lines+markers", "marker": {"size": 7}},
         _line(gains, [point.error for point in points], "predicted", BLUE, width=1.5),
         _tolerance(result, gains),
     ]

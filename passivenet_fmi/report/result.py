@@ -163,11 +163,15 @@ class Result(Record):
 
 
 class ProbeResult(Record):
-    """The outcome of `probe`. `monotone` is false where the samples refute it."""
+    """The outcome of `probe`. `monotone` is false where the samples refute it.
+
+    With `ignores_input`, no step and no experiment moved the output.
+    """
 
     format: int = FORMAT
     agent: AgentResult
     monotone: bool
+    ignores_input: bool = False
     unit: str | None = None
     warnings: list[str] = []
     versions: dict[str, str] = {}

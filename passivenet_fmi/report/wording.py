@@ -211,6 +211,8 @@ def probe_headline(result: ProbeResult) -> str:
         return "No steady state was found."
     if not result.monotone:
         return "The steady-state curve is not monotone."
+    if result.ignores_input:
+        return "The input has no effect on the output."
     return "The measured steady states are monotone."
 
 

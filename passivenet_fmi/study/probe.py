@@ -55,6 +55,7 @@ def probe(
         result = ProbeResult(
             agent=agent_record(bench, 0, sorted(found), dynamics.get(0)),
             monotone=not samples.own.conflicts().any(),
+            ignores_input=bool(samples.leaders[0]),
             unit=bench.preparation.unit,
             warnings=[*warnings, *bench.warnings],
             versions=versions(),

@@ -145,8 +145,8 @@ class SampleSet:
         if leaders := np.flatnonzero(self.leaders).tolist():
             warnings.append(
                 f"The input of {self.listed(leaders)} has no effect on the output that any step "
-                "could show, so the other agents must follow. If that is not meant, check the "
-                "ports and the parameters."
+                "could show, so in a network the other agents must follow. If that is not meant, "
+                "check the ports and the parameters."
             )
         if self.failed:
             agent = min(self.failed)

@@ -54,11 +54,12 @@ class Polyline:
                     rows.append((0.0, 1.0, y + dy * (limit - u) / du))
         return rows
 
-    def holds(self, u, y):
+    def holds(self, u, y, rounding):
         u, on = np.clip(u, self.low, self.high), np.zeros(len(u), dtype=bool)
         for (u0, y0), (du, dy), ends in self.pieces():
             along = np.clip((u - u0) * du + (y - y0) * dy, *ends)
-            on |= np.hypot(u - u0 - along * du, y - y0 - along * dy) <= 1e-9 * (1 + np.abs(u))
+            miss = np.hypot(u - u0 - along * du, y - y0 - along * dy)
+            on |= miss <= 1e-9 * (1 + np.abs(u)) + rounding * dy
         return on
 
 
@@ -83,5 +84,7 @@ def steady_errors(polylines, edges, offsets, gains, outputs=None):
         y = levels[:, i] + offsets[i]
         u = -(levels @ incidence * gains) @ incidence[i]
         inside = (outputs[i, 0] - 1e-9 <= y) & (y <= outputs[i, 1] + 1e-9)
-        levels = levels[inside & polyline.holds(u, y)]
+        # A large gain magnifies the rounding of the outputs in the inputs.
+        rounding = 1e-14 * np.max(gains) * np.abs(levels).max(axis=1)
+        levels = levels[inside & polyline.holds(u, y, rounding)]
     return np.linalg.norm(levels @ incidence, axis=1)

@@ -82,7 +82,7 @@ def test_a_leader_is_followed_whatever_the_store_holds(source):
 
 def test_probing_says_that_an_input_has_no_effect(source):
     result = pn.probe(pn.ModelicaAgent("Profile", source=source, name="lead"))
-    assert "'lead' has no effect" in result.warnings[0]
+    assert result.ignores_input and "'lead' has no effect" in result.warnings[0]
     assert max(abs(u) for u, _ in result.agent.samples) == pytest.approx(1, rel=0.01)
 
 
