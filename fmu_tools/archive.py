@@ -61,6 +61,20 @@ class Fmu:
         return self.description.interfaces[self.kinds.index(self.kind)]
 
     @property
+    def mishandles_events(self) -> bool:
+        """Whether the model has events that only the FMU's other side gets right.
+
+        OpenModelica's co-simulation side finds state events only at the ends of steps, so a mass
+        creeps that friction should hold. It fails where a step ends too near a sample.
+        """
+        if self.kind != "co-simulation" or "model-exchange" not in self.kinds:
+            return False
+        return self.description.tool.startswith("OpenModelica") and (
+            self.description.indicator_count > 0
+            or any(v.variability == "discrete" and v.causality != "input" for v in self.variables)
+        )
+
+    @property
     def constant_step(self) -> bool:
         """Whether an instance moves only by whole steps of one length, from start to end."""
         return not self.interface.variable_step or self.internal_step is not None

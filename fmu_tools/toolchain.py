@@ -13,6 +13,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from fmu_tools.errors import InputError, RunError
+from fmu_tools.files import cache_folder
 
 StrPath = str | os.PathLike[str]
 
@@ -180,9 +181,14 @@ def _link_flags() -> list[str]:
 
 def _run(command: list[str], folder: Path, *, place: str) -> None:
     remedy = "Correct the C source, or choose another compiler with the environment variable CC."
+    environment = dict(os.environ)
+    if Path(command[0]).stem == "zig":  # which would keep a cache under the user's home
+        for name in "ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR":
+            environment.setdefault(name, str(cache_folder("zig")))
     try:
         done = subprocess.run(
             command,
+            env=environment,
             cwd=folder,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

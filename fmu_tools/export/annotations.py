@@ -1,11 +1,12 @@
-"""The annotations that an FMU passes on. rumoca's flat model has none of them."""
+"""What the source says of a model and its variables, and rumoca's flat model leaves out."""
 
-import re
+import math
 
-from fmu_tools.export.model import Json
-from fmu_tools.export.outline import Class, Outline
+from fmu_tools.export.language.modifiers import deciding
+from fmu_tools.export.language.parser import annotation, says
+from fmu_tools.export.language.scopes import Member, Scope
+from fmu_tools.export.language.tokens import Fault, texts_of
 
-_NUMBER = r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?"
 _SETTINGS = {
     "StartTime": "startTime",
     "StopTime": "stopTime",
@@ -14,42 +15,31 @@ _SETTINGS = {
 }
 
 
-def experiment(outline: Outline) -> dict[str, float]:
-    """Return the attributes of the FMU's DefaultExperiment."""
-    text = " ".join(text for found in outline.used[:1] for _, text in found.annotations)
-    settings = re.search(r"\bexperiment\((.*?)\)", text)
-    pairs = dict(re.findall(rf"(\w+)=({_NUMBER})(?:,|$)", settings[1] if settings else ""))
-    return {name: float(pairs[key]) for key, name in _SETTINGS.items() if key in pairs}
+def experiment(model: Scope) -> dict[str, float]:
+    """Return the attributes of the FMU's DefaultExperiment. A base's count where it has none."""
+    settings: dict[str, float] = {}
+    for scope in model.lineage():
+        for said in annotation(scope.definition, "experiment"):
+            for argument in (a for a in said.arguments if a.name.text in _SETTINGS):
+                try:
+                    value = float("".join(texts_of(argument.modification.value)))
+                except ValueError:
+                    value = math.nan
+                if not math.isfinite(value):
+                    cause = f"the experiment's {argument.name.text} is not a number"
+                    raise Fault(cause, argument.name)
+                settings.setdefault(_SETTINGS[argument.name.text], value)
+    # OMEdit writes an interval of 0 for none.
+    return {k: v for k, v in settings.items() if v > 0 or k in ("startTime", "stopTime")}
 
 
-def relative_quantities(flat: Json, outline: Outline) -> set[str]:
-    """Return the variables that are differences, so that a unit's offset does not apply."""
-    statements = [
-        (texts, span, _is_relative(found, span))
-        for found in outline.used
-        for _, texts, span in found.statements()
-    ]
-    types: set[str] = set()
-    while (
-        more := {
-            texts[1]
-            for texts, _, is_relative in statements
-            if texts[0] in ("type", "connector") and (is_relative or types.intersection(texts[2:]))
-        }
-        - types
-    ):
-        types |= more
-    return {
-        name
-        for name, item in flat["variables"].items()
-        for texts, (start, end), is_relative in statements
-        if start <= item["source_span"]["start"] < end
-        and name.rpartition(".")[2] in texts
-        and (is_relative or types.intersection(texts))
-    }
+def is_relative(variable: Member) -> bool:
+    """Tell whether this is a difference, so that a unit's offset does not apply."""
+    elements = [variable.element, *(scope.definition for scope in variable.type.lineage())]
+    return next(filter(None, (says(e, "absoluteValue") for e in elements)), None) == "false"
 
 
-def _is_relative(found: Class, span: tuple[int, int]) -> bool:
-    return any(
-        span[0] <= at < span[1] and "absoluteValue=false" in text for at, text in found.annotations
-    )
+def start_depth(variable: Member) -> float:
+    """Return how far down the components `start` was given. A type's own is furthest."""
+    layer = deciding(variable.attribute("start"), variable.name)
+    return layer.scope.depth if layer and layer.scope.root.is_instance else math.inf

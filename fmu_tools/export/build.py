@@ -10,14 +10,17 @@ import shutil
 import sys
 import tempfile
 import zipfile
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fmu_tools import toolchain
 from fmu_tools.errors import InputError
 from fmu_tools.export import openmodelica
+from fmu_tools.export.libraries import Libraries, find_omc
+from fmu_tools.export.outline import Outline
 from fmu_tools.export.refusal import Refusal
-from fmu_tools.export.sources import IDENTIFIER, Sources, gather, identifier
+from fmu_tools.export.sources import IDENTIFIER, identifier, library_folder, top_of_package
 from fmu_tools.files import cache_folder, whole_file
 
 BACKENDS = ("auto", "builtin", "openmodelica")
@@ -42,19 +45,21 @@ def build_fmu(
     out: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     fmi_version: int = 2,
+    libraries: Sequence[str | os.PathLike[str]] = (),
 ) -> Build:
     """Export the Modelica class `model` as a co-simulation FMU, or find it in the cache.
 
-    `source` is a `.mo` file or a package's folder; the default is the shipped library. The FMU is
-    copied to `out` if that is given. `auto` tries the built-in exporter, and hands what that
-    refuses to OpenModelica if `omc` is installed.
+    `source` is a `.mo` file or a package's folder; the default is the shipped library. `libraries`
+    are folders of Modelica libraries, searched before `MODELICAPATH`. The FMU is copied to `out` if
+    that is given. `auto` tries the built-in exporter, and hands what that refuses to OpenModelica
+    if `omc` is installed.
     """
     _check_arguments(model, backend, fmi_version)
-    sources = gather(model, None if source is None else Path(source))
-    job = _Job(model, sources, fmi_version)
-    build = job.automatic() if backend == "auto" else job.cached(backend)
-    build = replace(build, warnings=(*sources.warnings, *build.warnings))
-    return build if out is None else replace(build, path=_copy(build.path, Path(out), sources))
+    top = top_of_package(library_folder() if source is None else Path(source))
+    folders = [libraries] if isinstance(libraries, str | os.PathLike) else libraries
+    job = _Job(model, top, folders, fmi_version)
+    build = {"auto": job.automatic, "builtin": job.builtin, "openmodelica": job.external}[backend]()
+    return build if out is None else replace(build, path=_copy(build.path, Path(out), top))
 
 
 def _check_arguments(model: str, backend: str, fmi_version: int) -> None:
@@ -81,38 +86,55 @@ def _check_arguments(model: str, backend: str, fmi_version: int) -> None:
 @functools.cache
 def _exporter_digest() -> str:
     here = Path(__file__).parent
-    files = [*here.glob("*.py"), *here.glob("runtime/*.[ch]"), Path(toolchain.__file__)]
+    files = [*here.rglob("*.py"), *here.glob("runtime/*.[ch]"), Path(toolchain.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
 
 
 @dataclass(frozen=True)
 class _Job:
     model: str
-    sources: Sources
+    source: Path
+    libraries: Sequence[str | os.PathLike[str]]
     fmi_version: int
 
     def automatic(self) -> Build:
-        if not openmodelica.find_omc():
-            return self.cached("builtin")
-        if build := _stored(self._folder("builtin")) or _stored(self._folder("auto")):
-            return build
         try:
-            return self.cached("builtin")
+            return self.builtin()
         except Refusal as refusal:
-            return self.cached("auto", f"OpenModelica exported {self.model}, as {refusal.cause}.")
+            if not find_omc():
+                raise
+            remark = f"OpenModelica exported {self.model}, as {refusal.cause} ({refusal.place})."
+        build = self.external()
+        return replace(build, warnings=(remark, *build.warnings))
 
-    def cached(self, key: str, *warnings: str) -> Build:
-        """`key` is a back end, or `auto` for OpenModelica in place of the built-in exporter."""
-        folder = self._folder(key)
+    def builtin(self) -> Build:
+        outline = Outline(self.model, self.source, Libraries(self.libraries))
+
+        def export(out: Path) -> list[str]:
+            from fmu_tools.export import builtin  # slow to import, and a cache hit has no need
+
+            return builtin.export(outline, self.fmi_version, out)
+
+        build = self._cached("builtin", outline.catalogue.digest(), export)
+        return replace(build, warnings=(*outline.warnings, *build.warnings))
+
+    def external(self) -> Build:
+        job = openmodelica.Job(self.model, self.source, Libraries(self.libraries), self.fmi_version)
+        build = self._cached("openmodelica", job.digest(), job.export)
+        return replace(build, warnings=(*job.warnings, *build.warnings))
+
+    def _cached(self, backend: str, sources: str, export: Callable[[Path], list[str]]) -> Build:
+        parts = [self.model, sources, backend, self.fmi_version, _exporter_digest()]
+        parts += [sys.platform, toolchain.architecture()]
+        folder = cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
         if build := _stored(folder):
             return build
-        backend = "builtin" if key == "builtin" else "openmodelica"
         _log.info("Exporting %s (%s)", self.model, backend)
         name = f"{identifier(self.model)}.fmu"
         with tempfile.TemporaryDirectory(prefix=".building-", dir=folder.parent) as scratch:
             entry = Path(scratch) / "entry"
             entry.mkdir()
-            warnings = (*warnings, *self._export(backend, entry / name))
+            warnings = tuple(export(entry / name))
             record = {"file": name, "sha256": _sha256(entry / name), "backend": backend}
             (entry / _RECORD).write_text(json.dumps({**record, "warnings": warnings}))
             try:
@@ -124,19 +146,6 @@ class _Job:
                 for file in name, _RECORD:
                     (entry / file).replace(folder / file)
         return Build(folder / name, backend, warnings)
-
-    def _folder(self, key: str) -> Path:
-        parts = [self.model, self.sources.digest(), key, self.fmi_version, _exporter_digest()]
-        parts += [sys.platform, toolchain.architecture()]
-        if key != "builtin":
-            parts.append(openmodelica.fingerprint(self.sources))
-        return cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-    def _export(self, backend: str, out: Path) -> list[str]:
-        from fmu_tools.export import builtin  # slow to import, and a cache hit has no need of it
-
-        export = builtin.export if backend == "builtin" else openmodelica.export
-        return export(self.model, self.sources, self.fmi_version, out)
 
 
 def _sha256(path: Path) -> str:
@@ -163,9 +172,9 @@ def _holds_no_fmu(path: Path) -> bool:
         return True
 
 
-def _copy(fmu: Path, out: Path, sources: Sources) -> Path:
+def _copy(fmu: Path, out: Path, source: Path) -> Path:
     remedy = "Name a .fmu file in a folder that you can write to."
-    if any(out.resolve() == file.path.resolve() for file in sources.files):
+    if out.resolve() == source:
         raise InputError("the FMU would overwrite its own source", place=str(out), remedy=remedy)
     try:
         if out.suffix.lower() != ".fmu" and _holds_no_fmu(out):

@@ -13,29 +13,33 @@ from fmu_tools.export.codegen import Printer
 from fmu_tools.export.description import Description, build_description
 from fmu_tools.export.expressions import TooLarge
 from fmu_tools.export.frontend import flatten
-from fmu_tools.export.model import Model, Unsupported
+from fmu_tools.export.language.tokens import Fault
+from fmu_tools.export.model import Invalid, Model, Unsupported
 from fmu_tools.export.outline import Outline
 from fmu_tools.export.reader import read_model
-from fmu_tools.export.refusal import USE_OPENMODELICA, Refusal
+from fmu_tools.export.refusal import Refusal
 from fmu_tools.export.sorting import Plan, plan
-from fmu_tools.export.sources import Sources, identifier
+from fmu_tools.export.sources import identifier
 
 _RUNTIME = Path(__file__).with_name("runtime")
 # Fused multiply-adds would make results depend on the processor.
 _FLAGS = ("-std=c99", "-ffp-contract=off", "-fno-math-errno", "-w")
 
 
-def export(name: str, sources: Sources, fmi_version: int, out: Path) -> list[str]:
+def export(outline: Outline, fmi_version: int, out: Path) -> list[str]:
     """Write the FMU to `out`, and return warnings. Equal sources give equal bytes."""
-    outline = Outline(sources, name)
-    flat = flatten(name, sources, outline)
+    name, flat = outline.model, flatten(outline)
     try:
         model = read_model(name, flat, outline)
         files = _text_files(model, plan(model), fmi_version)
     except (TooLarge, RecursionError) as error:
         raise _refusal(Unsupported("equations of this size or depth"), outline) from error
+    except Invalid as error:
+        raise outline.invalid(error.construct, error.span) from error
     except Unsupported as error:
         raise _refusal(error, outline) from error
+    except Fault as fault:
+        raise outline.explain(fault) from fault
     except (LookupError, ValueError) as error:  # a known node, in a form that nobody foresaw
         raise _refusal(Unsupported(f"this form of flat model ({error!r})"), outline) from error
     binary = f"binaries/{_platform(fmi_version)}/{identifier(name)}{toolchain.library_suffix()}"
@@ -49,11 +53,7 @@ def export(name: str, sources: Sources, fmi_version: int, out: Path) -> list[str
 
 
 def _refusal(error: Unsupported, outline: Outline) -> Refusal:
-    return Refusal(
-        f"the built-in exporter does not support {error.construct}",
-        place=outline.place(error.span),
-        remedy=USE_OPENMODELICA,
-    )
+    return outline.refusal(f"the built-in exporter does not support {error.construct}", error.span)
 
 
 def _text_files(model: Model, order: Plan, fmi_version: int) -> dict[str, bytes]:
@@ -85,6 +85,7 @@ def _compile(files: dict[str, bytes], fmi_version: int, library: str) -> bytes:
             [folder / f"fmi{fmi_version}.c"],
             folder / library,
             include_dirs=[Path(fmpy.origin).with_name("c-code")],
+            defines=[f"FMI{fmi_version}_OVERRIDE_FUNCTION_PREFIX"],
             flags=_FLAGS if sys.platform == "darwin" else (*_FLAGS, "-s"),
         )
         return (folder / library).read_bytes()

@@ -17,6 +17,7 @@ from fmu_tools.export.sorting import (
     known_in,
     needed_for,
 )
+from fmu_tools.export.sources import identifier
 
 _INFIX = {"+", "-", "*", "/", "<", "<=", "==", "&&", "||"}
 _SWITCHING = JUMPS - {"&&", "||", "!"}
@@ -40,8 +41,10 @@ def layout(model: Model) -> dict[int, int]:
     """Return each variable's place in the runtime's array, which is also its value reference."""
     states = sorted(model.derivatives)
     order = [TIME, *states, *(model.derivatives[state] for state in states)]
-    order += [index for index in model.indices("unknown") if index not in model.derivatives]
+    placed = set(order)
+    order += [index for index in model.indices("unknown", "derivative") if index not in placed]
     order += model.indices("computed") + model.indices("input", "parameter", "constant")
+    order += model.indices("homotopy")  # last, since the model description leaves it out
     return {index: slot for slot, index in enumerate(order)}
 
 
@@ -111,6 +114,7 @@ class Printer:
         uses_time = any(self._depends[rate] >> TIME & 1 for rate in model.derivatives.values())
         sizes = {
             "TOKEN": quoted(token),
+            "FUNCTION_PREFIX": f"{identifier(model.name)}_",
             "VARIABLES": len(model.variables),
             "COMPUTED": len(model.indices("time", "unknown", "derivative", "computed")),
             "STATES": len(model.derivatives),
@@ -120,6 +124,7 @@ class Printer:
             "ASSERTS": len(model.asserts),
             "LARGEST_LOOP": max((len(loop.unknowns) for loop in self._loops), default=0),
             "NONLINEAR_LOOPS": int(not all(loop.is_linear for loop in self._loops)),
+            "HOMOTOPY": int(self._plan.has_homotopy),
         }
         lines = [f"#define {name} {value}\n" for name, value in sizes.items()]
         return "/* Generated from the Modelica source. */\n" + "".join(lines)
@@ -174,7 +179,7 @@ class Printer:
                 # A body of its own: the guess may read variables that are solved for later.
                 scratch = _Body(self._slots)
                 scratch.assign(f"m->state.guess[{self._slots[unknown]}]", guess)
-                body.lines.append(f"{{ {' '.join(scratch.lines)} }}")
+                body.lines.append(f"if (!m->is_continuing) {{ {' '.join(scratch.lines)} }}")
             body.lines.append(f"if (!solve_loop(m, &{self._loop(block)})) return 0;")
         for k, node in enumerate(switches):
             body.assign(f"m->switches[{k}]", node)

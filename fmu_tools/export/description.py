@@ -79,7 +79,8 @@ class Description:
             _add(root, "DefaultExperiment", **model.experiment)
         variables = _add(root, "ModelVariables")
         for index in self._slots:
-            if index != TIME or not self._is_fmi2:  # some FMI 2 importers stumble over it
+            # Some FMI 2 importers stumble over `time`.
+            if model.variables[index].role != "homotopy" and (index != TIME or not self._is_fmi2):
                 self._add_variable(variables, index)
         self._add_structure(_add(root, "ModelStructure"))
         return _document(root)

@@ -1,9 +1,10 @@
-"""Run as a script, in the folder of the staged sources: flatten one model with rumoca.
+"""Run as a script, in the folder of the plain model: flatten it with rumoca.
 
 A process of its own keeps rumoca's panics, its memory and its ties to one thread from the caller.
 """
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -11,20 +12,14 @@ from pathlib import Path
 def main() -> None:
     import rumoca
 
-    request = json.load(sys.stdin)
-    entry = request["entry"]
-    roots = ["libraries"] if Path("libraries").is_dir() else []
-    if entry.endswith("/package.mo"):
-        roots.append("source")
+    # rumoca would keep a cache under the user's home.
+    os.environ.update(dict.fromkeys(("XDG_CACHE_HOME", "HOME", "LOCALAPPDATA"), str(Path.cwd())))
     try:
-        model = rumoca.Session(roots=roots).load(entry, model=request["model"])
+        model = rumoca.Session().load("Plain.mo", model=sys.stdin.read())
         Path("flat.json").write_text(model.to_json("flat", pretty=False), encoding="utf-8")
     except BaseException as error:  # a panic is no Exception
-        failure = {"message": str(error), "file": None}
-        for path in sorted(Path("source").rglob("*.mo")):
-            for finding in rumoca.validate(path):
-                if finding.rule == "syntax-error" and not failure["file"]:
-                    failure = {"message": finding.message, "file": path.as_posix()}
+        syntax = [f.message for f in rumoca.validate("Plain.mo") if f.rule == "syntax-error"]
+        failure = {"message": syntax[0] if syntax else str(error), "is_syntax": bool(syntax)}
         Path("failure.json").write_text(json.dumps(failure), encoding="utf-8")
 
 

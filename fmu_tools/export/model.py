@@ -1,15 +1,19 @@
 """A model as scalar variables and equations, and the ways in which reading one can end."""
 
+import math
+import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from fmu_tools.export.expressions import Graph, Node
+from fmu_tools.export.expressions import Graph, Node, bits, substitute
+from fmu_tools.export.refusal import Span
 
 Json = Any
-Span = tuple[int, int]  # bytes in a source file
 TIME = 0  # the index of the variable `time`
 
-Role = Literal["time", "unknown", "derivative", "input", "parameter", "computed", "constant"]
+Role = Literal[
+    "time", "unknown", "derivative", "input", "parameter", "computed", "constant", "homotopy"
+]
 Type = Literal["Real", "Integer", "Boolean"]
 
 
@@ -22,6 +26,10 @@ class Unsupported(Exception):
         self.span = span
 
 
+class Invalid(Unsupported):
+    """Not valid Modelica. `construct` is a whole clause."""
+
+
 @dataclass
 class Variable:
     """A scalar. A `parameter` can be set in the FMU; a `computed` one follows from others."""
@@ -31,7 +39,9 @@ class Variable:
     type: Type = "Real"
     is_output: bool = False
     start: Node | None = None  # None where the source gives none
+    start_depth: float = math.inf  # how far down the components `start` was given
     fixed: bool = False
+    state_select: int = 0  # from -2 for `never` to 2 for `always`
     value: float = 0.0  # of a parameter, a constant or an input, before anything is set
     nominal: float | None = None
     minimum: float | None = None
@@ -48,6 +58,7 @@ class Variable:
 class Equation:
     residual: Node
     span: Span | None
+    blended: Node | None = None  # the residual on the way from `homotopy`'s simplified form
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,7 @@ class Model:
     graph: Graph
     variables: list[Variable]
     derivatives: dict[int, int] = field(default_factory=dict)  # by state
+    dependent_states: list[int] = field(default_factory=list)  # states before index reduction
     bindings: dict[int, Node] = field(default_factory=dict)  # of computed parameters
     equations: list[Equation] = field(default_factory=list)
     initial_equations: list[Equation] = field(default_factory=list)
@@ -74,6 +86,36 @@ class Model:
 
     def indices(self, *roles: Role) -> list[int]:
         return [index for index, variable in enumerate(self.variables) if variable.role in roles]
+
+    @property
+    def start_time(self) -> float:
+        return self.experiment.get("startTime", 0.0)
+
+    def add_derivative(self, index: int) -> None:
+        name = self.variables[index].name
+        if self.variables[index].role == "derivative":  # FMI writes der(der(x)) as der(x,2)
+            inner, order = re.findall(r"(?s)der\((.*?)(?:,(\d+))?\)$", name)[0]
+            name = f"{inner},{int(order or 1) + 1}"
+        self.derivatives[index] = len(self.variables)
+        self.variables.append(
+            Variable(f"der({name})", "derivative", span=self.variables[index].span)
+        )
+
+    def in_settable_terms(self, node: Node) -> Node:
+        """Replace computed parameters by what they are computed from."""
+        for _ in self.bindings:
+            if not any(index in self.bindings for index in bits(node.uses)):
+                break
+            node = substitute(node, self.bindings)
+        return node
+
+    def default(self, node: Node) -> float | None:
+        """Return the value while no parameter is set, if only parameters decide it."""
+        node = self.in_settable_terms(node)
+        used = {index: self.variables[index] for index in bits(node.uses)}
+        if any(variable.role not in ("parameter", "constant") for variable in used.values()):
+            return None
+        return substitute(node, {k: self.graph.number(v.value) for k, v in used.items()}).value
 
 
 def span_of(node: Json) -> Span | None:

@@ -1,8 +1,7 @@
-"""Export through OpenModelica. OMPython waits for omc without limit, so it runs in a child."""
+"""Export through OpenModelica, by a script. Unlike omc's server, a script also runs as root."""
 
 import contextlib
 import hashlib
-import json
 import os
 import re
 import shutil
@@ -10,144 +9,167 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from fmu_tools.errors import InputError, RunError
-from fmu_tools.export import openmodelica_child
-from fmu_tools.export.sources import Sources, identifier
+from fmu_tools.export import omc_child
+from fmu_tools.export.libraries import STANDARD, Libraries, essentials, find_omc
+from fmu_tools.export.sources import identifier
+from fmu_tools.export.staging import Staging
 
 TIMEOUT = 900.0  # seconds; a small model takes about 10
+_COMPILERS = 2  # at once; by itself omc starts one for each core of the host, even in a container
+_BUILD_TOOLS = "cmake", "make", "zip"  # on Windows, OpenModelica brings its own
 
-# OMPython pastes names and paths into omc's commands as they are.
+# The class's name goes into the script as it is.
 _PLAIN_NAME = re.compile(r"(\w+|'[\w +-]+')(\.(\w+|'[\w +-]+'))*", re.ASCII)
-_NOT_IN_STRING = re.compile(r'["\\\n]')
-_MESSAGE = re.compile(r"^\d+: \[\w+:(\w+):\d+\] \[(.*?):(?:true|false):(\d+):[\d:]+\] ", re.M)
+_LOCATION = re.compile(r"^\[(.*?):(\d+):\d+-\d+:\d+:\w+\] ", re.MULTILINE)
+_NEXT_MESSAGE = re.compile(r"\n(?=(?:\[.*?\] )?(?:Error|Warning|Notification)\b)")
+_LEVEL = re.compile(r"(?:^|: )(Error|Warning|Notification)\b")
 
 
-def find_omc() -> Path | None:
-    """Return the `omc` on the PATH, or else the one under OPENMODELICAHOME."""
-    home = os.environ.get("OPENMODELICAHOME")
-    found = shutil.which("omc") or (home and shutil.which("omc", path=Path(home) / "bin"))
-    if not found:
-        return None
-    # OMPython is told of a home folder, and runs bin/omc in it.
-    return Path(found).absolute() if Path(found).parent.name == "bin" else Path(found).resolve()
-
-
-def fingerprint(sources: Sources) -> str:
-    """Identify what a build depends on beside the Modelica text: omc, and resource files."""
-    omc = _require_omc()
-    digest = hashlib.sha256(repr((omc, omc.stat().st_size, omc.stat().st_mtime_ns)).encode())
-    for folder, staged in sources.resource_folders():
-        for path in sorted(filter(Path.is_file, folder.rglob("*"))):
-            digest.update(repr((staged, path.relative_to(folder))).encode())
-            with path.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
-def export(model: str, sources: Sources, fmi_version: int, out: Path) -> list[str]:
-    """Write the FMU to `out`, and return omc's warnings."""
-    omc = _require_omc()
-    if _is_root():
-        raise InputError(
-            "omc refuses to serve OMPython when it runs as root",
-            place=str(omc),
-            remedy="Build as another user; in a container, with `docker run --user`.",
-        )
-    if not _PLAIN_NAME.fullmatch(model):
-        raise InputError(
-            "this name cannot be passed to omc safely",
-            place=model,
-            remedy="Extend the class by one with a plain name, and export that.",
-        )
-    with tempfile.TemporaryDirectory(prefix="passivenet-", ignore_cleanup_errors=True) as scratch:
-        folder = Path(scratch).resolve()
-        if _NOT_IN_STRING.search(folder.as_posix()):
+class Job:
+    def __init__(self, model: str, source: Path, libraries: Libraries, fmi_version: int) -> None:
+        if not (omc := find_omc()):
             raise InputError(
-                "this path cannot be passed to omc safely",
-                place=str(folder.parent),
-                remedy="Set TMPDIR to a folder with no quote or backslash in its path.",
+                "OpenModelica's omc is neither on the PATH nor under OPENMODELICAHOME",
+                place="this machine",
+                remedy="Install OpenModelica from https://openmodelica.org, or use the back end "
+                "'builtin'.",
             )
-        sources.stage(folder)
-        for resources, staged in sources.resource_folders():
-            shutil.copytree(resources, folder / staged, dirs_exist_ok=True)
-        (folder / "work").mkdir()
-        request = {
-            "home": str(omc.parents[1]),
-            "scratch": str(folder),
-            "work": (folder / "work").as_posix(),
-            "libraries": [(folder / entry).as_posix() for entry in sources.entries],
-            "model": model,
-            "prefix": identifier(model),
-            "version": f"{fmi_version}.0",
-        }
-        answer = _ask_child(request, folder, omc)
-        if "rejected" in answer:
-            message = sources.with_real_paths(_readable(answer["rejected"]), folder)
-            remedy = "Correct the model as OpenModelica's message says."
-            if fmi_version == 3:
-                remedy += " If it cannot export FMI 3, ask for FMI 2."
-            place = f"{sources.place}, class {model}"
-            raise InputError(f"OpenModelica says: {message}", place=place, remedy=remedy)
-        shutil.copyfile(answer["fmu"], out)
-        texts = (sources.with_real_paths(text, folder) for text in answer["warnings"])
-        return [f"OpenModelica warns of {model}: {text}" for text in dict.fromkeys(texts)]
+        if not _PLAIN_NAME.fullmatch(model):
+            raise InputError(
+                "this name cannot be passed to omc safely",
+                place=model,
+                remedy="Extend the class by one with a plain name, and export that.",
+            )
+        self._omc, self._model, self._version = omc, model, fmi_version
+        self._place = f"{source}, class {model}"
+        self._libraries = libraries
+        self._staging = Staging(source, libraries)
+        self.warnings = self._staging.warnings + libraries.warnings
+
+    def digest(self) -> str:
+        """Identify what the build depends on: omc, the Modelica text, and resource files."""
+        omc = self._omc.stat()
+        parts = self._omc, omc.st_size, omc.st_mtime_ns, self._staging.digest()
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def export(self, out: Path) -> list[str]:
+        """Write the FMU to `out`, and return omc's warnings."""
+        with tempfile.TemporaryDirectory(prefix="passivenet-", ignore_cleanup_errors=True) as name:
+            folder = Path(name).resolve()
+            entries = self._staging.write(folder / "sources")
+            work = folder / "work"
+            work.mkdir()
+            (work / "export.mos").write_bytes(
+                self._script(entries).encode(errors="surrogateescape")
+            )
+            output = self._run(folder, work)
+            answers = {
+                path.stem: self._staging.with_real_paths(_read(path), folder / "sources")
+                for path in sorted(work.glob("*.answer"))
+            }
+            if "end" not in answers:
+                raise self._failure("omc failed", output)
+            messages = [
+                _LOCATION.sub(r"\1, line \2: ", text).strip()
+                for step in ("load", "build")
+                for text in _NEXT_MESSAGE.split(answers.get(step, ""))
+                if text.strip()
+            ]
+            fmu = work / f"{identifier(self._model)}.fmu"
+            errors = [text for text in messages if _level(text) == "Error"]
+            if errors or not fmu.is_file():
+                raise self._rejection(errors, was_built="build" in answers)
+            shutil.copyfile(fmu, out)
+        warnings = dict.fromkeys(text for text in messages if _level(text) == "Warning")
+        return [f"OpenModelica warns of {self._model}: {text}" for text in warnings]
+
+    def _script(self, entries: list[Path]) -> str:
+        model = self._model
+        return "\n".join(
+            [
+                # The FMU's default solver is one Euler step, whatever the step's length.
+                f'setCommandLineOptions("--fmiFlags=s:cvode -n={_COMPILERS}");',
+                # To follow `uses`, or to find an unknown class, omc would download an index.
+                *(f"loadFile({_quoted(path.as_posix())}, uses=false);" for path in entries),
+                'writeFile("load.answer", getErrorString());',
+                f"if isModel({model}) or isBlock({model}) or isClass({model}) then",
+                f'  buildModelFMU({model}, version="{self._version}.0", fmuType="me_cs", '
+                f'fileNamePrefix="{identifier(model)}");',
+                '  writeFile("build.answer", getErrorString());',
+                "end if;",
+                'writeFile("end.answer", "");\n',
+            ]
+        )
+
+    def _run(self, folder: Path, work: Path) -> str:
+        """Return what omc has printed."""
+        temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(folder))
+        command = [str(self._omc), "export.mos"]
+        with (
+            (folder / "omc.log").open("wb") as log,
+            subprocess.Popen(
+                [sys.executable, "-P", omc_child.__file__, str(folder), *command],
+                cwd=work,
+                env={**os.environ, **temporary},
+                stdin=subprocess.PIPE,  # its end tells the child that we have died
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            ) as child,
+        ):
+            try:
+                child.wait(TIMEOUT)
+            except subprocess.TimeoutExpired:
+                cause = f"omc gave no answer in {TIMEOUT:g} s"
+                raise self._failure(cause, _read(folder / "omc.log")) from None
+            finally:
+                with contextlib.suppress(ProcessLookupError, PermissionError):  # all have ended
+                    omc_child.end_process_tree(child.pid)
+        return _read(folder / "omc.log")
+
+    def _failure(self, cause: str, output: str) -> RunError:
+        return RunError(
+            "\n".join([cause, *output.strip().splitlines()[-5:]]),
+            place=str(self._omc),
+            remedy="Check that OpenModelica can export this model by itself, as in OMEdit.",
+        )
+
+    def _rejection(self, errors: list[str], *, was_built: bool) -> InputError:
+        unknown = "it wrote no FMU" if was_built else f"there is no model {self._model}"
+        cause = "OpenModelica says: " + ("\n".join(errors) or unknown)
+        lacking = [tool for tool in _BUILD_TOOLS if not shutil.which(tool)]
+        # A fault of the model's comes with its place in a file, or from the translation.
+        if was_built and lacking and sys.platform != "win32" and not _blames_model(errors):
+            return InputError(
+                f"omc needs {' and '.join(lacking)} to build an FMU, which the PATH lacks. {cause}",
+                place="this machine",
+                remedy=f"Install {' and '.join(lacking)} with the system's package manager.",
+            )
+        remedy = "Correct the model as OpenModelica's message says."
+        standard = self._libraries.chosen.get(STANDARD)
+        if standard and standard.parent == essentials() and "not found" in cause:
+            why, remedy = self._libraries.advice(STANDARD)
+            cause += f"\nIf that is a class of Modelica, {why}."
+        elif self._version == 3 and not _blames_model(errors):
+            remedy = "Ask for FMI 2: OpenModelica 1.26 does not export FMI 3."
+        return InputError(cause, place=self._place, remedy=remedy)
 
 
-def _require_omc() -> Path:
-    if omc := find_omc():
-        return omc
-    raise InputError(
-        "OpenModelica's omc is neither on the PATH nor under OPENMODELICAHOME",
-        place="this machine",
-        remedy="Install OpenModelica from https://openmodelica.org, or use the back end 'builtin'.",
-    )
+def _blames_model(errors: list[str]) -> bool:
+    return any(re.search(r"\.mo, line \d+: |equation|variable", text) for text in errors)
 
 
-def _is_root() -> bool:
-    return sys.platform != "win32" and os.geteuid() == 0
+def _level(message: str) -> str:
+    found = _LEVEL.search(message)
+    return found[1] if found else "Error"
 
 
-def _ask_child(request: dict[str, Any], folder: Path, omc: Path) -> Any:
-    (folder / "request.json").write_text(json.dumps(request))
-    # The session's log and port file then vanish with the folder.
-    temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(folder))
-    with (
-        (folder / "child.log").open("wb") as log,
-        subprocess.Popen(
-            [sys.executable, "-P", openmodelica_child.__file__],
-            cwd=folder,
-            env={**os.environ, **temporary},
-            stdin=subprocess.PIPE,  # its end tells the child that we have died
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        ) as child,
-    ):
-        try:
-            child.wait(TIMEOUT)
-            cause = "omc failed"
-        except subprocess.TimeoutExpired:
-            cause = f"omc gave no answer in {TIMEOUT:g} s"
-        finally:
-            with contextlib.suppress(ProcessLookupError, PermissionError):  # all have ended
-                openmodelica_child.end_process_tree(child.pid)
-    if (answer := folder / "answer.json").exists():
-        return json.loads(answer.read_bytes())
-    logs = (path.read_text(errors="replace").strip() for path in sorted(folder.glob("*.log")))
-    tails = "\n".join(line for text in logs for line in text.splitlines()[-1:])
-    raise RunError(
-        f"{cause}\n{tails}".strip(),
-        place=str(omc),
-        remedy="Check that OpenModelica can export this model by itself, for example in OMEdit.",
-    )
+def _quoted(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def _readable(error: str) -> str:
-    """Keep omc's own messages, each with its file and line, from OMPython's report."""
-    first = _MESSAGE.search(error)
-    return _MESSAGE.sub(
-        lambda match: f"{match[2]}, line {match[3]}: " * bool(match[2]) + f"{match[1]}: ",
-        error[first.start() if first else 0 :],
-    )
+def _read(path: Path) -> str:
+    """omc passes on the bytes of the source, and may cut a message in the middle of a letter."""
+    return path.read_bytes().decode(errors="replace")

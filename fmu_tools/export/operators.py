@@ -103,7 +103,7 @@ class Operators:
                 return array(reduce(lambda a, b: f(op, a, b), nodes))
             case _ if name in _ELEMENTWISE:
                 return self.apply(_ELEMENTWISE[name], *args)
-            case ("NoEvent", [value]) | ("Smooth", [_, value]) | ("Homotopy", [value, _]):
+            case ("NoEvent", [value]) | ("Smooth", [_, value]):
                 return value
             case "Div", [_, _]:
                 return each(lambda a, b: f("trunc", a / b), *args)

@@ -1,37 +1,36 @@
-"""Where rumoca's flat model is wrong or incomplete, and says nothing of it.
+"""Where rumoca's flat model is wrong or incomplete even for plain Modelica, and says nothing of it.
 
-It drops some statements, confuses some names, and uses up some parameters without a record. Each
-case is found here, mostly in the source's tokens, and errs towards refusing. All have tests, to be
+It drops some statements, confuses some subscripts, and uses up some parameters without a record.
+Each case is found here, mostly in the plain text, and errs towards refusing. All have tests, to be
 run again for any other version of rumoca.
 """
 
 import re
 from collections.abc import Iterator
 
-from fmu_tools.export.model import Json, Span, Unsupported, span_of, tagged
-from fmu_tools.export.outline import Class, Outline, with_depth
+from fmu_tools.export.language.guards import ELEMENT
+from fmu_tools.export.language.tokens import with_depth
+from fmu_tools.export.model import Json, Unsupported, span_of
+from fmu_tools.export.outline import Outline
+from fmu_tools.export.refusal import Span
 from fmu_tools.export.sources import IDENTIFIER
 
 _NAME = re.compile(IDENTIFIER)
-_HANDLED_CALLS = ("connect", "reinit", "Connections")
-_BUILT_IN = re.compile(
-    "abs|sign|sqrt|div|mod|rem|ceil|floor|integer|min|max|sum|product|a?(sin|cos|tan)[h2]?|exp|"
-    "log(10)?|smooth|noEvent|homotopy|semiLinear|size|ndims|scalar|vector|zeros|ones|fill|cat|"
-    "identity|diagonal|linspace|transpose|outerProduct|cross"
-)
+_HANDLED_CALLS = ("assert", "connect", "reinit", "Connections")
 
 
 def refuse_pitfalls(flat: Json, outline: Outline) -> None:
     kept = [*flat["assert_equations"], *flat["initial_assert_equations"]]
     kept += [item for item in _selections(flat) if item["kind"] == "BranchSelection"]
-    kept_spans = [span for item in kept if (span := span_of(item))]
-    component_arrays = _component_arrays(flat)
-    for found in outline.used:
-        _refuse_dropped_calls(found, kept_spans)
-        _refuse_changed_packages(found)
-        _refuse_hidden_built_in(found, outline)
-        _refuse_subscript_across_components(found, component_arrays)
-    _refuse_modified_constants(flat, outline)
+    _refuse_dropped_calls(outline, [span for item in kept if (span := span_of(item))])
+    _refuse_subscript_across_components(outline, _component_arrays(flat))
+
+
+def _statements(outline: Outline) -> Iterator[tuple[str, list[str], Span]]:
+    """Leave out functions, which the flat model has as they were written."""
+    for statement in outline.statements:
+        if statement.owner.kind != "function" and statement.section != "header":
+            yield statement.section.removeprefix("initial "), statement.texts, statement.span
 
 
 def _selections(flat: Json) -> Json:
@@ -51,39 +50,16 @@ def _component_arrays(flat: Json) -> set[str]:
     }
 
 
-def _refuse_modified_constants(flat: Json, outline: Outline) -> None:
-    """A nested class sees a constant of the model around it as declared, and not as modified."""
-    declarations = [
-        (found, texts, span)
-        for found in outline.used
-        for _, texts, span in found.statements()
-        if "constant" in texts
-    ]
-    for name, item in flat["variables"].items():
-        if tagged(item["variability"])[0] != "Constant":
-            continue
-        last, (bound_at, _) = _last(name), span_of(item["binding"]) or (-1, -1)
-        owners = [(found, span) for found, texts, span in declarations if last in texts]
-        if not item["binding_from_modification"] and any(a <= bound_at < b for _, (a, b) in owners):
-            continue
-        for found in outline.used:
-            is_nested = found.parent and found.parent.kind != "package"
-            for token in found.tokens if is_nested else ():
-                if token.text == last and all(found is not owner for owner, _ in owners):
-                    construct = f"the modified constant {last} in a nested class"
-                    raise Unsupported(construct, (token.start, token.end))
-
-
-def _refuse_dropped_calls(found: Class, kept: list[Span]) -> None:
+def _refuse_dropped_calls(outline: Outline, kept: list[Span]) -> None:
     conditions: list[Span] = []  # the headers of the enclosing if-equations
-    for section, texts, span in found.statements():
+    for section, texts, span in _statements(outline):
         if section != "equation":
             continue
         if texts[0] == "if":
             conditions.append(span)
         elif texts[:2] == ["end", "if"]:
             conditions = conditions[:-1]
-        elif texts[0] == "assert":
+        elif texts[0] == "assert" and f'"{ELEMENT}"' not in texts:
             places = [span, *conditions[-1:]]
             if conditions and not any(a <= start < b for a, b in places for start, _ in kept):
                 raise Unsupported("an assert inside an if-equation", span)
@@ -96,56 +72,15 @@ def _is_call(texts: list[str]) -> bool:
     return texts[-1] == ";" and "(" in texts and "=" not in _outermost(texts)
 
 
-def _refuse_changed_packages(found: Class) -> None:
-    """A modifier on one copy of a package leaks into the others."""
-    for _, texts, span in found.statements():
-        defines = "package" in texts[1:] or (texts[0] == "package" and "=" in texts)
-        extends = found.kind == "package" and "extends" in texts
-        if (defines or extends) and ("(" in texts or "redeclare" in texts):
-            raise Unsupported("a modified or redeclared package", span)
-
-
-def _refuse_hidden_built_in(found: Class, outline: Outline) -> None:
-    """A call by the short name would go to the built-in function."""
-    scope, _, name = found.name.rpartition(".")
-    if found.kind != "function" or not _BUILT_IN.fullmatch(name):
-        return
-    in_model = found.parent is not None and found.parent.kind != "package"
-    for user in outline.used:
-        sees_it = in_model or user.name.startswith(scope)
-        for _, texts, span in user.statements() if user is not found else ():
-            is_called = any(
-                b == name and a != "." for a, b in zip(["", *texts], texts, strict=False)
-            )
-            if (sees_it and is_called) or (texts[0] == "import" and name in texts):
-                raise Unsupported(f"a function that has the built-in name {name}", span)
-
-
-def _refuse_subscript_across_components(found: Class, arrays: set[str]) -> None:
+def _refuse_subscript_across_components(outline: Outline, arrays: set[str]) -> None:
     """`pipes.x[1]` would be read as `pipes[1].x`."""
-    for _, texts, span in found.statements():
+    for _, texts, span in _statements(outline):
         for k in (k for k, text in enumerate(texts) if text in arrays):
             end = k + 1
             while texts[end : end + 1] == ["."]:
                 end += 2
             if end > k + 1 and texts[end : end + 1] == ["["] and _NAME.fullmatch(texts[end - 1]):
                 raise Unsupported(f"a slice of the component array {texts[k]}", span)
-
-
-def outer_declarations(flat: Json, outline: Outline) -> set[str]:
-    """Return the variables that only stand for an `inner` one. Nothing refers to them."""
-    statements = [
-        (texts, span)
-        for found in outline.used
-        for _, texts, span in found.statements()
-        if "outer" in texts and "inner" not in texts
-    ]
-    return {
-        name
-        for name, item in flat["variables"].items()
-        for texts, (start, end) in statements
-        if _last(name) in texts and start <= item["source_span"]["start"] < end
-    }
 
 
 def used_up_parameters(flat: Json, outline: Outline) -> Iterator[str]:
@@ -174,24 +109,22 @@ def _names_by_position(outline: Outline, arrays: set[str]) -> tuple[set[str], se
     any_type: set[str] = set()
     whole: set[str] = set()
     in_conditions: set[str] = set()
-    for found in outline.used:
-        # The flat model has functions as they were written.
-        for section, texts, _ in found.statements() if found.kind != "function" else ():
-            if section != "equation":
-                any_type.update(_condition_of_component(texts))
-            for k, text in enumerate(texts):
-                if text == "in" or (text == "=" and texts[k - 1] == "fixed"):
-                    any_type.update(_values(_argument(texts, k + 1, {",", "loop"})))
-                elif text == "[" and (texts[k - 1] == ")" or _NAME.fullmatch(texts[k - 1])):
-                    inside = _values(_argument(texts, k + 1, set()))
-                    (any_type if inside & {"integer", "if"} else whole).update(inside)
-                elif text == "fill" and section != "equation" and not arrays.isdisjoint(texts):
-                    # `Part parts[n](k = fill(a, n))` gives each k the value of a, not a itself.
-                    any_type.update(_values(_argument(texts, k + 2, set())))
-                elif text in ("fill", "zeros", "ones", "identity", "linspace"):
-                    whole.update(_values(_argument(texts, k + 2, set())))
-                elif text in ("if", "elseif"):
-                    in_conditions.update(_argument(texts, k + 1, {"then"}))
+    for section, texts, _ in _statements(outline):
+        if section != "equation":
+            any_type.update(_condition_of_component(texts))
+        for k, text in enumerate(texts):
+            if text == "in" or (text == "=" and texts[k - 1] == "fixed"):
+                any_type.update(_values(_argument(texts, k + 1, {",", "loop"})))
+            elif text == "[" and (texts[k - 1] == ")" or _NAME.fullmatch(texts[k - 1])):
+                inside = _values(_argument(texts, k + 1, set()))
+                (any_type if inside & {"integer", "if"} else whole).update(inside)
+            elif text == "fill" and section != "equation" and not arrays.isdisjoint(texts):
+                # `Part parts[n](k = fill(a, n))` gives each k the value of a, not a itself.
+                any_type.update(_values(_argument(texts, k + 2, set())))
+            elif text in ("fill", "zeros", "ones", "identity", "linspace"):
+                whole.update(_values(_argument(texts, k + 2, set())))
+            elif text in ("if", "elseif"):
+                in_conditions.update(_argument(texts, k + 1, {"then"}))
     return any_type, whole, in_conditions
 
 

@@ -8,15 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from fmu_tools.export.annotations import experiment, relative_quantities
+from fmu_tools.export.annotations import experiment, is_relative, start_depth
+from fmu_tools.export.bounds import Guards
+from fmu_tools.export.connections import check_connections
 from fmu_tools.export.expressions import Node, bits, substitute
+from fmu_tools.export.language.scopes import Member
 from fmu_tools.export.model import (
     TIME,
     Equation,
     Json,
     Model,
     Role,
-    Span,
     Type,
     Unsupported,
     Variable,
@@ -25,7 +27,8 @@ from fmu_tools.export.model import (
 )
 from fmu_tools.export.operators import MOST_ELEMENTS, Array, array, checked_shape
 from fmu_tools.export.outline import Outline
-from fmu_tools.export.pitfalls import outer_declarations, refuse_pitfalls, used_up_parameters
+from fmu_tools.export.pitfalls import refuse_pitfalls, used_up_parameters
+from fmu_tools.export.refusal import Span
 from fmu_tools.export.translation import Scope, Translator
 
 _READ = {
@@ -50,6 +53,7 @@ _NAMES_OF_REFUSED = {
         "an overdetermined connection graph",
     ),
 }
+_STATE_SELECT = "Never", "Avoid", "Default", "Prefer", "Always"
 _REFUSED_FLAGS = {
     "stream": "the stream variable",
     "is_overconstrained": "the overdetermined connector variable",
@@ -65,6 +69,7 @@ def read_model(name: str, flat: Json, outline: Outline) -> Model:
     if not flat["variables"]:
         raise Unsupported("a model with no variables")
     refuse_pitfalls(flat, outline)
+    check_connections(flat, outline)
     return _Reader(name, flat).read(outline)
 
 
@@ -77,7 +82,7 @@ class _Reader(Translator):
     def __init__(self, name: str, flat: Json) -> None:
         super().__init__(flat["functions"])
         self._flat = flat
-        self._scope = Scope(self.graph.one)
+        self._scope = Scope(self.graph.one, blends=True)
         self._variables = [Variable("time", "time", unit="s", description="Simulation time")]
         self._model = Model(name, flat["model_description"] or "", self.graph, self._variables)
         self._values: dict[str, Array] = {"time": array(self.graph.variable(TIME))}
@@ -86,21 +91,20 @@ class _Reader(Translator):
         self._bindings: dict[int, Node] = {}
         self._defaults: dict[int, Node | None] = {}
         self._being_bound: set[str] = set()
+        self._weight: int | None = None
 
     def read(self, outline: Outline) -> Model:
-        outer = outer_declarations(self._flat, outline)
-        for name, declaration in self._flat["variables"].items():
-            if name not in outer:
-                self._declare(declaration)
+        for declaration in self._flat["variables"].values():
+            path = outline.member([part["ident"] for part in declaration["component_ref"]["parts"]])
+            # An `outer` variable only stands for an `inner` one. Nothing refers to it.
+            if not any(member.stands_for for member in path):
+                self._declare(declaration, path[-1] if path else None)
         for name in used_up_parameters(self._flat, outline):
             for index in self._declared.get(name, ()):
                 self.value_at_export(self.graph.variable(index))
         self._fold_constants()
         model = self._model
-        model.experiment = experiment(outline)
-        for name in relative_quantities(self._flat, outline):
-            for index in self._declared.get(name, ()):
-                self._variables[index].is_relative = True
+        model.experiment = experiment(outline.instance)
         for name in self._declared:
             self._read_attributes(self._flat["variables"][name])
         model.equations += self._equations("equations", "structured_equations", self._scope)
@@ -108,14 +112,16 @@ class _Reader(Translator):
         model.initial_equations += self._equations(
             "initial_equations", "initial_structured_equations", initial
         )
+        guards = Guards(self, [variable.name for variable in self._variables])
         for key, scope in ("assert_equations", self._scope), ("initial_assert_equations", initial):
             for node in self._flat[key]:
-                self.add_assert(node, scope)
+                if not guards.check(node, scope):
+                    self.add_assert(node, scope)
         model.asserts = self.asserts
         self._settle_parameters()
         return model
 
-    def _declare(self, declaration: Json) -> None:
+    def _declare(self, declaration: Json, source: Member | None) -> None:
         name = declaration["name"]
         span = span_of({"span": declaration["source_span"]})
         for flag, construct in _REFUSED_FLAGS.items():
@@ -141,6 +147,9 @@ class _Reader(Translator):
                 display_unit=declaration["display_unit"] or "",
                 quantity=declaration["quantity"] or "",
                 description=declaration["description"] or "",
+                is_relative=bool(source and is_relative(source)),
+                start_depth=start_depth(source) if source else math.inf,
+                state_select=_STATE_SELECT.index(declaration["state_select"]) - 2,
                 span=span,
             )
             for subscript in _subscripts(shape)
@@ -216,9 +225,19 @@ class _Reader(Translator):
         if state.role != "unknown" or state.type != "Real":
             raise Unsupported(f"der({state.name}), the derivative of an input or a derivative")
         if index not in self._model.derivatives:
-            self._model.derivatives[index] = len(self._variables)
-            self._variables.append(Variable(f"der({state.name})", "derivative", span=state.span))
+            self._model.add_derivative(index)
         return self.graph.variable(self._model.derivatives[index])
+
+    def homotopy_weight(self) -> Node:
+        if self._weight is None:
+            self._weight = len(self._variables)
+            self._variables.append(Variable("homotopy", "homotopy", value=1.0))
+        return self.graph.variable(self._weight)
+
+    def _equation(self, residual: Node, span: Span | None) -> Equation:
+        if self._weight is None or not residual.uses >> self._weight & 1:
+            return Equation(residual, span)
+        return Equation(substitute(residual, {self._weight: self.graph.one}), span, residual)
 
     def value_at_export(self, node: Node) -> float | None:
         value = self._default(node)
@@ -267,7 +286,9 @@ class _Reader(Translator):
             key == "start" and tagged(node)[1].get("span") == declaration["source_span"]
         ):
             return None
-        value = self.expression(node, replace(self._scope, initial_only=key != "binding"))
+        is_equation = key == "binding" and self._role(declaration) == "unknown"
+        scope = replace(self._scope, initial_only=key != "binding", blends=is_equation)
+        value = self.expression(node, scope)
         shape = tuple(declaration["dims"])
         if value.shape != shape and (value.ndim or key == "binding") and (value.size or all(shape)):
             raise Unsupported(f"the size of the {key} of {declaration['name']}", span_of(node))
@@ -296,7 +317,7 @@ class _Reader(Translator):
             if variable.role == "input":
                 raise Unsupported(f"a value bound to the input {variable.name}", variable.span)
             self._model.equations.append(
-                Equation(self.graph.variable(index) - binding, variable.span)
+                self._equation(self.graph.variable(index) - binding, variable.span)
             )
 
     def _equations(self, key: str, families_key: str, scope: Scope) -> Iterator[Equation]:
@@ -311,7 +332,7 @@ class _Reader(Translator):
             residuals = self._residuals(residual, inner, span)
             if len(residuals) != equation["scalar_count"]:
                 raise Unsupported("an equation whose size the front end counts otherwise", span)
-            yield from (Equation(node, span) for node in residuals)
+            yield from (self._equation(node, span) for node in residuals)
 
     def _expand(self, family: Json, scope: Scope) -> Iterator[tuple[Json, Scope]]:
         template = family.get("template") or {}

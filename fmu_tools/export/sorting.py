@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from fmu_tools.export.expressions import Node, bits, derivative, mask_of, substitute
-from fmu_tools.export.model import Equation, Model, Unsupported
+from fmu_tools.export.expressions import Node, bits, derivative, mask_of, size_of_terms, substitute
+from fmu_tools.export.index_reduction import reduce_index
+from fmu_tools.export.matching import Matching
+from fmu_tools.export.model import Assert, Equation, Model, Unsupported
 
 MOST_STATES = 500
 LARGEST_LOOP = 500
+_AGREEMENT = 1e-8  # of initial conditions that repeat each other; the solver's own tolerance
 
 
 @dataclass(frozen=True)
@@ -45,68 +48,39 @@ class Plan:
     running: list[Block]
     guesses: dict[int, Node]  # for the unknowns of nonlinear loops at the start
     given_states: dict[int, float]  # the start values that an importer may change
-
-
-class _Matching:
-    """Grows by one equation at a time. An unknown that has an equation never loses it."""
-
-    def __init__(self) -> None:
-        self.equations: list[Equation] = []
-        self.row_of: dict[int, int] = {}
-
-    def add(self, equation: Equation, unknowns: int) -> bool:
-        """Try to match `equation`, with the variables in the mask `unknowns` on offer."""
-        rows = [*self.equations, equation]
-        came_from: dict[int, tuple[int, int | None]] = {}
-        queue: list[tuple[int, int | None]] = [(len(self.equations), None)]
-        for row, given_up in queue:
-            for unknown in bits(rows[row].residual.uses & unknowns):
-                if unknown in came_from:
-                    continue
-                came_from[unknown] = row, given_up
-                if unknown in self.row_of:
-                    queue.append((self.row_of[unknown], unknown))
-                    continue
-                taken: int | None = unknown
-                while taken is not None:
-                    self.row_of[taken], taken = came_from[taken]
-                self.equations = rows
-                return True
-        return False
+    has_homotopy: bool  # `initial` is to be solved along the way from the simplified forms
 
 
 def plan(model: Model) -> Plan:
-    states = set(model.derivatives)
-    if len(states) > MOST_STATES:
+    """Sort the equations. A model of a higher index is reduced in place."""
+    if (matching := _match(model)) is None:
+        reduce_index(model)
+        matching = _match(model)
+    if matching is None:
+        raise Unsupported("a singular system (its constraints are not independent)")
+    if len(model.derivatives) > MOST_STATES:
         raise Unsupported(f"a model of more than {MOST_STATES} states")
-    unknowns = [index for index in model.indices("unknown", "derivative") if index not in states]
-    matching = _Matching()
-    mask = mask_of(unknowns)
-    for equation in model.equations:
-        if not matching.add(equation, mask):
-            raise Unsupported(_why_unmatched(model, equation, matching), equation.span)
-    _require_matched(model, unknowns, matching, "no equation determines")
-    running = _blocks(model, matching)
-    return _plan_start(model, matching, unknowns, running)
+    _require_matched(model, _unknowns(model), matching, "no equation determines")
+    return _plan_start(model, matching, _blocks(model, matching.equations, matching.row_of))
 
 
-def _why_unmatched(model: Model, equation: Equation, matching: _Matching) -> str:
-    if matching.add(equation, mask_of(model.indices("unknown", "derivative"))):
-        tied = ", ".join(model.variables[i].name for i in model.derivatives if i in matching.row_of)
-        return f"a higher index (an equation constrains the state {tied})"
-    return "a singular system (an equation has no unknown left to determine)"
+def _unknowns(model: Model) -> list[int]:
+    return [k for k in model.indices("unknown", "derivative") if k not in model.derivatives]
 
 
-def _require_matched(model: Model, unknowns: Sequence[int], matching: _Matching, why: str) -> None:
+def _match(model: Model) -> Matching | None:
+    matching, mask = Matching(), mask_of(_unknowns(model))
+    return matching if all(matching.add(equation, mask) for equation in model.equations) else None
+
+
+def _require_matched(model: Model, unknowns: Sequence[int], matching: Matching, why: str) -> None:
     for index in unknowns:
         if index not in matching.row_of:
             variable = model.variables[index]
             raise Unsupported(f"a singular system ({why} {variable.name})", variable.span)
 
 
-def _plan_start(
-    model: Model, matching: _Matching, unknowns: list[int], running: list[Block]
-) -> Plan:
+def _plan_start(model: Model, matching: Matching, running: list[Block]) -> Plan:
     """Extend the matching until the states and the computed parameters are determined too."""
     graph, variables = model.graph, model.variables
     states, computed = sorted(model.derivatives), model.indices("computed")
@@ -125,7 +99,7 @@ def _plan_start(
     fixed = [index for index in model.indices("unknown") if variables[index].fixed]
     conditions += [*map(at_start, fixed), *model.initial_equations]
     # What the conditions leave open starts at its start value, so states that have one come last.
-    offer = mask_of(unknowns)
+    offer = mask_of(_unknowns(model))
     for k, equation in enumerate(conditions[:bound]):
         if not matching.add(equation, 1 << list(model.bindings)[k]):
             raise Unsupported("a circular definition of parameters", equation.span)
@@ -133,15 +107,27 @@ def _plan_start(
     for more in computed, [index for index in states if index not in starts], states:
         offer |= mask_of(more)
         conditions = [equation for equation in conditions if not matching.add(equation, offer)]
-    if conditions:
-        raise Unsupported("more initial conditions than states", conditions[0].span)
+    for equation in conditions:
+        _require_agreement(model, equation)
     _require_matched(model, computed, matching, "no initial equation determines")
+    if model.dependent_states:  # the start values nearest the top count, whichever states are left
+        tied = [index for index in (*states, *model.dependent_states) if variables[index].start]
+        for index in sorted(tied, key=lambda index: variables[index].start_depth):
+            matching.add(at_start(index), offer)
     for index in states:
         if index not in matching.row_of:
             matching.add(at_start(index), offer)
 
+    blocks = _blocks(model, matching.equations, matching.row_of)
+    # Without a nonlinear loop there is one solution, and a simplified form has nothing to choose.
+    has_homotopy = any(equation.blended for equation in matching.equations) and any(
+        isinstance(block, Loop) and not block.is_linear for block in blocks
+    )
+    if has_homotopy:
+        blended = [Equation(e.blended or e.residual, e.span) for e in matching.equations]
+        blocks = _blocks(model, blended, matching.row_of)
     initial, given = [], {}
-    for block in _blocks(model, matching):
+    for block in blocks:
         index = block.unknowns[0]
         start = variables[index].start or starts.get(index, graph.zero)
         row = matching.equations[matching.row_of[index]]
@@ -149,8 +135,19 @@ def _plan_start(
             given[index] = start.value
         else:
             initial.append(block)
-    guesses = {index: _in_settable_terms(model, start) for index, start in starts.items()}
-    return Plan(initial, running, guesses, given)
+    guesses = {index: model.in_settable_terms(start) for index, start in starts.items()}
+    return Plan(initial, running, guesses, given, has_homotopy)
+
+
+def _require_agreement(model: Model, condition: Equation) -> None:
+    """Both ends of a gear are often fixed at rest. That is one condition, if they agree."""
+    if not model.dependent_states:
+        raise Unsupported("more initial conditions than states", condition.span)
+    f, residual = model.graph.apply, condition.residual
+    holds = f("<=", f("fabs", residual), (size_of_terms(residual, residual.uses) + 1) * _AGREEMENT)
+    names = ", ".join(model.variables[index].name for index in bits(residual.uses))
+    message = (f"the initial condition on {names} contradicts the others",)
+    model.asserts.append(Assert(holds, message, is_error=True, initial_only=True))
 
 
 def _start_values(model: Model) -> dict[int, Node]:
@@ -174,29 +171,16 @@ def _start_values(model: Model) -> dict[int, Node]:
     return starts
 
 
-def _in_settable_terms(model: Model, start: Node) -> Node:
-    """Rewrite a guess so that it can be computed before any equation is solved."""
-    for _ in model.bindings:
-        if not any(index in model.bindings for index in bits(start.uses)):
-            break
-        start = substitute(start, model.bindings)
-    return start
-
-
-def _blocks(model: Model, matching: _Matching) -> list[Block]:
-    solved = mask_of(matching.row_of)
+def _blocks(model: Model, equations: list[Equation], row_of: dict[int, int]) -> list[Block]:
+    solved = mask_of(row_of)
     needs = nx.DiGraph()
-    needs.add_nodes_from(sorted(matching.row_of))
-    for unknown, row in matching.row_of.items():
-        needs.add_edges_from(
-            (k, unknown) for k in bits(matching.equations[row].residual.uses & solved)
-        )
+    needs.add_nodes_from(sorted(row_of))
+    for unknown, row in row_of.items():
+        needs.add_edges_from((k, unknown) for k in bits(equations[row].residual.uses & solved))
     groups = nx.condensation(needs)
     members = {group: sorted(groups.nodes[group]["members"]) for group in groups}
     return [
-        _block(
-            model, members[group], [matching.equations[matching.row_of[k]] for k in members[group]]
-        )
+        _block(model, members[group], [equations[row_of[k]] for k in members[group]])
         for group in nx.lexicographical_topological_sort(groups, key=lambda g: members[g][0])
     ]
 

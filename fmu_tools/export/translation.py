@@ -27,6 +27,7 @@ class Scope:
     outputs: frozenset[str] = frozenset()
     depth: int = 0
     initial_only: bool = False
+    blends: bool = False  # whether `homotopy` keeps its simplified form
 
     def given(self, condition: Node) -> "Scope":
         reached = condition.graph.apply("&&", self.reached, condition)
@@ -49,6 +50,10 @@ class Translator(ABC):
 
     @abstractmethod
     def derivative_of(self, variable: Node) -> Node: ...
+
+    @abstractmethod
+    def homotopy_weight(self) -> Node:
+        """Return the variable that goes from 0 at the simplified form to 1 at the actual one."""
 
     @abstractmethod
     def value_at_export(self, node: Node) -> float | None:
@@ -93,6 +98,8 @@ class Translator(ABC):
                 args = [self.expression(arg, scope) for arg in node["args"]]
                 if node["function"] == "Der":
                     return each(self.derivative_of, *args)
+                if node["function"] == "Homotopy":
+                    return each(self._blend, *args) if scope.blends else args[0]
                 return self.operators.call(node["function"], args)
             case "FunctionCall":
                 return self.call(node["name"], node["args"], scope)[0]
@@ -110,6 +117,12 @@ class Translator(ABC):
                 (count,) = checked_shape([max(0, math.floor((last - first) / step + 1e-10) + 1)])
                 return array([self.graph.number(first + k * step) for k in range(count)])
         raise Unsupported(f"an expression of the kind {kind}")
+
+    def _blend(self, actual: Node, simplified: Node) -> Node:
+        f, weight = self.graph.apply, self.homotopy_weight()
+        between = simplified + weight * (actual - simplified)
+        # At each end the other form is left out, since it need not be finite there.
+        return f("if", f("<", weight, 1), f("if", f("<", 0, weight), between, simplified), actual)
 
     def _array(self, node: Json, scope: Scope) -> Array:
         parts = [self.expression(element, scope) for element in node["elements"]]
@@ -201,16 +214,16 @@ class Translator(ABC):
         holds = f("||", f("!", scope.reached), condition)
         if not holds.equals(1):
             is_error = not node["level"] or self.integer(self.expression(node["level"], scope)) != 1
-            message = tuple(self._message(node["message"], scope))
+            message = tuple(self.message(node["message"], scope))
             self.asserts.append(Assert(holds, message, is_error, scope.initial_only))
 
-    def _message(self, text: Json, scope: Scope) -> Iterator[str | Node]:
+    def message(self, text: Json, scope: Scope) -> Iterator[str | Node]:
         kind, node = tagged(text)
         if kind == "Literal":
             yield str(tagged(node["value"])[1])
         elif kind == "Binary":
-            yield from self._message(node["lhs"], scope)
-            yield from self._message(node["rhs"], scope)
+            yield from self.message(node["lhs"], scope)
+            yield from self.message(node["rhs"], scope)
         elif kind == "StringConversion":
             yield self.expression(node["value"], scope).item()
         else:

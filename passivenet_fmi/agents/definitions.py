@@ -87,12 +87,16 @@ class FmuAgent(RunnableAgent):
 
 @dataclass(frozen=True)
 class ModelicaAgent(RunnableAgent):
-    """A Modelica class, exported on first use. The shipped library needs no `source`."""
+    """A Modelica class, exported on first use. The shipped library needs no `source`.
+
+    `libraries` are folders of the Modelica libraries that it uses.
+    """
 
     model: str
     _: KW_ONLY
     source: str | PathLike[str] | None = None
     backend: Literal["auto", "builtin", "openmodelica"] = "auto"
+    libraries: Sequence[str | PathLike[str]] = ()
 
 
 @dataclass(frozen=True)

@@ -127,20 +127,35 @@ class _Preparer:
 
     def _open(self, agent: FmuAgent | ModelicaAgent) -> tuple[Fmu, str | None]:
         key: object = (
-            agent.fmu if isinstance(agent, FmuAgent) else (agent.model, agent.source, agent.backend)
+            agent.fmu
+            if isinstance(agent, FmuAgent)
+            else (agent.model, agent.source, agent.backend, repr(agent.libraries))
         )
-        key = key, agent.interface
+        is_ours_to_choose = agent.interface is None and agent.step is None
+        key = key, agent.interface, is_ours_to_choose
         if key not in self._opened:
             if isinstance(agent, FmuAgent):
                 path, backend = agent.fmu, None
             else:
                 from fmu_tools.export import build_fmu
 
-                build = build_fmu(agent.model, source=agent.source, backend=agent.backend)
+                build = build_fmu(
+                    agent.model,
+                    source=agent.source,
+                    backend=agent.backend,
+                    libraries=agent.libraries,
+                )
                 path, backend = build.path, build.backend
                 self.warnings += build.warnings
-            self._opened[key] = open_fmu(path, kind=agent.interface), backend
-            self.warnings += self._opened[key][0].warnings
+            fmu = open_fmu(path, kind=agent.interface)
+            if is_ours_to_choose and fmu.mishandles_events:
+                fmu = open_fmu(path, kind=_SPARE)
+                self.warnings.append(
+                    f"{fmu.path.name}: its model exchange side is used, since OpenModelica's "
+                    "co-simulation side mishandles events. Set `interface` to choose."
+                )
+            self._opened[key] = fmu, backend
+            self.warnings += fmu.warnings
         return self._opened[key]
 
     def _adapter(

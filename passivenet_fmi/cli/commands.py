@@ -295,6 +295,10 @@ def build(
         Backend, Option(help="auto hands what the built-in exporter refuses to OpenModelica.")
     ] = Backend.auto,
     fmi_version: Annotated[int, Option(metavar="2|3", help="The version of FMI.")] = 2,
+    library: Annotated[
+        list[Path] | None,
+        Option(metavar="FOLDER", help="A folder of Modelica libraries. May be repeated."),
+    ] = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
@@ -309,6 +313,7 @@ def build(
             out=out,
             backend=backend.value,
             fmi_version=fmi_version,
+            libraries=library or (),
         )
     progress.warn(built.warnings)
     if json:

@@ -21,7 +21,7 @@ _RUNNABLE |= {"interface", "start_time", "stop_time"}
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _KEYS = {
     "fmu": _RUNNABLE | {"fmu"},
-    "model": _RUNNABLE | {"model", "source", "backend"},
+    "model": _RUNNABLE | {"model", "source", "backend", "libraries"},
     "samples": _SHARED | {"samples"},
 }
 
@@ -80,6 +80,9 @@ def _agent(document: Document, index: int, entry: AgentEntry) -> Agent:
     if entry.model is None:
         return FmuAgent(file("fmu"), **settings)
     source = None if entry.source is None else file("source")
+    settings["libraries"] = tuple(
+        document.file(("agents", index, "libraries"), folder) for folder in entry.libraries or ()
+    )
     return ModelicaAgent(entry.model, source=source, backend=entry.backend or "auto", **settings)
 
 
@@ -125,7 +128,12 @@ def _checked_fmu(pattern: FmuAgent | ModelicaAgent, place: Callable[[str], str])
         from fmu_tools.export import build_fmu
 
         with _within(place("model")):
-            built = build_fmu(pattern.model, source=pattern.source, backend=pattern.backend)
+            built = build_fmu(
+                pattern.model,
+                source=pattern.source,
+                backend=pattern.backend,
+                libraries=pattern.libraries,
+            )
             fmu = open_fmu(built.path)
     if any(variable.resizable for variable in fmu.variables):
         return fmu  # A row may change the sizes of arrays, so each is checked on its own.

@@ -46,6 +46,7 @@ class AgentEntry(Section):
     backend: Literal["auto", "builtin", "openmodelica"] | None = _optional(
         "The exporter for the model."
     )
+    libraries: list[Text] | None = _optional("Folders of the Modelica libraries that it uses.")
     table: Text | None = _optional(
         "One agent a row: name, optional formation, and parameters. With fmu or model."
     )

@@ -1,87 +1,91 @@
-"""A stand-in for omc that the real OMPython starts and talks to, over ZeroMQ on loopback.
+"""A stand-in for omc that runs our scripts, with the habits that OpenModelica 1.26 has shown.
 
-It records each command in `commands.log` beside `bin/`, and `MOCK_OMC` names its misbehaviour.
+It is offline, refuses to serve as root, refuses FMI 3, needs cmake, make and zip, and answers in
+the source's own bytes. It records each command in `commands.log` beside `bin/`. `MOCK_OMC` names a
+further misbehaviour. The FMU that it "builds" is the file `made.fmu` there, if there is one.
 """
 
 import os
 import re
+import shutil
 import sys
-import tempfile
 import time
 from pathlib import Path
 
-import zmq
-
-MESSAGE = """{{record OpenModelica.Scripting.ErrorMessage
-    info = record OpenModelica.Scripting.SourceInfo
-    filename = "{file}",
-    readonly = false,
-    lineStart = 3,
-    columnStart = 1,
-    lineEnd = 3,
-    columnEnd = 9
-end OpenModelica.Scripting.SourceInfo;,
-    message = "{text}",
-    kind = .OpenModelica.Scripting.ErrorKind.translation,
-    level = .OpenModelica.Scripting.ErrorLevel.{level},
-    id = 7
-end OpenModelica.Scripting.ErrorMessage;}}
-"""
+TOOLS = "cmake", "make", "zip"
 
 
 def install(home):
-    """Write `home/bin/omc`."""
-    program = home / "bin" / "omc"
-    program.parent.mkdir(parents=True)
-    program.write_text(f'#!/bin/sh\nexec "{sys.executable}" -P "{__file__}" "{home}"\n')
-    program.chmod(0o755)
+    """Write `home/bin/omc`, and stand-ins for the tools that it needs."""
+    (home / "bin").mkdir(parents=True)
+    for name in "omc", *TOOLS:
+        program = home / "bin" / name
+        program.write_text(f'#!/bin/sh\nexec "{sys.executable}" -P "{__file__}" "{home}" "$@"\n')
+        program.chmod(0o755)
 
 
-def serve(home, fault):
-    (home / "pid").write_text(str(os.getpid()))
-    socket = zmq.Context().socket(zmq.REP)
-    port_file = Path(tempfile.gettempdir()) / "openmodelica.port"
-    port_file.write_text(f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}")
-    print(f"Created ZeroMQ Server.\nDumped server port in file: {port_file}", flush=True)
-    pending, loaded = "{}\n", ""
-    while True:
-        command = socket.recv_string()
-        name = command.partition("(")[0]
-        quoted = re.findall(r'"([^"]*)"', command)
-        if name == "getMessagesStringInternal":
-            socket.send_string(pending)
-            pending = "{}\n"
-            continue
-        with (home / "commands.log").open("a") as log:
-            print(command, file=log)
-        reply = "true"
-        if name == "quit":
-            return
-        if name == "getVersion":
-            reply = '"OpenModelica 1.26.9"'
-        elif name == "cd":
-            os.chdir(quoted[0] if quoted else ".")
-            reply = f'"{Path.cwd()}"'
-        elif name == "loadFile":
-            loaded = quoted[0]
-            (home / "loaded").write_text(
-                " ".join(sorted(p.name for p in Path(loaded).parent.rglob("*")))
-            )
-        elif name in ("isModel", "isBlock", "isClass") and fault == "unknown":
-            reply = "false"
-        elif name == "buildModelFMU":
-            if fault == "hang":
-                time.sleep(600)
-            if fault == "crash":
-                sys.exit("Segmentation fault in the back end")
-            fmu = Path(f"{quoted[2]}.fmu").absolute()
-            fmu.write_text("made by the mock")
-            reply = f'"{fmu}"'
-            pending = MESSAGE.format(file="", text="Initial values are guessed.", level="warning")
-        if fault == name:
-            pending = MESSAGE.format(file=loaded, text=f"Trouble in {name}.", level="error")
-        socket.send_string(reply + "\n")
+class Compiler:
+    def __init__(self, home, fault):
+        self.home, self.fault = home, fault
+        self.loaded, self.messages = {}, []
+
+    def complain(self, text, level="Error"):
+        self.messages.append(f"[{list(self.loaded)[-1]}:3:1-3:9:writable] {level}: {text}\n")
+
+    def load(self, path, command):
+        text = self.loaded[path] = Path(path).read_text(encoding="utf-8")
+        names = sorted(p.name for p in Path(path).parent.rglob("*"))
+        (self.home / "loaded").write_text(" ".join(names))
+        if "uses(" in text and "uses=false" not in command:
+            self.messages.append("Error: Failed to download package index.\n")
+
+    def build(self, version, kinds, prefix):
+        own, everything = list(self.loaded.values())[-1], "".join(self.loaded.values())
+        unknown = [
+            n for n in re.findall(r"Modelica\.(\w+)", own) if f"package {n}" not in everything
+        ]
+        if self.fault == "hang":
+            time.sleep(600)
+        if self.fault == "crash":
+            sys.exit("Segmentation fault in the back end")
+        if version != "2.0":
+            self.messages.append(f"Error: Unknown FMU version {version}.\n")
+        elif unknown:
+            self.complain(f"Class Modelica.{unknown[0]} not found in scope M.")
+        elif not all(map(shutil.which, TOOLS)):
+            self.messages.append("Error: Error building simulator. Build log: status 127\n")
+        elif self.fault != "buildModelFMU":
+            made = self.home / "made.fmu"
+            data = made.read_bytes() if made.exists() else b"made by the mock"
+            Path(f"{prefix}.fmu").write_bytes(data)
+            self.messages.append("Notification: Building.\nWarning: Initial values are guessed.\n")
+
+    def run(self, script):
+        is_skipping = False
+        for command in map(str.strip, script.splitlines()):
+            name = command.partition("(")[0]
+            found = re.findall(r'"((?:[^"\\]|\\.)*)"', command)
+            quoted = [re.sub(r"\\(.)", r"\1", text) for text in found]
+            if name in ("if isModel", "end if;"):
+                is_skipping = name == "if isModel" and self.fault == "unknown"
+            if is_skipping:
+                continue
+            with (self.home / "commands.log").open("a", encoding="utf-8") as log:
+                print(command, file=log)
+            if name == "loadFile":
+                self.load(quoted[0], command)
+            elif name == "buildModelFMU":
+                self.build(*quoted)
+            elif name == "writeFile":
+                Path(quoted[0]).write_bytes("".join(self.messages).encode(errors="surrogateescape"))
+                self.messages = []
+            if name == self.fault:  # the second letter is cut in half
+                self.complain(f"Trouble in {name}: ö\udcc3.")
 
 
 if __name__ == "__main__":
-    serve(Path(sys.argv[1]), os.environ.get("MOCK_OMC"))
+    home, script = Path(sys.argv[1]), sys.argv[-1]
+    (home / "pid").write_text(str(os.getpid()))
+    if not script.endswith(".mos"):
+        sys.exit("You are trying to run OpenModelica as a server using the root user.")
+    Compiler(home, os.environ.get("MOCK_OMC")).run(Path(script).read_text(encoding="utf-8"))

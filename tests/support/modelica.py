@@ -76,3 +76,11 @@ def driven(fmu, *, log=None, **values):
             slave.freeInstance()
             # FMPy's logger proxy is one global, and would go on calling the freed lambda.
             addLoggerProxy(byref(fmi2.fmi2CallbackFunctions(logger=_PRINT)))
+
+
+def hide_installed_libraries(monkeypatch, home):
+    """Make it as if this machine had no Standard Library."""
+    monkeypatch.setenv("HOME", str(home))
+    for name in "MODELICAPATH", "OPENMODELICAHOME":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("fmu_tools.export.libraries.find_omc", lambda: None)

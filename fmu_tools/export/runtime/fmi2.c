@@ -1,5 +1,12 @@
 /* FMI 2 co-simulation. This is the one file to compile: it includes the others. */
 
+#include "sizes.h"
+
+/* Sources carry a prefix, so that several FMUs can be linked into one program. A shared library
+ * has none: build it with FMI2_OVERRIDE_FUNCTION_PREFIX defined. */
+#if !defined(FMI2_OVERRIDE_FUNCTION_PREFIX) && !defined(FMI2_FUNCTION_PREFIX)
+#define FMI2_FUNCTION_PREFIX FUNCTION_PREFIX
+#endif
 #include "fmi2Functions.h"
 
 #define STATUS(ok) ((ok) ? fmi2OK : fmi2Error)

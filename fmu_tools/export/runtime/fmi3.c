@@ -1,5 +1,12 @@
 /* FMI 3 co-simulation. This is the one file to compile: it includes the others. */
 
+#include "sizes.h"
+
+/* Sources carry a prefix, so that several FMUs can be linked into one program. A shared library
+ * has none: build it with FMI3_OVERRIDE_FUNCTION_PREFIX defined. */
+#if !defined(FMI3_OVERRIDE_FUNCTION_PREFIX) && !defined(FMI3_FUNCTION_PREFIX)
+#define FMI3_FUNCTION_PREFIX FUNCTION_PREFIX
+#endif
 #include "fmi3Functions.h"
 
 #define STATUS(ok) ((ok) ? fmi3OK : fmi3Error)

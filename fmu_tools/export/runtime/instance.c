@@ -46,8 +46,30 @@ OUT_OF_LINE static int refuse(Model *m, const char *call) {
     return m && fail(m, "", call, " is not allowed in this state, or not supported by this FMU.");
 }
 
+#define HOMOTOPY_STEP (1.0 / 64) /* short, so that Newton's method stays on its branch */
+
+/* Follow the solution of the simplified equations until they have become the actual ones. */
+OUT_OF_LINE static int follow_homotopy(Model *m) {
+    double *weight = &m->state.v[VARIABLES - 1], reached = 0, step = HOMOTOPY_STEP;
+    *weight = 0;
+    int solved = solve_initial(m);
+    for (m->is_continuing = solved; m->is_continuing && !(solved && *weight == 1);) {
+        if (solved) memcpy(m->state.guess, m->state.v, sizeof m->state.guess), reached = *weight;
+        step = solved ? smaller(2 * step, HOMOTOPY_STEP) : step / 4;
+        if (step < 1e-6) break;
+        *weight = smaller(reached + step, 1);
+        solved = solve_initial(m);
+    }
+    m->is_continuing = 0;
+    *weight = 1;
+    if (solved) return 1;
+    m->log(m, 0, "The way from homotopy's simplified form was lost. The start values choose instead.");
+    return solve_initial(m);
+}
+
 OUT_OF_LINE static int refresh(Model *m) {
     const int initial = m->state.phase < STEPPING;
+    if (HOMOTOPY && initial) return accept(m, follow_homotopy(m), initial);
     return accept(m, initial ? solve_initial(m) : solve_all(m), initial);
 }
 

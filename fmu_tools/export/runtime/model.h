@@ -1,7 +1,8 @@
 /* What the generated equations and the fixed runtime share.
  *
  * Every variable is one double in `v`, and its index is its value reference. The order is time,
- * states, their derivatives, algebraic variables, inputs, parameters. Nothing is global.
+ * states, their derivatives, algebraic variables, inputs, parameters, and last any weight of
+ * `homotopy`'s actual form. Nothing is global.
  */
 #ifndef MODEL_H
 #define MODEL_H
@@ -49,6 +50,7 @@ typedef struct Model {
     State state;
     double switches[AT_LEAST_ONE(SWITCHES)]; /* the derivatives may jump where one changes */
     int failed_variable;                     /* an unknown of the last loop that had no solution */
+    int is_continuing;                       /* loops start from the homotopy's last solution */
     void (*log)(const struct Model *, int is_error, const char *text);
     void (*logger)(void); /* the importer's callback; `log` knows its type */
     void *environment;

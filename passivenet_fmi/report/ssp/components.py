@@ -134,9 +134,9 @@ def _remarks(
         yield "it is for model exchange, so the master must bring a solver. libcosim has none."
     elif origin.kind == "model-exchange":
         yield (
-            "the run used its model exchange side, since its own solver fails at long steps. Other "
-            "masters use that solver, and the stated step may be too long for it. To check, set "
-            "the agent's `step` to the stated step and run again."
+            "the run used its model exchange side, since its own solver fails at long steps or at "
+            "events. Other masters use that solver, and the stated step may be too long for it. To "
+            "check, set the agent's `step` to the stated step and run again."
         )
     if not any((fmu.files / "binaries").glob("*/*")):
         yield "it has sources and no binary. Compile it, unless the master does."

@@ -1,6 +1,7 @@
 """Sources, the cache, and the FMU's description."""
 
 import codecs
+import ctypes
 import shutil
 import subprocess
 import sys
@@ -11,10 +12,13 @@ import numpy as np
 import pytest
 from fmpy import read_model_description
 
+from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError
 from fmu_tools.export import build_fmu
 from fmu_tools.export.sources import library_folder
 from fmu_tools.export.unit_symbols import parse_unit
+from fmu_tools.toolchain import find_compiler
+from tests.support.faulty import pack, unpacked
 from tests.support.modelica import export, simulate
 
 VEHICLE = "PassiveNet.Agents.Vehicle"
@@ -76,7 +80,7 @@ def test_a_cache_hit_needs_no_compiler_and_no_heavy_import(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     script = (
         f"import sys; from fmu_tools.export import build_fmu; build_fmu({VEHICLE!r});"
-        "print(sorted({'rumoca', 'fmpy', 'numpy', 'networkx', 'OMPython'} & set(sys.modules)))"
+        "print(sorted({'rumoca', 'fmpy', 'numpy', 'networkx'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
@@ -98,6 +102,20 @@ def test_the_fmu_never_replaces_its_source(tmp_path):
         with pytest.raises(InputError, match=named):
             build_fmu("Lag", source=source, out=out)
     assert source.read_text(encoding="utf-8") == LAG
+
+
+@pytest.mark.parametrize("fmi_version", [2, 3])
+def test_the_sources_have_a_prefix_and_can_stand_in_for_the_binary(fmi_version, tmp_path):
+    entries = unpacked(build_fmu(VEHICLE, fmi_version=fmi_version).path)
+    sources = pack({k: v for k, v in entries.items() if "binaries" not in k}, tmp_path / "s.fmu")
+    fmu = open_fmu(sources)
+    # FMPy's header for FMI 2 ignores any prefix, so the one below asks for it.
+    symbol = {2: "fmi2DoStep", 3: "PassiveNet_Agents_Vehicle_fmi3DoStep"}[fmi_version]
+    assert hasattr(ctypes.CDLL(str(fmu.library())), symbol)
+    header = f"#define Q(x) #x\n#define S(x) Q(x)\nS(FMI{fmi_version}_FUNCTION_PREFIX)\n"
+    (tmp_path / f"fmi{fmi_version}Functions.h").write_text(header)
+    command = [*find_compiler(), "-E", f"-I{tmp_path}", fmu.files / f"sources/fmi{fmi_version}.c"]
+    assert b'"PassiveNet_Agents_Vehicle_"' in subprocess.check_output(command)
 
 
 def test_units_are_defined_in_the_fmu():

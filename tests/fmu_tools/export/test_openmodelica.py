@@ -1,4 +1,4 @@
-"""The OpenModelica back end: the real OMPython against a mock of omc, and the real omc if any."""
+"""The OpenModelica back end: against a stand-in for omc, and the real omc if any."""
 
 import os
 import shutil
@@ -11,10 +11,14 @@ import numpy as np
 import psutil
 import pytest
 
+import passivenet_fmi as pn
+from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError, RunError
 from fmu_tools.export import build_fmu, openmodelica
-from tests.support import mock_omc
-from tests.support.modelica import simulate
+from passivenet_fmi.agents.prepare import prepare
+from tests.support import mock_omc, outside
+from tests.support.faulty import edited
+from tests.support.modelica import hide_installed_libraries, simulate
 
 RESETTING = """model M
   extends PassiveNet.Interfaces.Agent;
@@ -26,9 +30,7 @@ equation
 end M;
 """
 
-needs_omc = pytest.mark.skipif(
-    not shutil.which("omc") or openmodelica._is_root(), reason="needs omc, and a user but root"
-)
+needs_omc = pytest.mark.skipif(not shutil.which("omc"), reason="needs omc")
 
 
 @pytest.fixture
@@ -47,7 +49,7 @@ def omc(tmp_path, monkeypatch):
     scratch.mkdir()
     monkeypatch.setenv("PATH", f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    monkeypatch.setattr(openmodelica, "_is_root", lambda: False)
+    hide_installed_libraries(monkeypatch, tmp_path)
     yield home
     assert not list(scratch.iterdir())
     if (home / "pid").exists():
@@ -80,20 +82,18 @@ def test_auto_hands_over_what_the_built_in_exporter_refuses(omc, source):
     build = build_fmu("M", source=source)
     assert (build.backend, build.path.read_text()) == ("openmodelica", "made by the mock")
     assert "when-equation" in build.warnings[0]
-    assert build.warnings[1:] == ("OpenModelica warns of M: Initial values are guessed.",)
+    assert build.warnings[1:] == ("OpenModelica warns of M: Warning: Initial values are guessed.",)
     assert "table.txt" in (omc / "loaded").read_text()
 
-    wanted = ("setCommandLineOptions", "loadFile", "isModel", "buildModelFMU")
-    options, library, own, question, export = [c for c in commands(omc) if c.startswith(wanted)]
-    assert options == 'setCommandLineOptions("--fmiFlags=s:cvode")'
-    assert library.endswith('/PassiveNet/package.mo")')
+    wanted = ("setCommandLineOptions", "loadFile", "buildModelFMU")
+    options, library, own, export = [c for c in commands(omc) if c.startswith(wanted)]
+    assert options == 'setCommandLineOptions("--fmiFlags=s:cvode -n=2");'
+    assert library.endswith('/PassiveNet/package.mo", uses=false);')
     assert own.count('"') == 2  # the quotes in the user's path do not reach omc
-    assert question == "isModel(M)"
     assert export.startswith('buildModelFMU(M, version="2.0", fmuType="me_cs"')
-    assert commands(omc)[-1] == "quit()"
 
     assert build_fmu("M", source=source) == build
-    assert commands(omc).count("quit()") == 1
+    assert commands(omc).count(export) == 1
     (resources / "table.txt").write_text("2")
     assert build_fmu("M", source=source).path != build.path
 
@@ -111,7 +111,45 @@ def test_the_compilers_message_is_passed_on(call, omc, source, monkeypatch):
     source.write_text("model M end M;")
     with pytest.raises(InputError) as error:
         build_fmu("M", source=source, backend="openmodelica")
-    assert error.value.cause == f"OpenModelica says: {source}, line 3: error: Trouble in {call}."
+    said = f"{source}, line 3: Error: Trouble in {call}: ö\ufffd."
+    assert error.value.cause == f"OpenModelica says: {said}"
+
+
+def test_the_standard_library_is_loaded_in_order_and_nothing_is_downloaded(omc, source, tmp_path):
+    source.write_text(
+        'model M Modelica.Fluid.Pipe pipe; annotation(uses(Modelica(version = "4.0.0"))); end M;'
+    )
+    with pytest.raises(InputError, match=r"(?s)Modelica Standard Library 4\.0\.0.*Download"):
+        build_fmu("M", source=source, backend="openmodelica")
+    (omc / "commands.log").unlink()
+    (folder := tmp_path / 'the "bücherei"').mkdir()
+    for name in "Complex", "ModelicaServices", "Modelica":
+        (folder / f"{name}.mo").write_text(f"package {name} package Fluid end Fluid; end {name};")
+    build_fmu("M", source=source, backend="openmodelica", libraries=[folder])
+    loaded = [c.rpartition("/")[2].partition(".")[0] for c in commands(omc) if "loadFile" in c]
+    assert loaded == ["Complex", "ModelicaServices", "Modelica", "Source"]
+
+
+def test_what_is_not_the_models_fault_is_not_blamed_on_it(omc, source, monkeypatch):
+    with pytest.raises(InputError, match="Ask for FMI 2"):
+        build_fmu("M", source=source, backend="openmodelica", fmi_version=3)
+    monkeypatch.setenv("PATH", str(omc / "bin"))
+    (omc / "bin" / "zip").unlink()
+    with pytest.raises(InputError, match=r"(?s)this machine: omc needs zip .*Install zip"):
+        build_fmu("M", source=source, backend="openmodelica")
+
+
+def test_the_model_exchange_side_runs_a_model_with_events(omc, source):
+    def kind(**options):
+        preparation = prepare([pn.ModelicaAgent("M", name="a", source=source, **options)])
+        remarks = [text for text in preparation.warnings if "mishandles events" in text]
+        return preparation.agents[0].spec.fmu.kind, len(remarks)
+
+    indicators = 'numberOfEventIndicators="0"', 'numberOfEventIndicators="1"'
+    edited(outside.mass_damper(), omc / "made.fmu", indicators)
+    assert kind() == ("model-exchange", 1)
+    assert kind(interface="co-simulation") == kind(step=0.1) == ("co-simulation", 0)
+    assert not open_fmu(outside.mass_damper()).mishandles_events
 
 
 def test_an_unknown_class_is_never_built(omc, source, monkeypatch):
@@ -136,8 +174,7 @@ def test_a_hang_of_omc_ends_at_the_limit(omc, source, monkeypatch):
 
 def test_omc_does_not_outlive_a_killed_python(omc, source, tmp_path):
     script = (
-        "from fmu_tools.export import build_fmu, openmodelica;"
-        "openmodelica._is_root = lambda: False;"
+        "from fmu_tools.export import build_fmu;"
         f"build_fmu('M', source={str(source)!r}, backend='openmodelica')"
     )
     environment = {**os.environ, "MOCK_OMC": "hang", "TMPDIR": tempfile.gettempdir()}
@@ -154,9 +191,6 @@ def test_omc_does_not_outlive_a_killed_python(omc, source, tmp_path):
 def test_what_omc_cannot_do_is_said_at_once(omc, source, monkeypatch):
     with pytest.raises(InputError, match="cannot be passed to omc"):
         build_fmu("'a\"); quit(); //'", source=source, backend="openmodelica")
-    monkeypatch.setattr(openmodelica, "_is_root", lambda: True)
-    with pytest.raises(InputError, match="root"):
-        build_fmu("M", source=source, backend="openmodelica")
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("OPENMODELICAHOME", raising=False)
     with pytest.raises(InputError, match="Install OpenModelica"):

@@ -10,7 +10,6 @@ from tests.support.modelica import export
 # The body of the class P.Part, what the message must name, and the class at fault.
 OUTSIDE = [
     ("Real x; equation der(x) = 1; when x > 1 then reinit(x, 0); end when;", "when", "Part"),
-    ("Real x, v; equation der(x) = v; x = sin(time);", "higher index", "Part"),
     (
         'function f input Real x; output Real y; external "C" y = sin(x); end f; Real y = f(time);',
         "external function",
@@ -43,28 +42,7 @@ OUTSIDE = [
         "assert inside an if-equation",
         "Part",
     ),
-    # It gets these wrong without a word.
-    (
-        "package A constant Real k = 1; end A; package B = A(k = 2); Real y = A.k + B.k;",
-        "modified or redeclared package",
-        "Part",
-    ),
-    (
-        "model A function f output Real y = 1; end f; Real y = f(); end A; A a; "
-        "model B function f output Real y = 2; end f; Real y = f(); end B; B b;",
-        "two functions",
-        "Part.A",
-    ),
-    (
-        "model A constant Real k = 1; model B Real y = k; end B; B b; end A; A a(k = 2);",
-        "modified constant k",
-        "Part.A.B",
-    ),
-    (
-        "function sin input Real x; output Real y = 7*x; end sin; Real y = sin(time);",
-        "built-in name sin",
-        "Part",
-    ),
+    # It gets this wrong without a word.
     (
         "model A Real x[2] = {1, 2}; end A; A a[2]; Real y = sum(a.x[1]);",
         "slice of the component array a",
@@ -117,7 +95,7 @@ def test_an_unused_class_is_no_reason_to_refuse():
         (lambda flat: flat.update(clocked_partitions=[{}]), "clocked_partitions"),
         (lambda flat: flat["equations"][0].update(residual={"Novel": {}}), "Novel"),
         (lambda flat: flat["equations"][0]["residual"]["Binary"].update(op="Xor"), "Xor"),
-        (lambda flat: flat["functions"]["f"]["body"].append({"Goto": {}}), "Goto"),
+        (lambda flat: next(iter(flat["functions"].values()))["body"].append({"Goto": {}}), "Goto"),
         (lambda flat: flat["equations"][0]["residual"]["Binary"].pop("lhs"), "lhs"),
         (lambda flat: flat["variables"]["y"].update(variability="Clocked"), "Clocked"),
     ],
@@ -192,4 +170,4 @@ def test_sources_have_a_size_limit(tmp_path, monkeypatch):
         build_fmu("M", source=tmp_path / "Huge.mo")
     monkeypatch.setattr(sources, "MOST_FILES", 3)
     with pytest.raises(InputError, match="over 3 files"):
-        build_fmu("PassiveNet.Agents.Vehicle")
+        sources.read_package(sources.library_folder())

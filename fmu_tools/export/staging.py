@@ -1,0 +1,112 @@
+"""What omc loads: clean copies of the user's packages, and the Standard Library where it lies."""
+
+import hashlib
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from fmu_tools.export.language.tokens import tokenize
+from fmu_tools.export.libraries import STANDARD, STANDARD_PARTS, Libraries
+from fmu_tools.export.sources import (
+    SourceFile,
+    declared_package,
+    identifier,
+    opening_file,
+    package_files,
+    read_package,
+)
+
+
+@dataclass(frozen=True)
+class _Package:
+    top: Path
+    name: str
+    files: list[SourceFile]
+
+    @property
+    def resources(self) -> Path:
+        return opening_file(self.top).with_name("Resources")
+
+    def copy_of(self, path: Path) -> Path:
+        """Compilers want a package's folder, or its one file, to be named after it."""
+        if self.top.is_dir():
+            return Path(self.name) / path.relative_to(self.top)
+        return Path(self.name) / f"{self.name}.mo"
+
+
+class Staging:
+    def __init__(self, source: Path, libraries: Libraries) -> None:
+        self._packages: list[_Package] = []
+        self.standard: list[Path] = []
+        pending, seen = [source], set[str]()
+        for top in pending:
+            files = read_package(top)
+            libraries.note_uses(files[0].text)
+            name = identifier(declared_package(files[0].text) or "Source")
+            self._packages.insert(0, _Package(top, name, files))
+            seen.add(name)
+            for other in sorted({word for file in files for word in _first_names(file)} - seen):
+                seen.add(other)
+                if other in STANDARD_PARTS:
+                    parts = STANDARD_PARTS if name != STANDARD else STANDARD_PARTS[:-1]
+                    self.standard = [path for part in parts if (path := libraries.find(part))]
+                elif path := libraries.find(other):
+                    pending.append(path)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for p in self._packages for file in p.files for text in file.warnings]
+
+    def digest(self) -> str:
+        digest = hashlib.sha256()
+        for package in self._packages:
+            texts = [(package.copy_of(file.path), file.text) for file in package.files]
+            digest.update(repr(texts).encode(errors="backslashreplace"))
+            for path in sorted(filter(Path.is_file, package.resources.rglob("*"))):
+                digest.update(repr(path.relative_to(package.resources)).encode())
+                with path.open("rb") as file:
+                    digest.update(hashlib.file_digest(file, "sha256").digest())
+        for path in (path for top in self.standard for path in package_files(top)):
+            digest.update(repr((path, path.stat().st_size, path.stat().st_mtime_ns)).encode())
+        return digest.hexdigest()
+
+    def write(self, folder: Path) -> list[Path]:
+        """Make the copies. Return the files to load, with the user's own last."""
+        entries = [opening_file(top) for top in self.standard]
+        for package in self._packages:
+            for file in package.files:
+                copy = folder / package.copy_of(file.path)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(file.text.encode())
+            entries.append(folder / package.copy_of(package.files[0].path))
+            if package.resources.is_dir():
+                resources = entries[-1].with_name("Resources")
+                shutil.copytree(package.resources, resources, dirs_exist_ok=True)
+        return entries
+
+    def with_real_paths(self, message: str, folder: Path) -> str:
+        """Make a compiler's message point at the user's files, not at their copies."""
+        paths = {
+            form: str(file.path)
+            for package in self._packages
+            for file in package.files
+            for copy in [folder / package.copy_of(file.path)]
+            for form in (str(copy), copy.as_posix())
+            if form in message
+        }
+        pattern = "|".join(map(re.escape, sorted(paths, key=len, reverse=True)))
+        return re.sub(pattern, lambda match: paths[match[0]], message) if paths else message
+
+
+def _first_names(file: SourceFile) -> set[str]:
+    """Return the names that could be those of libraries."""
+    found, before, last = set(), "", ""
+    for token in tokenize(file):
+        is_first = before != "." and token.text in (".", ".*")
+        if is_first or before == "import" or last == "Complex" or token.text == "." == before:
+            found.add(last)
+        if not token.text:
+            break
+        before, last = last, token.text
+    return {name for name in found if name.isidentifier()}
