@@ -1,9 +1,10 @@
-"""Measure speed and scale, and print each figure against its target as Markdown."""
+"""Measure speed and scale, and print the figures as Markdown."""
 
 import argparse
 import logging
 import os
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks import jobs, masters, probing
@@ -11,39 +12,47 @@ from benchmarks.bench import Bench
 from benchmarks.peers import install_peers
 from benchmarks.report import hardware, update_page
 
-PARTS = {
+log = logging.getLogger("benchmarks")
+
+# Each gives the paragraphs and tables of one block of docs/performance.md.
+SECTIONS = {
+    "hardware": lambda _: [hardware()],
+    "solvers": jobs.solvers,
+    "steps": masters.steps,
+    "adaptive": masters.adaptive,
     "stepping": masters.stepping,
     "starting": masters.starting,
     "commands": jobs.commands,
     "grid": jobs.grid,
+    "solver-grid": jobs.solver_grid,
     "workers": probing.workers,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(PARTS)}")
-    parser.add_argument("--page", type=Path, help="also replace the figures in this manual page")
+    choices = ", ".join(SECTIONS)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of: {choices}")
+    parser.add_argument("--page", type=Path, help="also replace those sections' figures there")
     parser.add_argument("--trial", action="store_true", help="tiny sizes, to see that it runs")
     parser.add_argument("--peers", type=Path, help="a Python that has the peers; skips installing")
     options = parser.parse_args()
-    if unknown := [name for name in options.parts if name not in PARTS]:
-        parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    if unknown := [name for name in options.sections if name not in SECTIONS]:
+        parser.error(f"there is no section {unknown[0]!r}; choose from {choices}")
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%X")
-    logging.getLogger("benchmarks").setLevel(logging.INFO)
-
-    def show(name: str, markdown: str) -> None:
-        print(f"## {name.capitalize()}\n\n{markdown}\n", flush=True)
-        if options.page:
-            update_page(options.page, name, markdown)
+    log.setLevel(logging.INFO)
 
     peer_python = options.peers or install_peers()
     with tempfile.TemporaryDirectory(prefix="passivenet-benchmark-") as folder:
         os.environ["PASSIVENET_CACHE"] = str(Path(folder) / "cache")
         bench = Bench(Path(folder), peer_python, trial=options.trial)
-        show("hardware", hardware())
-        for name in options.parts or PARTS:
-            show(name, PARTS[name](bench).markdown())
+        for name in options.sections or SECTIONS:
+            began = time.perf_counter()
+            markdown = "\n\n".join(SECTIONS[name](bench))
+            log.info("The section %s took %.0f s", name, time.perf_counter() - began)
+            print(f"## {name.capitalize()}\n\n{markdown}\n", flush=True)
+            if options.page:
+                update_page(options.page, name, markdown)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,32 @@
-"""Whole jobs: commands from start to end, and a large grid."""
+"""Whole jobs, from the start of the command's process to its end."""
 
 import json
 import logging
+from dataclasses import dataclass
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 
-from benchmarks.bench import Bench, Usage
-from benchmarks.masters import checked_error
-from benchmarks.report import Section, number, table
+from benchmarks.bench import (
+    COSTLY,
+    COSTLY_FIXED,
+    COSTLY_RUNGE_KUTTA,
+    CYCLE,
+    FIXED,
+    LIGHT,
+    RUNGE_KUTTA,
+    Bench,
+    Model,
+    Usage,
+)
+from benchmarks.fmus import read_ledger
+from benchmarks.report import number, table
 from benchmarks.truth import (
     INTERVAL,
-    ROWS,
-    SCENARIOS,
     STOP,
+    Fleet,
+    checked_error,
     fleet,
     least_gain,
     steady_error,
@@ -22,95 +34,148 @@ from benchmarks.truth import (
 
 log = logging.getLogger(__name__)
 
-# Agents, the cost of one FMU step, and at each gain how many times faster than C we aim to be.
-SIMULATIONS = (
-    (300, "5 µs", {213.6: 25, 12818.0: 150}),
-    (1000, "100 ns", {40.0: 2, 213.6: 2, 12818.0: 2}),
-)
-CYCLE = 'kind = "cycle"'
+SIMULATIONS = ((300, COSTLY, (213.6, 12818.0)), (1000, LIGHT, (40.0, 213.6, 12818.0)))
 GIGABYTE = 1e9
+TRIAL = Model("fixed 20 ms", solver=True, inner_step=0.02)
+
+QUALITY = ("Gain", "Over the least", "Most experiments")
+COST = ("Simulated seconds an agent: mean", "Largest", "Most runs")
 
 
-def commands(bench: Bench) -> Section:
-    """Time commands from the start of their process to its end."""
-    section, out, rows = Section(), bench.folder / "out", []
+@dataclass(frozen=True)
+class Job:
+    """A `run`. `quality` and `cost` are cells under `QUALITY` and `COST`."""
 
-    def best(*arguments: object, cold: bool = False) -> float:
-        return min(bench.command(*arguments, cold=cold).seconds for _ in range(bench.repeats))
-
-    section.at_most("`passivenet --help`", [best("--help")], 0.5, " s")
-    vehicles = bench.scenario(4, graph=CYCLE) if bench.trial else SCENARIOS / "vehicles.toml"
-    seconds = best("run", vehicles, "--out", out, cold=True)
-    section.at_most("`run` of the 30 vehicles, from a cold cache", [seconds], 10, " s")
-
-    for agents, cost, targets in SIMULATIONS:
-        size = bench.size(agents)
-        workload = f"{size:,} FMUs, {cost}"
-        log.info("Simulating %s", workload)
-        scenario = bench.scenario(size, graph=CYCLE, cost=cost)
-        step_seconds = size * bench.loop.cost(size, bench.work[cost])
-        times = "--stop", STOP, "--interval", INTERVAL
-        for gain in (gain for gain in bench.gains if gain in targets):
-            options = "--gain", gain, "--tolerance", bench.tolerance(size, gain), "--out", out
-            seconds = best("simulate", scenario, *times, *options)
-            written = np.loadtxt(out / "trajectory.csv", delimiter=",", skiprows=1)
-            checked_error(written[1:, 1:], gain)
-            bare = step_seconds * ROWS * bench.loop.stride(size, gain, lagged=False)
-            what = f"`simulate` of {workload}, gain {gain:,g}: speed over the C loop's"
-            section.at_least(what, [bare / seconds], targets[gain], " ×")
-            rows.append((workload, f"{gain:,g}", number(seconds), f"{number(bare)}*"))
-    section.details += [
-        "Seconds; * is extrapolated from a shorter stretch.",
-        table(("Workload", "Gain", "The whole `simulate`", "The C loop's stepping"), rows),
-    ]
-    return section
+    usage: Usage
+    steps: int
+    quality: tuple[str, ...]
+    cost: tuple[str, ...]
 
 
-def grid(bench: Bench) -> Section:
-    """Run two square grids of different vehicles from a cold cache, and judge the gains."""
-    section, rows, usages = Section(), [], []
-    sides = (2, 3) if bench.trial else (32, 100)
-    for side in sides:
-        size, out = side**2, bench.folder / f"grid{side}"
-        log.info("Running a grid of %d vehicles", size)
-        scenario = bench.scenario(size, graph=f'kind = "grid"\ncolumns = {side}')
-        usage = bench.command("run", scenario, "--out", out, cold=True, memory=True)
-        result, gain, excess = _judge(out, side)
-        experiments = max(agent["experiments"] for agent in result["agents"])
-        figures = (usage.seconds, usage.bytes / GIGABYTE, gain, experiments, result["steps"])
-        rows.append((f"{size:,}", *map(number, figures)))
-        usages.append(usage)
-
-    small, large = usages
-    section.at_most(f"{size:,} vehicles: the whole `run`", [large.seconds], 300, " s")
-    section.at_most("Its peak memory", [large.bytes / GIGABYTE], 4, " GB")
-    section.at_most("Its gain over the least that works", [excess], 1.05, " ×")
-    growth = large.seconds / small.seconds
-    section.at_most(f"Its time over that of {sides[0] ** 2:,} vehicles", [growth], 15, " ×")
-    header = ("Vehicles", "Seconds", "GB", "Gain", "Most experiments", "Co-simulation steps")
-    section.details += [table(header, rows), _million(sides[0] ** 2, small, size, large)]
-    return section
-
-
-def _judge(out: Path, side: int) -> tuple[dict, float, float]:
-    """The result, its gain, and that gain over the least one, by the true equations."""
-    result = json.loads((out / "result.json").read_text())
-    cars, graph = fleet(side**2), nx.grid_2d_graph(side, side)
+def _run(bench: Bench, cars: Fleet, model: Model | None, *, columns: int | None = None) -> Job:
+    """Run a ring, or a grid with `columns`, from a cold cache. The true equations judge it."""
+    log.info("Running %d vehicles, %s", len(cars), model.title if model else "Modelica")
+    graph = nx.grid_2d_graph(columns, columns) if columns else nx.cycle_graph(len(cars))
+    kind = f'kind = "grid"\ncolumns = {columns}' if columns else CYCLE
+    scenario = bench.scenario(cars, model, kind)
+    out, ledger = scenario.with_name("out"), scenario.with_name("ledger")
+    usage = bench.command(
+        "run", scenario, "--out", out, cold=True, memory=bool(columns), ledger=ledger
+    )
+    result = json.loads((out / "result.json").read_text(encoding="utf-8"))
     gain = max(edge["gain"] for edge in result["edges"])
     error = steady_error(cars, graph, gain)
     if not error <= result["bound"] <= result["epsilon"]:
         raise RuntimeError(f"the bound is {result['bound']}, and the true error {error}")
-    return result, gain, gain / least_gain(cars, graph, result["epsilon"], near=gain)
+    excess = gain / least_gain(cars, graph, result["epsilon"], near=gain)
+    experiments = max(agent["experiments"] for agent in result["agents"])
+    quality = number(gain), f"{excess:.3f}", str(experiments)
+    return Job(usage, result["steps"], quality, _cost(ledger, len(cars)) if model else ())
 
 
-def _million(few: int, small: Usage, many: int, large: Usage) -> str:
-    factor, hours = 1e6 / many, large.seconds / 3600
-    each = (large.bytes - small.bytes) / (many - few)
-    return table(
-        ("A million vehicles, extrapolated", "Needs"),
-        [
-            ("Time, if all of it grows as n", f"{number(hours * factor)} h"),
-            ("Time, if all of it grows as n^1.5", f"{number(hours * factor**1.5)} h"),
-            ("Memory, at what each further agent took", f"{number(1e6 * each / GIGABYTE)} GB"),
-        ],
-    )
+def _cost(ledger: Path, size: int) -> tuple[str, ...]:
+    runs = read_ledger(ledger).values()
+    totals = [sum(seconds) for seconds in runs]
+    return number(sum(totals) / size), number(max(totals)), str(max(map(len, runs)))
+
+
+def solvers(bench: Bench) -> list[str]:
+    """Run small rings of FMUs that charge for simulated time."""
+    eight = "The first 8 of the 30", fleet(30).first(8)
+    jobs = [
+        (*eight, RUNGE_KUTTA),
+        *((f"8, drawn with seed {seed}", fleet(8, seed), RUNGE_KUTTA) for seed in (1, 2, 3)),
+        ("The 30", fleet(30), RUNGE_KUTTA),
+        ("100, two almost unloaded", fleet(100).with_idlers(), RUNGE_KUTTA),
+        (*eight, COSTLY_RUNGE_KUTTA),
+        (*eight, FIXED),
+        ("The 30", fleet(30), FIXED),
+        (*eight, COSTLY_FIXED),
+    ]
+    rows = []
+    for name, cars, model in [("4", fleet(4), TRIAL)] if bench.trial else jobs:
+        job = _run(bench, cars, model)
+        rows.append((name, model.title, number(job.usage.seconds), *job.cost, *job.quality))
+    return [table(("Vehicles", "FMU", "Seconds", *COST, *QUALITY), rows)]
+
+
+def commands(bench: Bench) -> list[str]:
+    """Time `--help`, a `run` of the 30 vehicles, and `simulate` of large rings."""
+    jobs, out, rows = [], bench.folder / "out", []
+
+    def best(*arguments: object) -> float:
+        return bench.best(lambda: bench.command(*arguments).seconds)
+
+    def vehicles() -> float:
+        jobs.append(_run(bench, fleet(bench.size(30)), None))
+        return jobs[-1].usage.seconds
+
+    helped, ran = best("--help"), bench.best(vehicles)
+    for agents, model, gains in SIMULATIONS:
+        size = bench.size(agents)
+        workload = f"{size:,} FMUs, {model.title}"
+        log.info("Simulating %s", workload)
+        scenario = bench.scenario(fleet(size), model)
+        times = "--stop", STOP, "--interval", INTERVAL
+        for gain in (gain for gain in bench.gains if gain in gains):
+            options = "--gain", gain, "--tolerance", bench.tolerance(size, gain), "--out", out
+            seconds = best("simulate", scenario, *times, *options)
+            written = np.loadtxt(out / "trajectory.csv", delimiter=",", skiprows=1)
+            checked_error(written[1:, 1:], gain)
+            rival = bench.rival(size, model, gain)
+            rows.append((workload, f"{gain:,g}", number(seconds), rival.time))
+    return [
+        f"`passivenet --help` takes {number(helped)} s.",
+        table(
+            ("`run` from a cold cache", "Seconds", *QUALITY),
+            [(f"The {bench.size(30)} vehicles", number(ran), *jobs[0].quality)],
+        ),
+        "Seconds; * is extrapolated from a shorter stretch.",
+        table(("Workload", "Gain", "The whole `simulate`", "Adaptive explicit, stepping"), rows),
+    ]
+
+
+def grid(bench: Bench) -> list[str]:
+    """Run two square grids of different Modelica vehicles."""
+    sides = _sides(bench)
+    small, large = jobs = [_run(bench, fleet(side**2), None, columns=side) for side in sides]
+    few, many = (side**2 for side in sides)
+    factor, hours = 1e6 / many, large.usage.seconds / 3600
+    each = (large.usage.bytes - small.usage.bytes) / (many - few)
+    million = [
+        ("Time, if all of it grows as n", f"{number(hours * factor)} h"),
+        ("Time, if all of it grows as n^1.5", f"{number(hours * factor**1.5)} h"),
+        ("Memory, at what each further agent took", f"{number(1e6 * each / GIGABYTE)} GB"),
+    ]
+    return [*_grids(sides, jobs), table(("A million vehicles, extrapolated", "Needs"), million)]
+
+
+def solver_grid(bench: Bench) -> list[str]:
+    """Run the same grids with the Runge–Kutta pair, and some vehicles with almost no load."""
+    sides = _sides(bench)
+    fleets = {side: fleet(side**2).with_idlers() for side in sides}
+    model = TRIAL if bench.trial else RUNGE_KUTTA
+    return _grids(sides, [_run(bench, fleets[side], model, columns=side) for side in sides])
+
+
+def _sides(bench: Bench) -> tuple[int, int]:
+    return (2, 3) if bench.trial else (32, 100)
+
+
+def _grids(sides: tuple[int, int], jobs: list[Job]) -> list[str]:
+    small, large = jobs
+    rows = [
+        (
+            f"{side**2:,}",
+            *map(number, (job.usage.seconds, job.usage.bytes / GIGABYTE, job.steps)),
+            *job.quality,
+            *job.cost,
+        )
+        for side, job in zip(sides, jobs, strict=True)
+    ]
+    header = "Vehicles", "Seconds", "GB", "Co-simulation steps", *QUALITY
+    growth = number(large.usage.seconds / small.usage.seconds)
+    return [
+        table((*header, *COST) if small.cost else header, rows),
+        f"The larger grid takes {growth} times as long as the smaller.",
+    ]

@@ -2,114 +2,137 @@
 
 import logging
 import time
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 
-import passivenet_fmi as pn
-from benchmarks.bench import VEHICLE, Bench
-from benchmarks.peers import CONTAINER, LIBCOSIM, PEERS, Peer
-from benchmarks.report import Section, number, table
-from benchmarks.truth import ACCURACY, INTERVAL, STOP, fleet, ring_errors
+from benchmarks.bench import (
+    COSTLY,
+    COSTLY_FIXED,
+    COSTLY_RUNGE_KUTTA,
+    FIXED,
+    LIGHT,
+    LIGHTEST,
+    RUNGE_KUTTA,
+    VEHICLE,
+    Bench,
+    Model,
+)
+from benchmarks.explicit import Run
+from benchmarks.peers import CONTAINER, ECCO, FIXED_STEP, LIBCOSIM, Peer
+from benchmarks.report import number, table
+from benchmarks.search import TUNED_SIZE, accurate
+from benchmarks.truth import checked_error, fleet
+from fmu_tools import build_fmu
 from fmu_tools.archive import open_fmu
-from fmu_tools.export import build_fmu
 from fmu_tools.runner import Runner
 from fmu_tools.shard import InstanceSpec
 
 log = logging.getLogger(__name__)
 
-# Agents, the cost of one FMU step, and how many times faster than the fastest peer we aim to be.
-WORKLOADS = ((30, "5 µs", 50), (300, "5 µs", 50), (1000, "lightest", 10), (30, "lightest", 1))
+EXPLICIT = "Adaptive explicit"
+NOT_RUN = "not run"
+EXTRAPOLATED = "Seconds of stepping; * is extrapolated from a shorter stretch."
+
+MODELS = (COSTLY, COSTLY_RUNGE_KUTTA, COSTLY_FIXED, RUNGE_KUTTA, FIXED)
+WORKLOADS = ((300, COSTLY), (1000, LIGHTEST), (30, LIGHTEST))
+
+# Above this gain, a whole run of ECCO, or of any explicit master on a costly solver, is too long.
+_MODERATE = 1000
 
 
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    steps: int
-    error: float
-
-
-def stepping(bench: Bench) -> Section:
-    """Time the stepping alone, for each workload, gain and master."""
-    sizes = {bench.size(agents) for agents, _, _ in WORKLOADS}
-    log.info("Finding the peers' longest accurate steps")
-    with ThreadPoolExecutor() as pool:
-        cases = product((CONTAINER, LIBCOSIM), sizes, bench.gains)
-        list(pool.map(lambda case: bench.peers.steps(*case), cases))
-
-    section, times, counts = Section(), [], {}
-    for agents, cost, target in WORKLOADS:
-        size = bench.size(agents)
-        workload = f"{size:,} FMUs, {cost}"
-        log.info("Stepping %s", workload)
-        ours = {gain: _our_run(bench, size, cost, gain) for gain in bench.gains}
-        theirs = [_peer_runs(bench, peer, size, cost) for peer in PEERS]
-        ratios = [min(runs[gain][0] for runs in theirs) / run.seconds for gain, run in ours.items()]
-        section.at_least(f"{workload}: speed over the fastest peer's", ratios, target, " ×")
-        for gain, run in ours.items():
-            cells = [number(runs[gain][0]) + runs[gain][1] for runs in theirs]
-            times.append((workload, f"{gain:,g}", number(run.seconds), *cells))
-            steps = [f"{bench.peers.steps(peer, size, gain):,}" for peer in (CONTAINER, LIBCOSIM)]
-            accuracy = f"{bench.tolerance(size, gain):.1e}", f"{run.error:.1e}"
-            counts[size, gain] = (*accuracy, f"{run.steps:,}", *steps)
-        if agents == 1000:
-            bare = bench.loop.cost(size, 0)
-            overheads = [1e9 * (run.seconds / run.steps / size - bare) for run in ours.values()]
-            section.at_most(f"{workload}: our overhead for each FMU step", overheads, 200, " ns")
-
-    works = [bench.work[cost] for cost in ("lightest", "100 ns", "5 µs")]
-    costs = (f"{number(1e9 * bench.loop.cost(30, work))} ns" for work in works)
-    section.details += [
-        "Seconds of stepping; * is extrapolated from a shorter stretch.",
-        table(("Workload", "Gain", "passivenet", *(peer.title for peer in PEERS)), times),
-        table(
-            ("Agents", "Gain", "Our tolerance", "Our error", "Our steps", "FMPy's", "libcosimpy's"),
-            [(f"{size:,}", f"{gain:,g}", *row) for (size, gain), row in sorted(counts.items())],
-        ),
-        f"In the C loop, one step of the three FMUs costs {', '.join(costs)}.",
-    ]
-    return section
-
-
-def _our_run(bench: Bench, size: int, cost: str, gain: float) -> Run:
-    network = bench.ring(size, cost)
-    runs = [
-        pn.simulate(
-            network, gain, stop=STOP, interval=INTERVAL, tolerance=bench.tolerance(size, gain)
+def steps(bench: Bench) -> list[str]:
+    """Count every master's steps. No load on the machine changes these figures."""
+    rows = []
+    for size, gain in product(sorted({bench.size(n) for n, _ in WORKLOADS}), bench.gains):
+        log.info("Counting the steps for %d FMUs at gain %g", size, gain)
+        ours, rival = bench.ours(size, LIGHTEST, gain), bench.rival(size, LIGHTEST, gain)
+        runs_ecco = size <= TUNED_SIZE and gain < _MODERATE
+        rows.append(
+            (
+                f"{size:,}",
+                f"{gain:,g}",
+                f"{bench.tolerance(size, gain):.1e}",
+                f"{checked_error(ours.outputs, gain):.1e}",
+                f"{ours.steps:,}",
+                f"{rival.steps:,}",
+                f"{_ecco(bench, size, LIGHTEST, gain).steps:,}" if runs_ecco else NOT_RUN,
+                *(f"{bench.peers.steps(peer, size, gain):,}" for peer in (CONTAINER, LIBCOSIM)),
+            )
         )
-        for _ in range(bench.repeats)
+    ours = "Our tolerance", "Our error", "Our steps"
+    theirs = EXPLICIT, ECCO.title, "FMPy, fixed", "libcosimpy, fixed"
+    return [table(("Agents", "Gain", *ours, *theirs), rows)]
+
+
+def adaptive(bench: Bench) -> list[str]:
+    """The 30 vehicles in each kind of FMU, beside the two masters whose step adapts."""
+    size, rows = bench.size(30), []
+    for model in (COSTLY, FIXED) if bench.trial else MODELS:
+        log.info("Stepping %d FMUs, %s", size, model.title)
+        for gain in (gain for gain in bench.gains if gain < _MODERATE or not model.solver):
+            ours = [bench.ours(size, model, gain, workers) for workers in (None, 1)]
+            rivals = [bench.rival(size, model, gain)]
+            rivals += [_ecco(bench, size, model, gain)] if gain < _MODERATE else []
+            fastest = min(run.seconds for run in rivals)
+            ratios = " / ".join(number(fastest / run.seconds) for run in ours)
+            times = [run.time for run in (*ours, *rivals)] + [NOT_RUN] * (2 - len(rivals))
+            rows.append((model.title, f"{gain:,g}", *times, ratios))
+    ratio = "Our speed over the faster rival's, by default / on one core"
+    return [
+        EXTRAPOLATED,
+        table(("FMU", "Gain", "passivenet", "On one core", EXPLICIT, ECCO.title, ratio), rows),
     ]
-    best = min(runs, key=lambda run: run.stepping_seconds)
-    return Run(best.stepping_seconds, best.steps, checked_error(best.outputs[1:], gain))
 
 
-def checked_error(outputs: np.ndarray, gain: float) -> float:
-    """Our largest error. A time is worth nothing unless that is within the accuracy."""
-    error = float(ring_errors(outputs, gain).max())
-    if error > ACCURACY:
-        raise RuntimeError(f"our error is {error:.3g} for {outputs.shape[1]} agents at gain {gain}")
-    return error
+def _ecco(bench: Bench, size: int, model: Model, gain: float) -> Run:
+    run = partial(bench.peers.ecco, bench.master(model).fmu, size, gain, **bench.shared(model))
+    return accurate(run, bench.search.control(size, gain, lagged=True), gain)[1]
 
 
-def _peer_runs(bench: Bench, peer: Peer, size: int, cost: str) -> dict[float, tuple[float, str]]:
-    """Seconds at each gain, and the mark for extrapolation.
+def stepping(bench: Bench) -> list[str]:
+    """Rings of several sizes, beside the adaptive explicit master and those with a fixed step."""
+    rows, overheads, exact = [], [], bench.master(LIGHTEST)
+    for agents, model in WORKLOADS[1:2] if bench.trial else WORKLOADS:
+        size = bench.size(agents)
+        workload = f"{size:,} FMUs, {model.title}"
+        log.info("Stepping %s", workload)
+        theirs = [_peer_times(bench, peer, size, model) for peer in FIXED_STEP]
+        for gain in bench.gains:
+            ours, rival = bench.ours(size, model, gain), bench.rival(size, model, gain)
+            times = ours.time, rival.time, *(peer[gain] for peer in theirs)
+            rows.append((workload, f"{gain:,g}", *times))
+            if agents == 1000:
+                overheads.append(1e9 * (ours.seconds / ours.steps / size - exact.cost(size)))
+
+    costs = (1e9 * exact.cost(30, **bench.shared(model)) for model in (LIGHTEST, LIGHT, COSTLY))
+    return [
+        EXTRAPOLATED,
+        table(("Workload", "Gain", "passivenet", EXPLICIT, *(p.title for p in FIXED_STEP)), rows),
+        f"With {bench.size(1000):,} of the lightest FMUs, our overhead for each FMU step is "
+        f"{' / '.join(map(number, overheads))} ns, by gain. Under the master in C, a step of the "
+        f"lightest, the 100 ns and the 5 µs FMU costs {' / '.join(map(number, costs))} ns.",
+    ]
+
+
+def _peer_times(bench: Bench, peer: Peer, size: int, model: Model) -> dict[float, str]:
+    """Seconds at each gain, with the mark for extrapolation.
 
     A step costs the same at any gain. So once a run is too long to finish, the longer ones are
     worked out from its pace.
     """
-    steps = {gain: bench.peers.steps(peer, size, gain) for gain in bench.gains}
+    needed = {gain: bench.peers.steps(peer, size, gain) for gain in bench.gains}
     runs, finished = {}, True
-    for gain in sorted(steps, key=steps.__getitem__):
+    for gain in sorted(needed, key=needed.__getitem__):
         if finished:
-            timing = bench.peers.step(peer, size, gain, bench.work[cost])
-            finished = timing.steps >= steps[gain]
-        runs[gain] = timing.step_seconds * steps[gain], "" if finished else "*"
+            timing = bench.peers.step(peer, size, gain, bench.shared(model)["work"])
+            finished = timing.steps >= needed[gain]
+        runs[gain] = number(timing.step_seconds * needed[gain]) + ("" if finished else "*")
     return runs
 
 
-def starting(bench: Bench) -> Section:
+def starting(bench: Bench) -> list[str]:
     """Time the way from the library's vehicle FMU to 1,000 initialised instances."""
     size, path = bench.size(1000), build_fmu(VEHICLE).path
 
@@ -123,11 +146,6 @@ def starting(bench: Bench) -> Section:
             runner.run(lambda shard, _: shard.start(np.zeros(size), np.full(size, np.inf)), specs)
         return time.perf_counter() - began
 
-    ours = min(our_start() for _ in range(bench.repeats))
-    theirs = {peer.title: bench.peers.start(peer, path, size) for peer in PEERS}
-    section = Section()
-    what = f"Starting {size:,} instances: speed over the fastest peer's"
-    section.at_least(what, [min(theirs.values()) / ours], 1, " ×")
-    seconds = [number(value) for value in (ours, *theirs.values())]
-    section.details.append(table(("", "passivenet", *theirs), [("Seconds", *seconds)]))
-    return section
+    times = {"passivenet": bench.best(our_start)}
+    times |= {peer.title: bench.peers.start(peer, path, size) for peer in FIXED_STEP}
+    return [table(("Instances", *times), [(f"{size:,}", *map(number, times.values()))])]

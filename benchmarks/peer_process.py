@@ -16,9 +16,13 @@ from fmpy.container_fmu.config import Component, Configuration, Connection
 from fmpy.fmi2 import FMU2Slave
 from fmpy.fmi3 import FMU3Slave
 from fmpy.model_description import CoSimulation, ModelDescription, ModelVariable
+from libcosimpy._internal import get_last_error_message
+from libcosimpy.CosimAlgorithm import CosimAlgorithm, EccoParams
+from libcosimpy.CosimEnums import CosimVariableType
 from libcosimpy.CosimExecution import CosimExecution
 from libcosimpy.CosimLogging import CosimLogLevel, log_output_level
 from libcosimpy.CosimObserver import CosimObserver
+from libcosimpy.CosimSlave import CosimLocalSlave
 
 # Building a container is not timed, and would validate the same FMU once for each component.
 fmpy.container_fmu.read_model_description = functools.cache(fmpy.read_model_description)
@@ -34,7 +38,7 @@ class Peer:
     def __init__(self, job):
         self.job = job
         self.folder = Path(job["folder"])
-        self.h = job["step"]
+        self.h = job.get("step")
         self.steps = 0
         self.vehicle = fmpy.read_model_description(job["fmu"])
         self.variables = variables_of(self.vehicle)
@@ -140,7 +144,7 @@ class Libcosim(Peer):
 
     def advance(self, count):
         if not self.execution.step(count):
-            raise RuntimeError("libcosim could not step")
+            raise RuntimeError(f"libcosim could not step: {get_last_error_message()}")
 
     def outputs(self):
         # An observer reads every variable at every step, so it is added only now.
@@ -153,9 +157,81 @@ class Libcosim(Peer):
         return [observer.last_real_values(index[car], output)[0] for car in self.job["parameters"]]
 
 
-def measure(job):
+class Ecco(Libcosim):
+    """libcosim's adaptive master, with a power bond between each vehicle and the coupling."""
+
+    def start(self):
+        log_output_level(CosimLogLevel.FATAL)
+        control = self.job["control"]
+        settings = EccoParams(
+            # Any other safety factor has the effect of other tolerances.
+            safety_factor=1.0,
+            step_size=control["first"],
+            min_step_size=control["shortest"],
+            max_step_size=control["longest"],
+            min_change_rate=control["shrink"],
+            max_change_rate=control["growth"],
+            abs_tolerance=control["absolute"],
+            rel_tolerance=control["relative"],
+            p_gain=control["proportional"],
+            i_gain=control["integral"],
+        )
+        self.algorithm = CosimAlgorithm.create_ecco_algorithm(settings)
+        self.execution = execution = CosimExecution.from_algorithm(self.algorithm)
+        self.slaves = [CosimLocalSlave(self.job["coupling"], "coupling")]
+        self.slaves += [CosimLocalSlave(self.job["fmu"], name) for name in self.job["parameters"]]
+        coupling, *self.cars = map(execution.add_local_slave, self.slaves)
+        self.observer = CosimObserver.create_time_series(2 * self.job["most"])
+        execution.add_observer(self.observer)
+        ports = variables_of(fmpy.read_model_description(self.job["coupling"]))
+        u, self.y = (self.variables[self.job[port]].valueReference for port in ("input", "output"))
+        for car, (name, values) in zip(self.cars, self.job["parameters"].items(), strict=True):
+            for key, value in values.items():
+                execution.real_initial_value(car, self.variables[key].valueReference, value)
+            sensor, actuator = (ports[f"{end}_{name}"].valueReference for end in "yu")
+            statuses = (
+                execution.connect_real_variables(car, self.y, coupling, sensor),
+                execution.connect_real_variables(coupling, actuator, car, u),
+                self.algorithm.add_power_bond(car, self.y, u, coupling, actuator, sensor),
+            )
+            if any(statuses):
+                raise RuntimeError(f"libcosim could not connect {name}")
+            # ECCO reads the bonds' inputs, and fails unless an observer has once asked for them.
+            for variable in (car, u), (coupling, sensor):
+                self.observer.start_time_series(*variable, CosimVariableType.REAL)
+                self.observer.stop_time_series(*variable, CosimVariableType.REAL)
+
+
+def follow(peer, job):
+    """A whole run that records its outputs, then one that records nothing, for its time."""
+    peer.start()
+    observer = peer.observer
+    for car in peer.cars:
+        observer.start_time_series(car, peer.y, CosimVariableType.REAL)
+    nanoseconds = 1e9 * np.array(job["times"])
+    while peer.execution.status().current_time < nanoseconds[-1] and peer.steps < job["most"]:
+        peer.advance(10)
+        peer.steps += 10
+    outputs = []
+    for car in peer.cars:
+        times, _, values = observer.time_series_real_samples(car, peer.y, 1, peer.steps)
+        outputs.append(np.interp(nanoseconds, times, values, right=np.nan))
+    steps = int(np.searchsorted(times, nanoseconds[-1])) + 1
+
+    for values in job["parameters"].values():
+        values["work"] = job["work"]
+    timed = type(peer)(job)
+    timed.start()
+    # It initialises in its first step.
+    timed.advance(1)
+    began = time.perf_counter()
+    timed.advance(steps - 1)
+    seconds = time.perf_counter() - began
+    return {"outputs": np.transpose(outputs).tolist(), "steps": steps, "seconds": seconds}
+
+
+def pace(peer, job):
     """Step until the run or the budget ends, and keep the pace of the best long stretch."""
-    peer = globals()[job["master"]](job)
     began = time.perf_counter()
     peer.start()
     start_seconds = time.perf_counter() - began
@@ -180,4 +256,6 @@ def measure(job):
 
 
 if __name__ == "__main__":
-    Path(sys.argv[2]).write_text(json.dumps(measure(json.loads(Path(sys.argv[1]).read_text()))))
+    asked = json.loads(Path(sys.argv[1]).read_text())
+    measure = follow if "control" in asked else pace
+    Path(sys.argv[2]).write_text(json.dumps(measure(globals()[asked["master"]](asked), asked)))

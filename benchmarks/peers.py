@@ -8,14 +8,16 @@ import tempfile
 import venv
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.fixed_step import FixedStepLoop
-from benchmarks.truth import INTERVAL, ROWS, fleet
+import passivenet_fmi as pn
+from benchmarks.explicit import Control, Explicit, Run
+from benchmarks.search import Search
+from benchmarks.truth import INTERVAL, ROWS, STOP, fleet
 from fmu_tools.archive import open_fmu
 from fmu_tools.files import cache_folder
-from passivenet_fmi.report.result import AgentResult, EdgeResult, Origin, Result
 from passivenet_fmi.report.ssp.coupling import build_coupling
 from passivenet_fmi.report.ssp.export import write_archive
 
@@ -36,7 +38,8 @@ class Peer:
 CONTAINER = Peer("FMPy container", "FmpyContainer")
 PYTHON_LOOP = Peer("FMPy loop", "FmpyLoop")
 LIBCOSIM = Peer("libcosimpy", "Libcosim", lagged=True)
-PEERS = (CONTAINER, PYTHON_LOOP, LIBCOSIM)
+FIXED_STEP = (CONTAINER, PYTHON_LOOP, LIBCOSIM)
+ECCO = Peer("libcosimpy's ECCO", "Ecco", lagged=True)
 
 
 @dataclass(frozen=True)
@@ -64,35 +67,57 @@ def install_peers() -> Path:
 
 
 class Peers:
-    """Runs each peer in a fresh process of `python`, for about `budget` seconds of stepping."""
+    """Runs each peer in a fresh process of `python`.
 
-    def __init__(self, python: Path, loop: FixedStepLoop, budget: float) -> None:
+    Those with a fixed step run `master`'s FMU, for about `budget` seconds of stepping.
+    """
+
+    def __init__(self, python: Path, master: Explicit, search: Search, budget: float) -> None:
         self._python = python
-        self._loop = loop
+        self._master = master
+        self._search = search
         self._budget = budget
 
     def steps(self, peer: Peer, size: int, gain: float) -> int:
-        """How many steps this peer needs for the whole run."""
-        return ROWS * self._loop.stride(size, gain, lagged=peer.lagged)
+        """How many fixed steps this peer needs for the whole run."""
+        return ROWS * self._search.stride(size, gain, lagged=peer.lagged)
 
-    def step(self, peer: Peer, size: int, gain: float, work: int) -> Timing:
+    def step(self, peer: Peer, size: int, gain: float, work: float) -> Timing:
         """Time the peer at its longest accurate step.
 
-        Its outputs must equal those of the C loop, whose whole run is held to the reference.
+        Its outputs must equal those of the C master, whose whole run was held to the reference.
         """
         cars, steps = fleet(size), self.steps(peer, size, gain)
         # libcosim counts time in nanoseconds.
-        h = round(INTERVAL * ROWS / steps, 9)
-        timing = self._run(peer, self._loop.fmu, cars.parameters(work=float(work)), gain, h, steps)
-        expected, _ = self._loop.run(cars, gain, h, stride=timing.steps, lagged=peer.lagged)
-        difference = np.abs(expected - timing.outputs).max()
+        h = round(STOP / steps, 9)
+        parameters = cars.parameters(work=work)
+        timing = Timing(**self._run(peer, self._master.fmu, parameters, gain, step=h, steps=steps))
+        expected = self._master.fixed(cars, gain, h, stride=timing.steps, lagged=peer.lagged)
+        difference = np.abs(expected.outputs - timing.outputs).max()
         if not difference < 1e-6:
-            raise RuntimeError(f"{peer.title} differs from the C loop by {difference:.3g}")
+            raise RuntimeError(f"{peer.title} differs from the C master by {difference:.3g}")
         return timing
 
     def start(self, peer: Peer, fmu: Path, size: int) -> float:
         """Seconds from the files on disk to `size` initialised instances of `fmu`."""
-        return self._run(peer, fmu, fleet(size).parameters(), 40.0, 1e-4, 0).start_seconds
+        answer = self._run(peer, fmu, fleet(size).parameters(), 40.0, step=1e-4, steps=0)
+        return answer["start_seconds"]
+
+    def ecco(
+        self, fmu: Path, size: int, gain: float, control: Control, work: float = 0, **shared: float
+    ) -> Run:
+        """A whole run of libcosim's adaptive master."""
+        answer = self._run(
+            ECCO,
+            fmu,
+            fleet(size).parameters(**shared),
+            gain,
+            control=control._asdict(),
+            work=work,
+            times=np.linspace(INTERVAL, STOP, ROWS).tolist(),
+            most=2 * self.steps(ECCO, size, gain),
+        )
+        return Run(np.array(answer["outputs"]), answer["steps"], answer["seconds"])
 
     def _run(
         self,
@@ -100,10 +125,9 @@ class Peers:
         fmu: Path,
         parameters: dict[str, dict[str, float]],
         gain: float,
-        h: float,
-        steps: int,
-    ) -> Timing:
-        ring = _ring(fmu, parameters, gain)
+        **task: Any,
+    ) -> dict[str, Any]:
+        ring, h = _ring(fmu, parameters, gain), task.get("step")
         origin = ring.agents[0].origin
         with tempfile.TemporaryDirectory(prefix="passivenet-peer-") as scratch:
             folder = Path(scratch)
@@ -121,34 +145,31 @@ class Peers:
                 "ssp": str(folder / "ring.ssp"),
                 "parameters": parameters,
                 "gain": gain,
-                "step": h,
-                "steps": steps,
                 "budget": self._budget,
+                **task,
             }
             files = folder / "job.json", folder / "answer.json"
             files[0].write_text(json.dumps(job))
             script = Path(__file__).with_name("peer_process.py")
             subprocess.run([self._python, "-I", script, *files], check=True, stdout=sys.stderr)
-            return Timing(**json.loads(files[1].read_text()))
+            return json.loads(files[1].read_text())
 
 
-def _ring(path: Path, parameters: dict[str, dict[str, float]], gain: float) -> Result:
+def _ring(path: Path, parameters: dict[str, dict[str, float]], gain: float) -> pn.Result:
     """The ring in the form that the SSP export reads."""
     fmu, names = open_fmu(path), list(parameters)
     ports = {causality: fmu.port(None, causality).name for causality in ("input", "output")}
-    return Result(
+    origin = {"fmu": str(path), "sha256": fmu.sha256, **ports}
+    return pn.Result(
         verdict="met",
         method="fixed",
         epsilon=1.0,
         bound=None,
         convergence=None,
         error=None,
-        edges=[EdgeResult(tail=names[i - 1], head=name, gain=gain) for i, name in enumerate(names)],
+        edges=[{"from": names[i - 1], "to": name, "gain": gain} for i, name in enumerate(names)],
         agents=[
-            AgentResult(
-                name=name,
-                origin=Origin(fmu=str(path), sha256=fmu.sha256, parameters=values, **ports),
-            )
+            {"name": name, "origin": {**origin, "parameters": values}}
             for name, values in parameters.items()
         ],
     )

@@ -8,14 +8,14 @@ from unittest.mock import patch
 import numpy as np
 
 import passivenet_fmi as pn
-from benchmarks.bench import Bench
-from benchmarks.report import Section, number, table
+from benchmarks.bench import COSTLIEST, COSTLY, Bench
+from benchmarks.report import number, table
 from fmu_tools.arrays import Floats
 from fmu_tools.runner import Runner
 
 log = logging.getLogger(__name__)
 
-WORKLOADS = ((300, "5 µs"), (1000, "5 µs"), (4000, "5 µs"), (300, "50 µs"))
+WORKLOADS = ((300, COSTLY), (1000, COSTLY), (4000, COSTLY), (300, COSTLIEST))
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,15 @@ class Timed:
     gains: Floats
 
 
-def workers(bench: Bench) -> Section:
+def workers(bench: Bench) -> list[str]:
     """Design for costly FMUs in each of the three ways, which must give the same gains."""
     from distributed import LocalCluster
 
     logging.getLogger("distributed").setLevel(logging.WARNING)
     workloads = WORKLOADS[:1] if bench.trial else WORKLOADS
     rings = {
-        f"{bench.size(n):,} FMUs, {cost}": bench.ring(bench.size(n), cost) for n, cost in workloads
+        f"{bench.size(n):,} FMUs, {model.title}": bench.ring(bench.size(n), model)
+        for n, model in workloads
     }
     runs = {name: [_design(ring, workers=n) for n in (1, 2)] for name, ring in rings.items()}
     with LocalCluster(
@@ -44,18 +45,17 @@ def workers(bench: Bench) -> Section:
         for name, ring in rings.items():
             runs[name].append(_design(ring, cluster=cluster.scheduler_address))
 
-    section, rows, differences = Section(), [], []
+    rows, differences = [], []
     for name, (one, two, remote) in runs.items():
-        what = f"Probing {name}: two workers' speed over one's"
-        section.at_least(what, [one.probing / two.probing], 1.7, " ×")
         differences += [np.abs(other.gains / one.gains - 1).max() for other in (two, remote)]
-        rows.append((name, *(f"{number(r.probing)} ({number(r.whole)})" for r in runs[name])))
-    section.at_most("Relative change of any gain with workers or cluster", [max(differences)], 0)
-    section.details += [
+        cells = (f"{number(run.probing)} ({number(run.whole)})" for run in runs[name])
+        rows.append((name, *cells, number(one.probing / two.probing)))
+    ways = "One worker", "Two workers", "A local cluster of two"
+    return [
         "Seconds of probing, and in brackets of the whole `synthesize` with `check=False`.",
-        table(("Workload", "One worker", "Two workers", "A local cluster of two"), rows),
+        table(("Workload", *ways, "Two workers' speed of probing over one's"), rows),
+        f"The largest relative difference in any gain is {number(max(differences))}.",
     ]
-    return section
 
 
 def _design(network: pn.Network, **where: object) -> Timed:
@@ -71,4 +71,7 @@ def _design(network: pn.Network, **where: object) -> Timed:
     with patch.object(Runner, "each", timed_each):
         began = time.perf_counter()
         gains = pn.synthesize(network, epsilon=0.2, fresh=True, check=False, **where).gains
-        return Timed(sum(rounds), time.perf_counter() - began, gains)
+        whole = time.perf_counter() - began
+    if not rounds:
+        raise RuntimeError("no experiment went through Runner.each, so probing was not timed")
+    return Timed(sum(rounds), whole, gains)

@@ -4,7 +4,6 @@ import os
 import platform
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
@@ -18,28 +17,6 @@ def number(value: float) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-
-
-@dataclass
-class Section:
-    """What one part found: figures against their targets, then tables of detail."""
-
-    checks: list[tuple[str, str, str, bool]] = field(default_factory=list)
-    details: list[str] = field(default_factory=list)
-
-    def at_least(self, what: str, values: Sequence[float], target: float, unit: str = "") -> None:
-        self._add(what, values, f"at least {target:g}{unit}", min(values) >= target, unit)
-
-    def at_most(self, what: str, values: Sequence[float], target: float, unit: str = "") -> None:
-        self._add(what, values, f"at most {target:g}{unit}", max(values) <= target, unit)
-
-    def _add(self, what: str, values: Sequence[float], target: str, met: bool, unit: str) -> None:
-        self.checks.append((what, " / ".join(map(number, values)) + unit, target, met))
-
-    def markdown(self) -> str:
-        rows = [(*cells, "yes" if met else "**no**") for *cells, met in self.checks]
-        targets = [table(("Figure", "Measured", "Target", "Met"), rows)] if rows else []
-        return "\n\n".join(targets + self.details)
 
 
 def hardware() -> str:

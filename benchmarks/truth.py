@@ -33,6 +33,15 @@ class Fleet:
     def __len__(self) -> int:
         return len(self.c)
 
+    def first(self, count: int) -> "Fleet":
+        return Fleet(self.c[:count], self.w[:count], self.v0[:count])
+
+    def with_idlers(self) -> "Fleet":
+        """One vehicle in fifty gets a load between 10⁻¹ and 10⁻⁶, and so comes to rest slowly."""
+        w = self.w.copy()
+        w[::50] = np.copysign(np.geomspace(1e-1, 1e-6, len(w[::50])), w[::50])
+        return Fleet(self.c, w, self.v0)
+
     def parameters(self, **shared: float) -> dict[str, dict[str, float]]:
         """Each vehicle's parameters, under its name."""
         rows = zip(self.c.tolist(), self.w.tolist(), self.v0.tolist(), strict=True)
@@ -43,13 +52,13 @@ class Fleet:
 
 
 @cache
-def fleet(size: int) -> Fleet:
+def fleet(size: int, seed: int | None = None) -> Fleet:
     """The 30 vehicles of the shipped scenario, or seeded draws from the same distributions."""
-    if size == 30:
+    if size == 30 and seed is None:
         with (SCENARIOS / "fleet30.csv").open(newline="") as file:
             rows = list(csv.DictReader(file))
         return Fleet(*(np.array([float(row[key]) for row in rows]) for key in ("c", "w", "v0")))
-    draw = np.random.default_rng(size).uniform
+    draw = np.random.default_rng(size if seed is None else [size, seed]).uniform
     return Fleet(10 ** draw(-1, 1, size), draw(-2, 2, size), draw(-5, 5, size))
 
 
@@ -78,6 +87,14 @@ def ring_errors(outputs: Floats, gain: float) -> Floats:
     rows, size = outputs.shape
     errors = np.abs(outputs - ring_reference(size, gain)[:rows]).max(axis=1)
     return np.where(np.isnan(errors), np.inf, errors)
+
+
+def checked_error(outputs: Floats, gain: float) -> float:
+    """The ring's largest error. A time is worth nothing unless that is within the accuracy."""
+    error = float(ring_errors(outputs, gain).max())
+    if error > ACCURACY:
+        raise RuntimeError(f"the error is {error:.3g} for {outputs.shape[1]} agents at gain {gain}")
+    return error
 
 
 def steady_error(cars: Fleet, graph: nx.Graph, gain: float) -> float:
