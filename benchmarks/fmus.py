@@ -4,6 +4,8 @@ from collections import defaultdict
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
+
 from passivenet_fmi.report.ssp.packing import pack_fmu
 
 HERE = Path(__file__).parent
@@ -34,12 +36,11 @@ def _build(name: str, folder: Path) -> Path:
 def read_ledger(path: Path) -> dict[int, list[float]]:
     """The simulated seconds of each run of the solver FMU, under the instance's `seed`.
 
-    The FMU writes this file itself where the environment variable `LEDGER` names it.
+    The FMU writes this file itself where the environment variable `LEDGER` names it, except on
+    Windows.
     """
-    text, runs = path.read_text(), defaultdict(list)
-    lines = text.replace("+", "").splitlines()
-    if lost := text.count("+") - len(lines):
-        raise RuntimeError(f"{path} lacks {lost} runs, whose instances were never freed")
-    for seed, seconds in map(str.split, lines):
-        runs[int(seed)].append(float(seconds))
+    count, runs = int(np.fromfile(path, np.uint64, 1)[0]), defaultdict(list)
+    for seed, seconds in np.fromfile(path, float, 2 * count, offset=8).reshape(-1, 2).tolist():
+        # A trial of the FMU may nudge its parameters.
+        runs[round(seed)].append(seconds)
     return dict(runs)

@@ -5,13 +5,17 @@
  * edge of stability, and the output then ripples at the tolerance for ever. Otherwise it is the
  * classical Runge-Kutta method at that step. Both shorten a step to land on the master's time.
  *
- * Where the environment variable SOLVER_LEDGER names a file, each run appends "+" to it at its
- * first step, and a line with `seed` and the simulated seconds when it is reset or freed. */
+ * Where the environment variable SOLVER_LEDGER names a file, each run keeps its `seed` and its
+ * simulated seconds there. The file is mapped, so a run counts even if its process is killed. */
 
 #include <math.h>
 #include <stdint.h>
-#include <stdio.h>
 #include <stdlib.h>
+#ifndef _WIN32
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+#endif
 
 #include "reals_only.h"
 
@@ -19,7 +23,7 @@
 enum { INPUT, OUTPUT, DRAG, WIND, START, WORK, DAMPING, INPUT_GAIN, NOISE, SEED, TOLERANCE, INNER_STEP, VALUE_COUNT };
 
 typedef struct {
-    double values[VALUE_COUNT], v, step, seconds, waste;
+    double values[VALUE_COUNT], v, step, waste, *seconds;
     uint64_t calls;
 } Model;
 
@@ -84,29 +88,49 @@ static double draw(const Model *m) {
     return ldexp((double)((z ^ (z >> 31)) >> 11), -52) - 1;
 }
 
-static void record(const Model *m, int ended) {
+#ifdef _WIN32
+static double *enter_in_ledger(double seed) { return NULL; }
+#else
+enum { MOST_RUNS = 1 << 20 };
+
+static struct {
+    uint64_t count;
+    struct { double seed, seconds; } runs[MOST_RUNS];
+} *ledger;
+
+static double *enter_in_ledger(double seed) {
     const char *path = getenv("SOLVER_LEDGER");
-    if (!path) return;
-    FILE *ledger = fopen(path, "a");
-    if (!ledger) abort();
-    if (ended) fprintf(ledger, "%.0f %.17g\n", m->values[SEED], m->seconds);
-    else fputc('+', ledger);
-    fclose(ledger);
+    if (!path) return NULL;
+    if (!ledger) {
+        const int file = open(path, O_RDWR | O_CREAT, 0600);
+        if (file < 0 || ftruncate(file, sizeof *ledger)) abort();
+        ledger = mmap(NULL, sizeof *ledger, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+        if (ledger == MAP_FAILED) abort();
+        close(file);
+    }
+    const uint64_t run = __atomic_fetch_add(&ledger->count, 1, __ATOMIC_RELAXED);
+    if (run >= MOST_RUNS) abort();
+    ledger->runs[run].seed = seed;
+    return &ledger->runs[run].seconds;
 }
+
+__attribute__((destructor)) static void close_ledger(void) {
+    if (ledger) munmap(ledger, sizeof *ledger);
+}
+#endif
 
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real h, fmi2Boolean no_rollback) {
     Model *m = c;
     if (!m->calls++) {
         m->v = m->values[START];
-        record(m, 0);
+        m->seconds = enter_in_ledger(m->values[SEED]);
     }
-    m->seconds += h;
+    if (m->seconds) *m->seconds += h;
     return (m->values[INNER_STEP] > 0 ? fixed(m, h) : controlled(m, h)) ? fmi2OK : fmi2Error;
 }
 
 fmi2Status fmi2Reset(fmi2Component c) {
     Model *m = c;
-    if (m->calls) record(m, 1);
     *m = (Model){.values = {[DRAG] = 1, [INPUT_GAIN] = 1, [TOLERANCE] = 1e-11}, .step = FIRST_STEP};
     return fmi2OK;
 }
@@ -118,10 +142,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     return m;
 }
 
-void fmi2FreeInstance(fmi2Component c) {
-    if (c) fmi2Reset(c);
-    free(c);
-}
+void fmi2FreeInstance(fmi2Component c) { free(c); }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference references[], size_t n, fmi2Real out[]) {
     Model *m = c;

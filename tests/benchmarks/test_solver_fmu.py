@@ -1,5 +1,8 @@
 """The FMU with real solvers follows its equation, as FMPy runs it."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from fmpy import simulate_fmu
@@ -63,6 +66,15 @@ def test_the_ledger_holds_every_run(fmu, tmp_path, monkeypatch):
     for seed, stop in (1, 3), (2, 5), (1, 7):
         outputs(fmu, stop, 1, seed=seed)
     assert read_ledger(ledger) == {1: [3, 7], 2: [5]}
-    ledger.write_text(ledger.read_text() + "+")
-    with pytest.raises(RuntimeError, match="lacks 1 runs"):
-        read_ledger(ledger)
+
+
+def test_the_ledger_holds_a_run_whose_process_ends_abruptly(fmu, tmp_path, monkeypatch):
+    monkeypatch.setenv(LEDGER, str(ledger := tmp_path / "ledger"))
+    script = (
+        "import fmpy, os, sys\n"
+        "fmpy.simulate_fmu(sys.argv[1], stop_time=9, output_interval=1, start_values={'seed': 4},"
+        " step_finished=lambda time, _: time < 5 or os._exit(0))"
+    )
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    subprocess.run([sys.executable, "-c", script, fmu], check=True)
+    assert read_ledger(ledger) == {4: [5]}
