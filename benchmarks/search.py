@@ -102,6 +102,7 @@ class Search:
         start, effort = _GUESS, _EFFORT
         if size > TUNED_SIZE:
             tuned, effort = self.control(TUNED_SIZE, gain, lagged=lagged), _EFFORT_ON_LARGER
+            trials.score(_control(np.array(_GUESS), stable))
             for factor in np.geomspace(1, 1 / 32, 6):
                 trials.score(scaled(tuned, factor))
             start = _point(trials.best, stable)
