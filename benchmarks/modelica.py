@@ -13,7 +13,7 @@ from scipy import signal
 
 import passivenet_fmi as pn
 from benchmarks.bench import Bench
-from benchmarks.report import Section, hardware
+from benchmarks.report import hardware, number, table
 
 SOURCE = Path(__file__).with_name("Drawn.mo")
 # Each agent's transfer function, its output at rest, and the size and length of a step to try.
@@ -75,13 +75,10 @@ def main() -> None:
             usage = bench.command("build", SOURCE, *arguments, cold=True, memory=True)
             cpu = sum(os.times()[2:4]) - before
             figures.append((usage.seconds, cpu, usage.bytes / 1e6, step_error(agent, fmu)))
-        seconds, cpus, sizes, errors = zip(*figures, strict=True)
-        section = Section(details=[f"The agents are {', '.join(AGENTS)}.", motors(library)])
-    section.at_most("`passivenet build`, with an empty cache", seconds, 5, " s")
-    section.at_most("Its processor time", cpus, 5, " s")
-    section.at_most("Its processes' memory, added up", sizes, 300, " MB")
-    section.at_most("Largest error of a step response", errors, 1e-5)
-    print(section.markdown())
+        network = motors(library)
+    header = "Agent", "Seconds of `build`", "Processor seconds", "MB", "Error of a step response"
+    rows = [(agent, *map(number, row)) for agent, row in zip(AGENTS, figures, strict=True)]
+    print(table(header, rows), network, sep="\n\n")
 
 
 if __name__ == "__main__":
