@@ -45,7 +45,7 @@ class Job:
         self._omc, self._model, self._version = omc, model, fmi_version
         self._place = f"{source}, class {model}"
         self._libraries = libraries
-        self._staging = Staging(source, libraries)
+        self._staging = Staging(model, source, libraries)
         self.warnings = self._staging.warnings + libraries.warnings
 
     def digest(self) -> str:

@@ -89,7 +89,8 @@ class Outline:
                 remedy="Leave out the source to use a class of the shipped library.",
             )
         if definition.kind not in _MODEL_KINDS or scope.primitive:
-            raise Fault(f"{model} is a {definition.kind}, and not a model", definition.name)
+            kind = "type" if scope.primitive else definition.kind
+            raise Fault(f"{model} is a {kind}, and not a model", definition.name)
         return scope
 
     def _no_such_class(self, library: str, classes: list[Class]) -> InputError:
@@ -178,7 +179,8 @@ class Outline:
             is_library = name in libraries.chosen and ("." in fault.cause or name in STANDARD_PARTS)
             why, remedy = libraries.advice(name) if is_library else ("", "Correct the name.")
             cause = f"{fault.cause} is missing{why and ': '}{why}{detail}"
-            return InputError(cause, place=place, remedy=remedy)
+            # OpenModelica may know a name that we do not, but it has no other libraries.
+            return (InputError if is_library else Refusal)(cause, place=place, remedy=remedy)
         return Refusal(
             f"the model is invalid: {fault.cause}{detail}", place=place, remedy=_IF_VALID
         )

@@ -1,6 +1,7 @@
 """What omc loads: clean copies of the user's packages, and the Standard Library where it lies."""
 
 import hashlib
+import itertools
 import re
 import shutil
 from dataclasses import dataclass
@@ -36,17 +37,18 @@ class _Package:
 
 
 class Staging:
-    def __init__(self, source: Path, libraries: Libraries) -> None:
+    def __init__(self, model: str, source: Path, libraries: Libraries) -> None:
         self._packages: list[_Package] = []
         self.standard: list[Path] = []
-        pending, seen = [source], set[str]()
+        pending, seen, first = [source], set[str](), model.partition(".")[0]
         for top in pending:
             files = read_package(top)
             libraries.note_uses(files[0].text)
             name = identifier(declared_package(files[0].text) or "Source")
             self._packages.insert(0, _Package(top, name, files))
-            seen.add(name)
-            for other in sorted({word for file in files for word in _first_names(file)} - seen):
+            seen |= {name, *re.findall(rf"\bend\s+({re.escape(first)})\s*;", files[0].text)}
+            names = {first}.union(*map(_first_names, files))
+            for other in sorted(names - seen):
                 seen.add(other)
                 if other in STANDARD_PARTS:
                     parts = STANDARD_PARTS if name != STANDARD else STANDARD_PARTS[:-1]
@@ -101,12 +103,11 @@ class Staging:
 
 def _first_names(file: SourceFile) -> set[str]:
     """Return the names that could be those of libraries."""
-    found, before, last = set(), "", ""
-    for token in tokenize(file):
-        is_first = before != "." and token.text in (".", ".*")
-        if is_first or before == "import" or last == "Complex" or token.text == "." == before:
-            found.add(last)
-        if not token.text:
-            break
-        before, last = last, token.text
+    tokens = list(itertools.takewhile(lambda token: token.text, tokenize(file)))
+    found = set()
+    for earlier, before, token, after in zip(*(tokens[k:] for k in range(4)), strict=False):
+        is_field = before.text == "." and (earlier.is_name or earlier.text == "]")
+        is_package = after.text in (".", ".*") or before.text == "import"
+        if not is_field and (is_package or token.text in STANDARD_PARTS):
+            found.add(token.text)
     return {name for name in found if name.isidentifier()}

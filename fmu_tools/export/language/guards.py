@@ -26,7 +26,8 @@ def element_guards(statement: Tokens) -> Iterator[Tokens]:
     for side in split(statement[2:-2], ",") if statement[0].text == "connect" else ():
         message = say(f'"{ELEMENT}"')
         for k, part in enumerate(split(side, ".")):
-            if not {":", "{", "end"}.isdisjoint(texts_of(part)) or part[0].text.startswith("'"):
+            is_plain = part and not part[0].text.startswith("'")
+            if not is_plain or not {":", "{", "end"}.isdisjoint(texts_of(part)):
                 break
             message += say("+", f'"{"." * bool(k)}{part[0].text}"')
             for axis, subscript in enumerate(

@@ -136,7 +136,10 @@ class _Parser:
             open_ifs -= self._take().text == "else"
 
     def _dimensions(self) -> list[Tokens]:
-        return split(self._bracketed(), ",") if self._next.text == "[" else []
+        sizes = split(self._bracketed(), ",") if self._next.text == "[" else []
+        if not all(sizes):
+            raise BadSyntax("a size is missing in these brackets", self._taken[-1])
+        return sizes
 
     def _description(self) -> Tokens:
         start = len(self._taken)

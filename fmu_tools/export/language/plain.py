@@ -26,6 +26,7 @@ from fmu_tools.export.language.settings import (
 from fmu_tools.export.language.tokens import Fault, Token, Tokens, Untrusted, texts_of
 
 _MOST_CLASSES = 20_000
+_LONGEST_IN_PLACE = 500  # words; a chain of constants can double with each link
 _CONSTANTS = "Constants__0"
 _PREFIXES = (
     "final", "inner", "outer", "flow", "stream", "discrete", "parameter", "constant", "input",
@@ -62,6 +63,7 @@ class Writer:
         self.originals: dict[str, str] = {}  # the full name behind each new one
         self._names: dict[object, str] = {}
         self._settings_of: dict[Member, list[Setting]] = {}
+        self._constant_words: dict[Member, list[str]] = {}
         self._enumerations: set[str] = set()
         self._trail: list[Token] = []
         self._is_optional = False
@@ -106,6 +108,11 @@ class Writer:
         prefixes = frozenset[str]().union(*(scope.definition.prefixes for scope in own))
         if "operator" in prefixes and definition.kind != "function":
             raise Untrusted(f"the operator record {definition.name.text}", self._trail[-1])
+        if (
+            definition.kind == "function"
+            and sum(bool(s.definition.statements) for s in lineage) > 1
+        ):
+            raise Fault(f"{definition.name.text} inherits a second algorithm", definition.name)
         words = [word for word in ("partial", "expandable", "impure") if word in prefixes]
         written = self._begin(key or instance, instance, *words, definition.kind)
         written.header = [*written.header, *definition.description]
@@ -316,7 +323,7 @@ class Writer:
                 return at.saying(plain_name(member))
             with self._following(at):
                 if member.is_component:
-                    return at.saying(_CONSTANTS, ".", self._constant(member.inner or member, at))
+                    return at.saying(*self._constant(member.inner or member, at))
                 return at.saying(self._callable(member.as_class(at), at, is_call))
 
         return Rewriter(scope, naming)
@@ -336,20 +343,36 @@ class Writer:
                 return name
         return self._shared(scope)
 
-    def _constant(self, member: Member, at: Token) -> str:
-        """Move a constant from a package, or from a class around the one that uses it."""
-        if member not in self._names:
+    def _constant(self, member: Member, at: Token) -> list[str]:
+        """Return the words for a constant of a package, or of a class around the one using it."""
+        if member not in self._constant_words:
             if not member.is_constant:
                 raise Untrusted(f"a use of {member.name.text}, no constant, outside its class", at)
-            name = self._new_name(member, member.name, "")
             settings = self._settings(member)
             outside = member.home.enclosing_instances()
             arrays = {s.depth for s in outside if s.component and s.component.dimensions}
             if any(arrays.intersection(setting.layer.spread) for setting in settings):
                 raise Untrusted(f"the constant {at.text}, which differs along an array", at)
-            tokens = self._declaration(member, name, settings, None)
-            self._constants.lines.append(Line("public", tokens, list(self._trail)))
-        return self._names[member]
+            if not (words := self._in_place(member)):
+                name = self._new_name(member, member.name, "")
+                tokens = self._declaration(member, name, settings, None)
+                self._constants.lines.append(Line("public", tokens, list(self._trail)))
+                words = [_CONSTANTS, ".", name]
+            self._constant_words[member] = words
+        return self._constant_words[member]
+
+    def _in_place(self, constant: Member) -> list[str]:
+        """Return a scalar's value. rumoca overlooks a constant that only an assert uses."""
+        primitive, layer = constant.instance.primitive, deciding(constant.layers, constant.name)
+        if not primitive or not layer or constant.dimensions:
+            return []
+        value = texts_of(self._rewrite(layer.modification.value, layer.scope, None))
+        if len(value) > _LONGEST_IN_PLACE:
+            return []
+        if primitive.definition.name.text == "Real":
+            return ["(", "1.0", "*", "(", *value, ")", ")"]
+        # As a size, rumoca cannot evaluate `size()` of a package's array.
+        return [] if _CONSTANTS in value else ["(", *value, ")"]
 
 
 def _spelt_out(scope: Scope) -> Scope:

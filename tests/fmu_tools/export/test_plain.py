@@ -45,7 +45,7 @@ FORMS = [
     "function sin input Real x; output Real y = 7*x; end sin; Real y = sin(1);",
     "function f input Real x, k = 1; output Real y = k*x; end f; function g = f(k = 7);"
     "Real y = g(1);",
-    'package P constant Real k = 7; end P; Real y = P.k; equation assert(y >= P.k, "too low");',
+    'package P constant Real k = 2*3; end P; Real y = 7; equation assert(y >= P.k, "too low");',
     "package P constant Real c[:] = {1, 7}; constant Integer n = size(c, 1); end P;"
     "Real x[P.n] = P.c, y = x[P.n];",
     "package P constant Integer n = 3; end P; Real y = sum(n for n in 2:P.n) + 2;",
