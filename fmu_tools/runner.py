@@ -21,7 +21,7 @@ from fmu_tools.processes.diagnosis import Job, diagnose
 from fmu_tools.processes.link import Link, log_here
 from fmu_tools.processes.place import ThisMachine, open_place
 from fmu_tools.processes.protocols import ChildLost, Place
-from fmu_tools.shard import InstanceSpec, Shard, ShardLost, with_stops
+from fmu_tools.shard import InstanceSpec, Shard, ShardLost, with_timings
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -151,11 +151,11 @@ class Runner:
         if faults:
             yield {**faults}
 
-    def with_stops(self, specs: Sequence[InstanceSpec]) -> list[InstanceSpec]:
-        """Return the specs with the stop times that a shard would otherwise find for itself."""
+    def with_timings(self, specs: Sequence[InstanceSpec]) -> list[InstanceSpec]:
+        """Return the specs with the timings that a shard would otherwise find for itself."""
 
         def find(groups: list[list[InstanceSpec]]) -> list[Any]:
-            job, firsts = partial(_find_stops, self._timeout), [alike[0] for alike in groups]
+            job, firsts = partial(_find_timings, self._timeout), [alike[0] for alike in groups]
             found: dict[int, object] = {}
             for outcomes in self._each(
                 job, firsts, [alike[:1] + alike[1:][-1:] for alike in groups]
@@ -163,7 +163,7 @@ class Runner:
                 found |= outcomes
             return [found[index] for index in range(len(groups))]
 
-        return with_stops(specs, find)
+        return with_timings(specs, find)
 
     def _alone(self, job: Job, spec: InstanceSpec, payload: object) -> object:
         try:
@@ -375,10 +375,10 @@ def _run_whole(*arguments: Any) -> Any:
     return run_whole(*arguments)
 
 
-def _find_stops(*arguments: Any) -> Any:
-    from fmu_tools.processes.jobs import find_stops
+def _find_timings(*arguments: Any) -> Any:
+    from fmu_tools.processes.jobs import find_timings
 
-    return find_stops(*arguments)
+    return find_timings(*arguments)
 
 
 def _run_group(*arguments: Any) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError, InputError
@@ -18,6 +18,18 @@ _GUESSED_STEP = 1e-3
 Value = float | int | bool | str | Sequence[float | int | bool | str]
 # Whether values are set before initialisation, again during it, or before and never read back.
 Setting = Literal["before", "again", "unread"]
+
+
+class Timing(NamedTuple):
+    """What trials found. The FMU is told no `stop` where that is infinite.
+
+    `step` is a fixed internal step that it does not declare, in seconds. It `overshoots` if it
+    takes such a step as soon as it is asked to go any part of the way.
+    """
+
+    stop: float
+    step: float | None = None
+    overshoots: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,7 @@ class InstanceSpec:
     stop_time: float | None = None
     rest_input: float | None = None
     longest_step: float = math.inf
-    found_stop: float | None = None
+    timing: Timing | None = None
     setting: Setting = "before"
     logging: bool = False
 
@@ -50,20 +62,25 @@ class InstanceSpec:
         return self.fmu.description.default_start if self.start_time is None else self.start_time
 
     @property
-    def timeline(self) -> tuple[Fmu, float]:
-        """Equal for instances that one trial finds a stop time for."""
-        return self.fmu, self.origin
-
-    @property
-    def needs_stop(self) -> bool:
-        """Whether a stop time is still to be found."""
-        return self.stop_time is None and self.found_stop is None
+    def timeline(self) -> tuple[Fmu, float, float | None]:
+        """Equal for instances that have one `timing`."""
+        return self.fmu, self.origin, self.stop_time
 
     @property
     def stop(self) -> float:
         """The stop time that the FMU is told. It is told none where this is infinite."""
-        known = self.found_stop if self.stop_time is None else self.stop_time
-        return math.inf if known is None else known
+        if self.stop_time is not None:
+            return self.stop_time
+        return math.inf if self.timing is None else self.timing.stop
+
+    @property
+    def internal_step(self) -> float | None:
+        """The FMU's fixed internal step in seconds, be it declared or found."""
+        return self.fmu.internal_step or (self.timing.step if self.timing else None)
+
+    @property
+    def constant_step(self) -> bool:
+        return self.fmu.constant_step or self.internal_step is not None
 
     @property
     def declared_input(self) -> float:
@@ -76,10 +93,10 @@ class InstanceSpec:
     @property
     def trial_step(self) -> float:
         """A longest step for `Shard.start`, where nothing has been measured yet."""
-        if not self.fmu.constant_step:
+        if not self.constant_step:
             return self.longest_step
         chosen = self.longest_step if math.isfinite(self.longest_step) else self.fmu.suggested_step
-        return self.fmu.internal_step or chosen or _GUESSED_STEP
+        return self.internal_step or chosen or _GUESSED_STEP
 
     def elapsed(self, time: float) -> float:
         """Return the seconds from the start until the FMU's clock reads `time`."""
@@ -114,16 +131,16 @@ class InstanceSpec:
             )
 
 
-def with_stops(
-    specs: Sequence[InstanceSpec], find: Callable[[list[list[InstanceSpec]]], Iterable[float]]
+def with_timings(
+    specs: Sequence[InstanceSpec], find: Callable[[list[list[InstanceSpec]]], Iterable[Timing]]
 ) -> list[InstanceSpec]:
-    """Fill in the missing stop times. `find` gives one for each group of a `timeline`."""
+    """Fill in the missing timings. `find` gives one for each group of a `timeline`."""
     groups: dict[object, list[InstanceSpec]] = {}
     for spec in specs:
-        if spec.needs_stop:
+        if spec.timing is None:
             groups.setdefault(spec.timeline, []).append(spec)
-    stops = dict(zip(groups, find(list(groups.values())), strict=True))
-    return [replace(s, found_stop=stops[s.timeline]) if s.needs_stop else s for s in specs]
+    found = dict(zip(groups, find(list(groups.values())), strict=True))
+    return [spec if spec.timing else replace(spec, timing=found[spec.timeline]) for spec in specs]
 
 
 class ShardLost(BaseException):

@@ -70,9 +70,10 @@ static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
     for (int64_t done = 1; slot->ticks < last; done++) {
         int64_t left = last - slot->ticks;
         int64_t ticks = left < slot->ticks_per_call ? left : slot->ticks_per_call;
+        double length = (double)ticks - (slot->ticks ? 0 : slot->shortfall);
         slot->ticks += ticks;
-        double end = slot->origin + (double)slot->ticks * slot->max_step;
-        if (!do_step(trace, slot, (double)ticks * slot->max_step, end)) return false;
+        double end = slot->origin + ((double)slot->ticks - slot->shortfall) * slot->max_step;
+        if (!do_step(trace, slot, length * slot->max_step, end)) return false;
         if (!still_bounded(trace, slot, done)) return false;
     }
     return true;

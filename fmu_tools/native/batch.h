@@ -55,6 +55,7 @@ typedef struct {
     Clock *clocks;
     Port input, output;
     double origin, stop, time_unit, time, max_step;
+    double shortfall; /* with a constant step: the share of the last one that is not asked for */
     double wanted;  /* with a constant step: the sum of all h so far */
     int64_t ticks;  /* with a constant step: the steps taken so far */
     int64_t ticks_per_call, clock_count;

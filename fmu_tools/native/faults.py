@@ -156,7 +156,7 @@ def _advice(spec: InstanceSpec, call: Call, *, has_log: bool, hung: bool) -> str
         if spec.values:
             advice.append("Check the agent's parameters.")
     else:
-        own_solver = fmu.kind == "co-simulation" and fmu.internal_step is None
+        own_solver = fmu.kind == "co-simulation" and spec.internal_step is None
         step = " or a smaller `step`" if own_solver else ""
         advice.append(
             f"Check the agent's parameters, and set `input_range`{step} if the model has limits."

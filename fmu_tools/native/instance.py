@@ -52,7 +52,9 @@ class Instance(Caller):
         self._name = ctypes.c_char_p(name)
         self._private = private
         self._loaded = False
-        slot.constant_step = spec.fmu.constant_step
+        slot.constant_step = spec.constant_step
+        # Such an FMU is stopped halfway, where no rounding can make it take one step too many.
+        slot.shortfall = 0.5 if spec.timing and spec.timing.overshoots else 0.0
         slot.origin, slot.stop = spec.origin, spec.stop
         slot.time_unit = spec.fmu.description.time_unit
 
@@ -166,9 +168,10 @@ class Instance(Caller):
     def _choose_step(self, max_step: float) -> None:
         slot, side = self.slot, self.spec.fmu.interface
         slot.max_step, slot.ticks_per_call = max_step / slot.time_unit, 1
-        if side.internal_step and side.variable_step:
-            multiple = round(slot.max_step / side.internal_step) if max_step < math.inf else 1
-            slot.max_step = max(multiple, 1) * side.internal_step
+        if self.spec.internal_step and side.variable_step:
+            tick = side.internal_step or self.spec.internal_step / slot.time_unit
+            multiple = round(slot.max_step / tick) if max_step < math.inf else 1
+            slot.max_step = max(multiple, 1) * tick
             fitting = self.spec.longest_step / slot.time_unit / slot.max_step
             slot.ticks_per_call = max(math.floor(min(fitting, _MOST_TICKS_PER_CALL)), 1)
 

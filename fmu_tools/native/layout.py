@@ -53,7 +53,7 @@ class Slot(ctypes.Structure):
         ("input", PortSlot),
         ("output", PortSlot),
         *((name, c_double) for name in ("origin", "stop", "time_unit", "time", "max_step")),
-        ("wanted", c_double),
+        *((name, c_double) for name in ("shortfall", "wanted")),
         *((name, c_int64) for name in ("ticks", "ticks_per_call", "clock_count")),
         ("held", c_double),
         ("next_event", c_double),

@@ -68,8 +68,9 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
         instance.set_input(value)
         for done, first in enumerate(range(slot.ticks, last, slot.ticks_per_call), start=1):
             slot.ticks = min(first + slot.ticks_per_call, last)
-            end = slot.origin + slot.ticks * slot.max_step
-            instance.do_step((slot.ticks - first) * slot.max_step, end)
+            end = slot.origin + (slot.ticks - slot.shortfall) * slot.max_step
+            length = slot.ticks - first - (0 if first else slot.shortfall)
+            instance.do_step(length * slot.max_step, end)
             _check_bounded(instance, done)
     elif h * _SLACK <= slot.max_step:
         instance.set_input(value)

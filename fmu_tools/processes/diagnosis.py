@@ -43,18 +43,18 @@ def _cures(spec: InstanceSpec) -> Iterator[tuple[InstanceSpec, str]]:
     declared = spec.declared_input
     if spec.trial_input != declared:
         yield (
-            replace(spec, rest_input=declared, found_stop=None),
+            replace(spec, rest_input=declared, timing=None),
             f"The FMU fails with {spec.input!r} at {spec.trial_input:.15g}, and runs with it at "
             f"its own start value. Set `input_offset = {declared:.15g}`.",
         )
     if spec.stop_time is not None:
         yield (
-            replace(spec, stop_time=None),
+            replace(spec, stop_time=None, timing=None),
             "The FMU fails with this `stop_time`. Leave it out, and one that works is found.",
         )
     if spec.start_time is not None:
         yield (
-            replace(spec, start_time=None, stop_time=None, found_stop=None),
+            replace(spec, start_time=None, stop_time=None, timing=None),
             "The FMU fails with this `start_time`, and runs from its own. Leave its times out.",
         )
 
@@ -63,7 +63,7 @@ def set_out(shard: Shard, spec: InstanceSpec) -> None:
     """Start the shard's one instance, and take one short step."""
     inputs = np.array([spec.trial_input])
     shard.start(inputs, np.array([spec.trial_step]))
-    shard.step(inputs, spec.trial_step if spec.fmu.constant_step else _SHORT_STEP)
+    shard.step(inputs, spec.trial_step if spec.constant_step else _SHORT_STEP)
 
 
 def _set_out(shard: Shard, specs: Sequence[InstanceSpec]) -> Iterator[Mapping[int, object]]:

@@ -14,7 +14,7 @@ from fmu_tools.processes.place import open_place
 from fmu_tools.processes.protocols import Place
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.shards import Remote, SpreadShard, nested_link
-from fmu_tools.processes.stop_time import find_stop
+from fmu_tools.processes.timing import find_timing
 from fmu_tools.shard import InstanceSpec, ShardLost
 
 # A child that has leaked more than this is replaced when its job ends.
@@ -142,12 +142,12 @@ def run_group(
     return Report(_is_worn(session), too_costly)
 
 
-def find_stops(
+def find_timings(
     timeout: float, shard: object, candidates: list[list[InstanceSpec]]
 ) -> Iterator[dict[int, object]]:
     """A job for `run_group` that starts no instance of its shard."""
     for position, alike in enumerate(candidates):
-        yield {position: find_stop(alike, timeout)}
+        yield {position: find_timing(alike, timeout)}
 
 
 def _cluster_link(place: Place, timeout: float) -> Link:

@@ -17,9 +17,9 @@ from fmu_tools.processes.isolation import choose_treatment
 from fmu_tools.processes.link import Link
 from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import Session
-from fmu_tools.processes.stop_time import find_stop
 from fmu_tools.processes.supervisor import LocalChild
-from fmu_tools.shard import InstanceSpec, ShardLost, with_stops
+from fmu_tools.processes.timing import find_timing
+from fmu_tools.shard import InstanceSpec, ShardLost, with_timings
 
 
 class Remote:
@@ -175,8 +175,8 @@ class SpreadShard:
         held = [helper.positions for helper in self._remotes]
         own = np.setdiff1d(self._here, np.concatenate(held)) if held else self._here
         positions = self._part_rivals(own.tolist())
-        find = partial(map, partial(find_stop, timeout=session.timeout))
-        ready = with_stops([specs[position] for position in positions], find)
+        find = partial(map, partial(find_timing, timeout=session.timeout))
+        ready = with_timings([specs[position] for position in positions], find)
         treatments = choose_treatment(
             ready,
             inputs[positions].tolist(),

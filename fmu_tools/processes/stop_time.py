@@ -8,7 +8,7 @@ is told none, provided that it then runs on past its default.
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,12 +17,10 @@ from fmu_tools.processes.trial import (
     Failure,
     Solo,
     Trial,
-    plan_trials,
-    remembered,
     run_alone,
     trial_shard,
 )
-from fmu_tools.shard import InstanceSpec
+from fmu_tools.shard import InstanceSpec, Timing
 
 _DAY = 86400.0
 # Each is ten times the last, so that none can cost much more than one that was cheap.
@@ -37,35 +35,22 @@ _SOLVER_ERROR = 1e-2
 _USUAL_DEFAULT = 1.0
 _PATIENCE_SECONDS = 1.0
 
-_known: dict[object, float] = {}
+
+def latest_stop(spec: InstanceSpec) -> float:
+    return _stop_after(spec, _SPANS[-1])
 
 
-def find_stop(alike: Sequence[InstanceSpec], timeout: float) -> float:
-    """Return the stop time for instances of one `timeline`, or infinity where it is to be none."""
-    spec = alike[0]
-    if spec.timeline not in _known:
-        # One agent's parameters may keep the FMU from running at all.
-        searches = (_search(alike[index], timeout) for index in sorted({0, len(alike) - 1}))
-        stops = (stop for stop in searches if stop is not None)
-        found = remembered(spec.fmu, ("stop", spec.origin), lambda: next(stops, None))
-        if found is None:
-            # The FMU fails whatever it is told, which is for the real run to report.
-            return _stop_after(spec, _SPANS[-1])
-        _known[spec.timeline] = found
-    return _known[spec.timeline]
-
-
-def _search(spec: InstanceSpec, timeout: float) -> float | None:
-    plans = plan_trials(spec, {}, spec.trial_input, spec.trial_step, timeout)
-    trial = plans[-1].changed(setting="unread", logging=False)
-    latest = _stop_after(spec, _SPANS[-1])
+def search_stop(trial: Trial) -> float | None:
+    """Return the stop time, or infinity where it is to be none, or None if the FMU never runs."""
+    spec = trial.specs[0]
+    latest = latest_stop(spec)
     # Most FMUs pass in one process. For the others, it may be that process which was at fault.
     if not spec.fmu.interface.once_per_process and trial.in_fresh_process(_climb_here) == latest:
         return latest
     accepted, first, steers = _climb(trial, lambda rung, like: rung.alone(0, like))
     if accepted == latest:
         return latest
-    endless = trial.changed(found_stop=math.inf)
+    endless = trial.changed(timing=Timing(math.inf))
     solo = endless.alone(0, like=first)
     if isinstance(solo, Failure):
         return accepted
@@ -91,10 +76,10 @@ def _climb(
     spec = trial.specs[0]
     declared = min(spec.fmu.declared_duration or _DAY, _SPANS[-1])
     first: Solo | None = None
-    accepted = earliest = None
+    accepted, earliest = None, math.inf
     for span in sorted(span for span in {declared, *_SPANS} if span > trial.step(0)):
         stop = _stop_after(spec, span)
-        solo = run(trial.changed(found_stop=stop), first)
+        solo = run(trial.changed(timing=Timing(stop)), first)
         if isinstance(solo, Failure):
             if first is not None or solo.hung or span >= max(declared, _DAY):
                 break
@@ -102,13 +87,13 @@ def _climb(
         if first is None:
             first, earliest = solo, stop
         if not _agree(solo, first):
-            again = run(trial.changed(found_stop=earliest), first)
+            again = run(trial.changed(timing=Timing(earliest)), first)
             # Noise that never repeats is no effect of the stop time.
             if isinstance(again, Failure) or again.record.repeats(first.record):
                 return accepted, first, accepted == earliest
         if _is_costly(solo, first):
             # One slow run may be the machine's doing.
-            again = run(trial.changed(found_stop=stop), first)
+            again = run(trial.changed(timing=Timing(stop)), first)
             if isinstance(again, Failure) or _is_costly(again, first):
                 break
         accepted = stop

@@ -121,7 +121,7 @@ class Trial:
 
     def step(self, number: int) -> float:
         """Steps grow, since nothing is known of the FMU's time scale."""
-        first = self.max_step if self.specs[0].fmu.constant_step else _FIRST_STEP
+        first = self.max_step if self.specs[0].constant_step else _FIRST_STEP
         return float(min(first * 4**number, _MOST_SUBSTEPS * self.max_step))
 
     def steps(self, count: int) -> list[float]:
@@ -175,7 +175,7 @@ def plan_trials(
     """
     if not (math.isfinite(first_input) and max_step > 0):
         first_input, max_step = spec.trial_input, spec.trial_step
-    max_step = spec.fmu.internal_step or max_step
+    max_step = spec.internal_step or max_step
     port = spec.fmu.port(spec.input, "input", spec.values)
     change = 0.01 * max(abs(first_input), port.nominal or 1.0)
     if port.maximum is not None and first_input + change > port.maximum:

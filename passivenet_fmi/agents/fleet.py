@@ -25,7 +25,7 @@ class Fleet:
     def __init__(self, agents: Sequence[Prepared], runner: Runner) -> None:
         self.agents, self._runner = list(agents), runner
         self.remarks: dict[int, str] = {}
-        self._find_stops([i for i, agent in enumerate(agents) if agent.spec is not None])
+        self._find_timings([i for i, agent in enumerate(agents) if agent.spec is not None])
 
     def name(self, agent: int) -> str:
         return self.agents[agent].name
@@ -43,7 +43,7 @@ class Fleet:
                 "the FMU's own solver is inaccurate with long steps, so its model exchange side "
                 "is used; set `step` to keep to co-simulation"
             )
-        self._find_stops(agents)
+        self._find_timings(agents)
 
     def together(self, job: Callable[[Plant, Emit], T], on_message: Emit | None = None) -> T:
         """Run `job(plant, emit)` on all agents at once."""
@@ -63,10 +63,10 @@ class Fleet:
         for outcomes in self._runner.each(partial(_apart, job), specs, parcels):
             yield {agents[index]: outcome for index, outcome in outcomes.items()}
 
-    def _find_stops(self, agents: list[int]) -> None:
-        specs = self._runner.with_stops([self._spec(agent) for agent in agents])
+    def _find_timings(self, agents: list[int]) -> None:
+        specs = self._runner.with_timings([self._spec(agent) for agent in agents])
         for agent, spec in zip(agents, specs, strict=True):
-            self.agents[agent] = self.agents[agent].with_stop(spec)
+            self.agents[agent] = self.agents[agent].with_timing(spec)
 
     def _spec(self, agent: int) -> InstanceSpec:
         spec = self.agents[agent].spec

@@ -58,13 +58,15 @@ class Prepared:
     def on_spare(self) -> "Prepared":
         """The same agent, run through its FMU's model exchange side."""
         assert self.spec is not None
-        spec = replace(self.spec, fmu=open_fmu(self.spec.fmu.path, kind=_SPARE), found_stop=None)
+        spec = replace(self.spec, fmu=open_fmu(self.spec.fmu.path, kind=_SPARE), timing=None)
         adapter = self.adapter._replace(max_step=math.inf, constant_step=False, has_spare=False)
         return replace(self, spec=spec, adapter=adapter)
 
-    def with_stop(self, spec: InstanceSpec) -> "Prepared":
-        """The same agent, once the stop time in `spec` is known."""
+    def with_timing(self, spec: InstanceSpec) -> "Prepared":
+        """The same agent, once the timing in `spec` is known."""
         adapter = self.adapter._replace(stop_time=spec.elapsed(spec.stop))
+        if spec.timing and spec.timing.step:
+            adapter = adapter._replace(constant_step=True, max_step=spec.timing.step)
         return replace(self, spec=spec, adapter=adapter)
 
 

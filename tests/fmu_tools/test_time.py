@@ -60,7 +60,7 @@ def test_a_constant_step_in_hours_from_a_late_start(runner):
 def test_a_stop_time_is_found_by_trial(report, kind, least, most):
     # The trial runs on past the stop time that an FMU assumes, which this one counts as a fault.
     with Runner(workers=1) as own:
-        (spec,) = own.with_stops(instances(faulty_fmu(*kind), {}))
+        (spec,) = own.with_timings(instances(faulty_fmu(*kind), {}))
         report.unlink(missing_ok=True)
         assert least <= spec.elapsed(spec.stop) <= most
         assert play(own, [spec], 1.0, [1.0, 2.0])[-1, 0] == pytest.approx(np.tanh(3))
@@ -82,6 +82,16 @@ def test_a_fixed_internal_step_is_taken_whole_and_many_at_once(runner):
     assert specs[0].fmu.constant_step
     outputs = play(runner, specs, 1.0, [0.004, 0.004, 0.993], 0.01)
     assert_allclose(outputs[1:].T, [np.tanh([0, 0.01, 1]), [0, 1, 2], [0, 1, 11]])
+
+
+@pytest.mark.parametrize("kind", ["ticking", "overshoots", "euler"])
+def test_an_undeclared_internal_step_is_found_and_taken_once_at_a_time(runner, tmp_path, kind):
+    suggestion = ("<DefaultExperiment ", '<DefaultExperiment stepSize="0.01" ')
+    path = edited(faulty_fmu(kind), tmp_path / "car.fmu", suggestion)
+    (spec,) = runner.with_timings(instances(path, {"c": 0}))
+    assert spec.internal_step == (None if kind == "euler" else 0.01)
+    outputs = play(runner, [spec], 1.0, [0.01] * 1000 + [20.0])[:, 0]
+    assert_allclose(np.diff(outputs), [0.01] * 1000 + [20.0], rtol=1e-9)
 
 
 def test_a_periodic_input_clock_is_ticked(runner):

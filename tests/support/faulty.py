@@ -26,6 +26,7 @@ BEHAVIOURS = {
     "fixed": "needs a constant step, and suggests `step`",
     "euler": "declares variable steps, but a step is one Euler step",
     "ticking": "takes any step, but moves only every 0.01 s, which it declares in FMI 3",
+    "overshoots": "moves by steps of 0.01 s until it has passed the time that is asked for",
     "once": "can be instantiated only once in a process, and says so",
     "shared-state": "all instances have one state, undeclared",
     "shared-drag": "all instances use the latest c, undeclared",

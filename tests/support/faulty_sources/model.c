@@ -266,6 +266,9 @@ int model_step(Model *m, double time, double h) {
     }
     if (m->has_stop && model_is(m, "steps-to-the-stop")) covered = m->stop_time - time;
     if (m->has_stop && model_is(m, "overflows") && m->stop_time > INT32_MAX) covered = 0;
+    if (model_is(m, "overshoots")) {
+        for (covered = 0; m->own_time < time + h; m->own_time += 0.01) covered += 0.01;
+    }
     if (model_is(m, "ticking")) {
         covered = (floor((time + h) * 100 + 1e-6) - floor(time * 100 + 1e-6)) / 100;
     }
