@@ -9,6 +9,7 @@ is told none, provided that it then runs on past its default.
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,6 +35,9 @@ _SOLVER_ERROR = 1e-2
 # FMUs that declare no stop time commonly assume this many seconds.
 _USUAL_DEFAULT = 1.0
 _PATIENCE_SECONDS = 1.0
+# A call hangs once it has taken these seconds, and this many times a whole run with no stop time.
+_HANG_SECONDS = 3.0
+_HANG_RATIO = 10
 
 
 def latest_stop(spec: InstanceSpec) -> float:
@@ -43,61 +47,59 @@ def latest_stop(spec: InstanceSpec) -> float:
 def search_stop(trial: Trial) -> float | None:
     """Return the stop time, or infinity where it is to be none, or None if the FMU never runs."""
     spec = trial.specs[0]
-    latest = latest_stop(spec)
+    latest, usual = latest_stop(spec), spec.fmu.declared_duration or _USUAL_DEFAULT
+    endless, began = trial.changed(timing=Timing(math.inf)), time.monotonic()
+    solo = replace(endless, until=usual).alone(0)
+    # An FMU that stands still may be in want of a stop time, so it is no standard for the others.
+    first = solo if isinstance(solo, Solo) and np.ptp(solo.record.outputs) else None
+    if first is not None:
+        patience = _HANG_SECONDS + _HANG_RATIO * (time.monotonic() - began)
+        trial = replace(trial, timeout=min(trial.timeout, patience))
     # Most FMUs pass in one process. For the others, it may be that process which was at fault.
-    if not spec.fmu.interface.once_per_process and trial.in_fresh_process(_climb_here) == latest:
+    shares = not spec.fmu.interface.once_per_process
+    if shares and trial.in_fresh_process(_climb_here, first) == latest:
         return latest
-    accepted, first, steers = _climb(trial, lambda rung, like: rung.alone(0, like))
-    if accepted == latest:
-        return latest
-    endless = trial.changed(timing=Timing(math.inf))
-    solo = endless.alone(0, like=first)
-    if isinstance(solo, Failure):
+    accepted = _climb(trial, lambda rung, like: rung.alone(0, like), first)
+    if accepted == latest or isinstance(solo, Failure):
         return accepted
-    if first is None or accepted is None or steers:
+    if accepted is None or endless.in_fresh_process(_runs_on, usual) is True:
         return math.inf
-    usual = spec.fmu.declared_duration or _USUAL_DEFAULT
-    runs_on = _agree(solo, first) and endless.in_fresh_process(_runs_on, usual) is True
-    return math.inf if runs_on else accepted
+    return accepted
 
 
-def _climb_here(session: Session, trial: Trial) -> float | None:
+def _climb_here(session: Session, trial: Trial, first: Solo | None) -> float | None:
     def run(rung: Trial, like: Solo | None) -> Solo | Failure:
         solo = run_alone(session, rung, 0, like)
         return solo if like is None or _agree(solo, like) else Failure()
 
-    return _climb(trial, run)[0]
+    return _climb(trial, run, first)
 
 
 def _climb(
-    trial: Trial, run: Callable[[Trial, Solo | None], Solo | Failure]
-) -> tuple[float | None, Solo | None, bool]:
-    """Return the latest sound stop time, the first run, and whether stop times steer the output."""
+    trial: Trial, run: Callable[[Trial, Solo | None], Solo | Failure], first: Solo | None
+) -> float | None:
+    """Return the latest stop time whose run is like `first`, or like the first that succeeds."""
     spec = trial.specs[0]
     declared = min(spec.fmu.declared_duration or _DAY, _SPANS[-1])
-    first: Solo | None = None
-    accepted, earliest = None, math.inf
+    accepted = None
     for span in sorted(span for span in {declared, *_SPANS} if span > trial.step(0)):
         stop = _stop_after(spec, span)
-        solo = run(trial.changed(timing=Timing(stop)), first)
+        rung = trial.changed(timing=Timing(stop))
+        solo = run(rung, first)
         if isinstance(solo, Failure):
-            if first is not None or solo.hung or span >= max(declared, _DAY):
+            if accepted is not None or solo.hung or span >= max(declared, _DAY):
                 break
             continue
-        if first is None:
-            first, earliest = solo, stop
-        if not _agree(solo, first):
-            again = run(trial.changed(timing=Timing(earliest)), first)
-            # Noise that never repeats is no effect of the stop time.
-            if isinstance(again, Failure) or again.record.repeats(first.record):
-                return accepted, first, accepted == earliest
-        if _is_costly(solo, first):
-            # One slow run may be the machine's doing.
-            again = run(trial.changed(timing=Timing(stop)), first)
+        first = first or solo
+        if not _agree(solo, first) or _is_costly(solo, first):
+            # Neither noise that never repeats nor one slow run is the stop time's doing.
+            again = run(rung, first)
             if isinstance(again, Failure) or _is_costly(again, first):
                 break
+            if not _agree(solo, first) and again.record.repeats(solo.record):
+                break
         accepted = stop
-    return accepted, first, False
+    return accepted
 
 
 def _stop_after(spec: InstanceSpec, seconds: float) -> float:

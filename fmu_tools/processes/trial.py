@@ -29,7 +29,7 @@ from fmu_tools.reading.description import FLOAT_TYPES, Variable
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 # Raise it when a trial changes.
-_TRIAL_VERSION = 2
+_TRIAL_VERSION = 3
 _FIRST_STEP = 1e-6
 _FEWEST_STEPS = 4
 _MOST_STEPS = 18
@@ -83,6 +83,7 @@ class Trial:
     inputs: tuple[float, float]
     max_step: float
     timeout: float
+    until: float = math.inf
 
     def changed(self, **fields: Any) -> "Trial":
         """Return the same trial, with these fields of both specs replaced."""
@@ -125,9 +126,9 @@ class Trial:
         return float(min(first * 4**number, _MOST_SUBSTEPS * self.max_step))
 
     def steps(self, count: int) -> list[float]:
-        """Return the first `count` steps, less those that would pass the stop time."""
+        """Return the first `count` steps, less those that would pass `until` or the stop time."""
         spec, steps = self.specs[0], [self.step(number) for number in range(count)]
-        return steps[: np.searchsorted(np.cumsum(steps), spec.elapsed(spec.stop))]
+        return steps[: np.searchsorted(np.cumsum(steps), min(self.until, spec.elapsed(spec.stop)))]
 
     def in_fresh_process(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Return function(session, this trial, *arguments), or a `Failure`."""

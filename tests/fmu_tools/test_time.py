@@ -51,6 +51,7 @@ def test_a_constant_step_in_hours_from_a_late_start(runner):
         (("whole-days", "calendar"), 1e14, 1e15),
         (("works-to-the-stop", "open-ended"), np.inf, np.inf),
         (("steps-to-the-stop", "open-ended"), np.inf, np.inf),
+        (("steps-to-the-stop", "works-to-the-stop", "open-ended"), np.inf, np.inf),
         (("overflows", "open-ended"), np.inf, np.inf),
         (("works-to-the-stop",), DAY, 1e8),
         (("allocates", "exchange"), 1e6, 2e7),
