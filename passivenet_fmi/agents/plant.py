@@ -6,6 +6,7 @@ from typing import Protocol
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
+from passivenet_fmi.network.ports import PortLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,11 @@ class Limits:
     has_spare: Bools | bool = False
     usual_duration: Floats | float = 0.0
     stop_time: Floats | float = math.inf
+    ports: int = 1
+
+    @property
+    def layout(self) -> PortLayout:
+        return PortLayout(len(self.names), self.ports)
 
 
 class Plant(Protocol):

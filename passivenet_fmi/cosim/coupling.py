@@ -1,50 +1,73 @@
-"""The network's feedback law, solved together with the master's prediction."""
+"""Feedback laws, solved together with the master's prediction."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.agents.plant import Limits
 from passivenet_fmi.cosim.edges import Edges
+from passivenet_fmi.cosim.state import PerClock, State
 from passivenet_fmi.network.compensation import Compensation
-from passivenet_fmi.network.controllers import Controller, Proportional
+from passivenet_fmi.network.controllers import Controller
+from passivenet_fmi.network.edge_law import EdgeLaw
 from passivenet_fmi.network.wiring import Wiring
 
 _MAX_ITERATIONS = 12
+# Newton's method stops at this share of the step's tolerance.
+_NEWTON_SHARE = 0.1
 # Each kept factorisation takes memory in proportion to the agents.
 _KEPT_AGENTS = 200_000
+# A clipped agent is pinned by a diagonal this many times its own.
+_PINNED = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Interconnection:
+    """Everything about a network that is not an agent or a gain."""
+
+    wiring: Wiring
+    controller: Controller
+    compensation: Compensation = field(default_factory=Compensation)
+
+
+@dataclass(eq=False)
+class OwnFeedback:
+    """Each agent under u = clip(input + gain·(output − y), low, high)."""
+
+    input: Floats
+    output: Floats
+    gain: Floats
+    low: Floats
+    high: Floats
+    shortfall: float = 0.0
+
+    def solve(
+        self, state: State, expected: Floats, sensitivity: Floats, h: PerClock, tolerance: PerClock
+    ) -> Floats:
+        gap = self.input - state.inputs + self.gain * (self.output - expected)
+        return np.clip(state.inputs + gap / (1 + self.gain * sensitivity), self.low, self.high)
 
 
 class NetworkCoupling:
-    """u = clip(−E·flows − ν·(y − centres) + disturbance).
-
-    `tolerance` says how closely nonlinear laws are solved, and `shortfall` how far the last
-    solution still was from it.
-    """
+    """u = clip(−E·flows − ν·(y − centres) + disturbance(t))."""
 
     def __init__(
-        self,
-        wiring: Wiring,
-        controller: Controller,
-        compensation: Compensation,
-        limits: Limits,
-        gains: Floats,
-        outputs: Floats,
+        self, interconnection: Interconnection, limits: Limits, gains: Floats, outputs: Floats
     ) -> None:
         # SciPy is slow to import, and only the process that steps needs it.
         from passivenet_fmi.network.laplacian import Laplacian
 
-        self.wiring = wiring
-        self.disturbance: Floats | None = None
-        self.tolerance = self.shortfall = 0.0
-        self._feedback = compensation.feedback
+        self.wiring = wiring = interconnection.wiring
+        self.disturbance: Callable[[float], Floats] | None = None
+        self.shortfall = 0.0
+        self._feedback = interconnection.compensation.feedback
         self._low, self._high = limits.input_low, limits.input_high
         self._limited = bool(np.isfinite([self._low, self._high]).any())
         self._clipped = np.zeros(wiring.agent_count)
-        plain = type(controller) is Proportional and compensation.washout is None
-        errors = wiring.edge_errors(outputs)
-        self._edges = None if plain else Edges(controller, compensation.washout, errors)
+        law = EdgeLaw(interconnection.controller, interconnection.compensation.washout)
+        self._edges = None if law.is_proportional else Edges(law, wiring.edge_errors(outputs))
         self._laplacian = Laplacian(wiring)
         self._factors: dict[int, tuple[Floats, Callable[[Floats], Floats]]] = {}
         self._stiffness = 0.0
@@ -60,55 +83,58 @@ class NetworkCoupling:
         gains = 2 * self.wiring.weighted_degrees(self.gains)
         return gains if self._feedback is None else gains + self._feedback.gains
 
-    def solve(self, expected: Floats, reach: Floats, held: Floats, h: float | Floats) -> Floats:
-        edges = self._edges
+    def solve(
+        self, state: State, expected: Floats, sensitivity: Floats, h: PerClock, tolerance: PerClock
+    ) -> Floats:
+        edges, held = self._edges, state.inputs
+        self._added = None if self.disturbance is None else self.disturbance(float(state.time))
         if edges is None and not self._limited:
             flows = self.gains * self.wiring.edge_errors(expected)
-            return held + self._factor(reach)(self._law(expected, flows) - held) / reach
+            return held + self._factor(sensitivity)(self._law(expected, flows) - held) / sensitivity
 
         bias, weights = np.zeros_like(self.gains), self.gains
         if edges is not None:
-            edges.begin(float(h), self._stiffness)
+            edges.begin(self.gains, float(h), self._stiffness)
         for _ in range(_MAX_ITERATIONS):
             if edges is not None:
-                bias, weights = edges.linearise(self.gains)
-            inputs, outputs = self._solve_linear(expected, reach, held, bias, weights)
+                bias, weights = edges.linearise()
+            inputs, outputs = self._solve_linear(expected, sensitivity, held, bias, weights)
             errors = self.wiring.edge_errors(outputs)
             flows = bias + weights * errors
-            self.shortfall = 0.0 if edges is None else edges.improve(errors, flows)
+            self.shortfall = 0.0 if edges is None else edges.improve(errors)
             same_limits = not self._limited or self._review_limits(inputs, outputs, flows)
-            if same_limits and self.shortfall <= 0.1 * self.tolerance:
+            if same_limits and self.shortfall <= _NEWTON_SHARE * tolerance:
                 break
         if edges is not None:
-            edges.commit(flows)
-            self._stiffness = float((2 * self.wiring.weighted_degrees(weights) * reach).max())
+            edges.commit()
+            self._stiffness = float((2 * self.wiring.weighted_degrees(weights) * sensitivity).max())
         return np.clip(inputs, self._low, self._high)
 
     def _law(self, outputs: Floats, flows: Floats) -> Floats:
         inputs = self.wiring.inputs(flows)
         if self._feedback is not None:
             inputs -= self._feedback.gains * (outputs - self._feedback.centres)
-        return inputs if self.disturbance is None else inputs + self.disturbance
+        return inputs if self._added is None else inputs + self._added
 
     def _solve_linear(
-        self, expected: Floats, reach: Floats, held: Floats, bias: Floats, weights: Floats
+        self, expected: Floats, sensitivity: Floats, held: Floats, bias: Floats, weights: Floats
     ) -> tuple[Floats, Floats]:
         """The inputs and the predicted outputs, with the clipped agents held at their limits."""
         clipped = self._clipped != 0
         if clipped.any():
             limit = np.select([self._clipped > 0, clipped], [self._high, self._low], held)
-            expected, held = expected + reach * (limit - held), limit
-            stiff = self.wiring.weighted_degrees(weights) + 1 / reach
+            expected, held = expected + sensitivity * (limit - held), limit
+            stiff = self.wiring.weighted_degrees(weights) + 1 / sensitivity
             solve = self._laplacian.factor(
-                np.where(clipped, 1e12 * stiff, self._diagonal(reach)), weights
+                np.where(clipped, _PINNED * stiff, self._diagonal(sensitivity)), weights
             )
         elif weights is self.gains:
-            solve = self._factor(reach)
+            solve = self._factor(sensitivity)
         else:
-            solve = self._laplacian.factor(self._diagonal(reach), weights)
+            solve = self._laplacian.factor(self._diagonal(sensitivity), weights)
         flows = bias + weights * self.wiring.edge_errors(expected)
         moves = np.where(clipped, 0.0, solve(self._law(expected, flows) - held))
-        return held + moves / reach, expected + moves
+        return held + moves / sensitivity, expected + moves
 
     def _review_limits(self, inputs: Floats, outputs: Floats, flows: Floats) -> bool:
         """Update who is clipped, and return whether that stayed as it was."""
@@ -120,14 +146,14 @@ class NetworkCoupling:
         self._clipped = clipped
         return same
 
-    def _diagonal(self, reach: Floats) -> Floats:
-        return 1 / reach if self._feedback is None else 1 / reach + self._feedback.gains
+    def _diagonal(self, sensitivity: Floats) -> Floats:
+        return 1 / sensitivity if self._feedback is None else 1 / sensitivity + self._feedback.gains
 
-    def _factor(self, reach: Floats) -> Callable[[Floats], Floats]:
-        if (kept := self._factors.get(id(reach))) is None:
-            if len(self._factors) > min(64, _KEPT_AGENTS // len(reach)):
+    def _factor(self, sensitivity: Floats) -> Callable[[Floats], Floats]:
+        if (kept := self._factors.get(id(sensitivity))) is None:
+            if len(self._factors) > min(64, _KEPT_AGENTS // len(sensitivity)):
                 del self._factors[next(iter(self._factors))]
             # Keeping the array keeps its id from being used again.
-            kept = reach, self._laplacian.factor(self._diagonal(reach), self.gains)
-            self._factors[id(reach)] = kept
+            kept = sensitivity, self._laplacian.factor(self._diagonal(sensitivity), self.gains)
+            self._factors[id(sensitivity)] = kept
         return kept[1]

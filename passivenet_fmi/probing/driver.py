@@ -13,13 +13,13 @@ from fmu_tools.errors import FmuError
 from passivenet_fmi.agents.fleet import Fleet, SeparateJob
 from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.response import Response
-from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.probing.store import Key, Store
+from passivenet_fmi.probing.survey import survey
 
 log = logging.getLogger(__name__)
 
 # Raise this with any change that can change a measurement; stored ones are then not used.
-PROBING_VERSION = 2
+PROBING_VERSION = 3
 _RETRIES = 3
 
 Payload = TypeVar("Payload")

@@ -67,10 +67,10 @@ class StoredLab:
                 retry=self._gentler,
             )
         )
-        for agent, (_, setback) in finished.items():
+        for agent, (_, setback, _) in finished.items():
             if setback is not None:
                 self._driver.setbacks.setdefault(agent, setback)
-        return {agent: outcome for agent, (outcome, _) in finished.items()}
+        return {agent: end.outcome for agent, end in finished.items()}
 
     def given_input(self, agent: int, u: float) -> float:
         return self._adapters[agent].given_input(u)
@@ -87,7 +87,7 @@ class StoredLab:
 
 
 def _encode(finished: Finished) -> dict[str, Any]:
-    outcome, setback = finished
+    outcome, setback, _ = finished
     if isinstance(outcome, Sample):
         return {"sample": outcome, "setback": setback}
     return {"no_steady_state": outcome.evidence, "setback": setback}

@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 
 from passivenet_fmi.agents.network import Network
-from passivenet_fmi.cosim.checking import Checked, check
-from passivenet_fmi.cosim.live import tune
-from passivenet_fmi.cosim.loop import Circuit
+from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.response import Response
-from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.cosim.settling import Checked, Settling, check
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, operating_points
 from passivenet_fmi.probing.passivity.findings import shortage_warnings
@@ -24,6 +22,7 @@ from passivenet_fmi.probing.passivity.passivation import design_passivated
 from passivenet_fmi.probing.passivity.period import SamplePeriod, longest_period
 from passivenet_fmi.study.bench import Bench, open_bench
 from passivenet_fmi.study.judged import judged
+from passivenet_fmi.study.live import tune
 from passivenet_fmi.study.remarks import grouped, require_running
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
@@ -95,10 +94,14 @@ class Study:
     def check(self, design: Design) -> Checked:
         """Co-simulate the design from the agents' initial states."""
         assert design.gains is not None
-        circuit, responses = self._circuit(design.compensation), self._responses
+        interconnection, responses = self._interconnection(design.compensation), self._responses
         log.info("Co-simulating %d agents", len(responses))
         job = partial(
-            check, responses=responses, circuit=circuit, gains=design.gains, epsilon=self.epsilon
+            check,
+            responses=responses,
+            interconnection=interconnection,
+            gains=design.gains,
+            epsilon=self.epsilon,
         )
         return self.bench.driver.fleet.together(job)
 
@@ -159,13 +162,15 @@ class Study:
     def _responses(self) -> list[Response]:
         return [response for _, response in sorted(self.bench.driver.responses.items())]
 
-    def _circuit(self, compensation: Compensation) -> Circuit:
-        return Circuit(self.network.wiring, self.network.controller, compensation)
+    def _interconnection(self, compensation: Compensation) -> Interconnection:
+        return Interconnection(self.network.wiring, self.network.controller, compensation)
 
     def _design_from(self, lab: Lab, compensation: Compensation) -> Design:
         problem = Problem(self.network.wiring, self.network.controller, self.epsilon)
         if self.method.needs == "network":
-            job = partial(tune, self.method, problem, self._responses, self._circuit(compensation))
+            job = partial(
+                tune, self.method, problem, self._responses, self._interconnection(compensation)
+            )
             return self.bench.driver.fleet.together(job)
         # Gains that cannot be checked by co-simulation can still be checked against the samples.
         if self.method.needs == "lab" or not self.runs:

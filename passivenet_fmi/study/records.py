@@ -9,8 +9,7 @@ from typing import Any
 from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
 from passivenet_fmi.agents.prepare import Prepared
-from passivenet_fmi.cosim.checking import Checked
-from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.cosim.settling import Checked, Settling
 from passivenet_fmi.network.samples import Sample
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics
 from passivenet_fmi.report import result as record

@@ -17,13 +17,13 @@ from fmu_tools.runner import Runner
 from passivenet_fmi.agents.fleet import Fleet
 from passivenet_fmi.agents.network import Network
 from passivenet_fmi.agents.prepare import prepare
-from passivenet_fmi.cosim.following import follow
-from passivenet_fmi.cosim.loop import Circuit
-from passivenet_fmi.cosim.recording import KEPT_VALUES, Thinned
+from passivenet_fmi.cosim.coupling import Interconnection
+from passivenet_fmi.cosim.observers import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.network.compensation import Compensation
 from passivenet_fmi.report.folder import simulation_folder
 from passivenet_fmi.report.write import simulation_writer
+from passivenet_fmi.study.following import survey_and_follow
 from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
 from passivenet_fmi.synthesis.design import Design
 
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 MAX_ROWS = 100_000_000
 _JOBS = (
-    "passivenet_fmi.cosim.following",
+    "passivenet_fmi.study.following",
     "passivenet_fmi.network.laplacian",
     "passivenet_fmi.agents.fleet",
 )
@@ -72,8 +72,8 @@ def simulate(
                 "Give the gains.csv in the folder of a finished run, or a Design in Python."
             )
     job = partial(
-        follow,
-        circuit=Circuit(wiring, network.controller, compensation),
+        survey_and_follow,
+        interconnection=Interconnection(wiring, network.controller, compensation),
         gains=wiring.edge_gains(gains),
         stop=float(stop),
         interval=interval,
@@ -97,7 +97,7 @@ def simulate(
             if writer is not None:
                 writer.write(*block)
             for time, outputs in zip(*block, strict=True):
-                kept(time, np.array(outputs))
+                kept.add(time, np.array(outputs))
 
         log.info("Co-simulating %d agents", wiring.agent_count)
         fleet = Fleet(preparation.agents, runner)

@@ -4,11 +4,11 @@ import pytest
 from scipy import signal
 from scipy.linalg import expm
 
-from passivenet_fmi.cosim.following import follow
-from passivenet_fmi.cosim.loop import Circuit
-from passivenet_fmi.cosim.recording import Thinned
+from passivenet_fmi.cosim.coupling import Interconnection
+from passivenet_fmi.cosim.observers import Thinned
 from passivenet_fmi.network.compensation import Compensation, Washout
 from passivenet_fmi.network.controllers import Integral, Lag, Proportional
+from passivenet_fmi.study.following import survey_and_follow
 from tests.support import truth
 from tests.support.plants import Linear, MockPlant
 
@@ -18,10 +18,12 @@ OFFSETS = np.array([0.0, 1.0, -2.0])
 def followed(num, den, gain, tolerance, controller=None, washout=None, *, interval=0.25, **options):
     wiring = truth.wire(nx.cycle_graph(3), OFFSETS)
     blocks = []
-    summary = follow(
+    summary = survey_and_follow(
         MockPlant([Linear(num, den) for _ in OFFSETS], **options),
         blocks.append,
-        circuit=Circuit(wiring, controller or Proportional(), Compensation(washout)),
+        interconnection=Interconnection(
+            wiring, controller or Proportional(), Compensation(washout)
+        ),
         gains=np.full(3, float(gain)),
         stop=4.0,
         interval=interval,
@@ -89,7 +91,7 @@ def test_a_tolerance_below_the_noise_is_said_to_be():
 def test_thinning_keeps_even_rows_and_the_last():
     rows = Thinned(max_rows=10)
     for time in range(103):
-        rows(float(time), np.array([time]))
+        rows.add(float(time), np.array([time]))
     assert rows.arrays()[0].tolist() == [*range(0, 103, 16), 102]
 
 

@@ -2,10 +2,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.cosim.checking import check
-from passivenet_fmi.cosim.loop import Circuit
-from passivenet_fmi.cosim.survey import survey
+from passivenet_fmi.cosim.coupling import Interconnection
+from passivenet_fmi.cosim.settling import check
 from passivenet_fmi.network import controllers
+from passivenet_fmi.probing.survey import survey
 from tests.support import truth
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static, vehicle
 
@@ -16,9 +16,15 @@ LOADS = (0, 3, -2, 1)
 def ring(models, gain, controller=None, offsets=None, **options):
     wiring = truth.wire(nx.cycle_graph(len(models)), offsets)
     plant = MockPlant(models, **options)
-    circuit = Circuit(wiring, controller or controllers.Proportional())
+    interconnection = Interconnection(wiring, controller or controllers.Proportional())
     gains = np.full(wiring.edge_count, float(gain))
-    return check(plant, responses=survey(plant), circuit=circuit, gains=gains, epsilon=EPSILON)
+    return check(
+        plant,
+        responses=survey(plant),
+        interconnection=interconnection,
+        gains=gains,
+        epsilon=EPSILON,
+    )
 
 
 def assert_rests_at_the_truth(checked, curves, gain, controller=None, *, steps=3000):
@@ -102,10 +108,16 @@ def test_a_step_that_cannot_resolve_the_loop_is_warned_of():
     wiring = truth.wire(nx.cycle_graph(4))
     plant = MockPlant(lags(), constant_step=True)
     plant.limits.max_step[:] = 0.1
-    circuit, responses = Circuit(wiring, controllers.Proportional()), survey(plant)
+    interconnection, responses = Interconnection(wiring, controllers.Proportional()), survey(plant)
     for gain, warnings in ((4.0, 0), (6.0, 1)):
         gains = np.full(4, gain)
-        checked = check(plant, responses=responses, circuit=circuit, gains=gains, epsilon=EPSILON)
+        checked = check(
+            plant,
+            responses=responses,
+            interconnection=interconnection,
+            gains=gains,
+            epsilon=EPSILON,
+        )
         assert len(checked.trajectory.warnings) == warnings
 
 

@@ -8,11 +8,10 @@ from fmu_tools.errors import FmuError
 from fmu_tools.runner import Runner
 from passivenet_fmi.agents.fleet import Fleet
 from passivenet_fmi.agents.prepare import prepare
-from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.network.samples import NoSteadyState
-from passivenet_fmi.probing.experiment import bring_to_rest
+from passivenet_fmi.probing.survey import survey
 from passivenet_fmi.synthesis.lab import Experiment
-from tests.support.plants import Linear, MockPlant, Nonlinear, Static, vehicle
+from tests.support.plants import Linear, MockPlant, Nonlinear, Static, bring_to_rest, vehicle
 from tests.support.scaled import random_shape, scaled_agent
 
 

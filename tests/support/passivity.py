@@ -5,9 +5,7 @@ from scipy import signal
 from scipy.linalg import block_diag
 
 from passivenet_fmi.cosim.response import column
-from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.network.compensation import Compensation, Washout
-from passivenet_fmi.probing.experiment import bring_to_rest
 from passivenet_fmi.probing.passivity.dynamics import (
     Findings,
     LinearModel,
@@ -15,8 +13,9 @@ from passivenet_fmi.probing.passivity.dynamics import (
     OperatingPoint,
 )
 from passivenet_fmi.probing.passivity.small_steps import local_dynamics
+from passivenet_fmi.probing.survey import survey
 from passivenet_fmi.synthesis.lab import Hints
-from tests.support.plants import Linear, MockPlant
+from tests.support.plants import Linear, MockPlant, bring_to_rest
 
 
 def measured(model, u=0.0, y=0.0, *, scale=0.05, **options):

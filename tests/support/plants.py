@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 from fmu_tools.errors import FmuError
 from passivenet_fmi.agents.plant import Limits
+from passivenet_fmi.probing.experiment import run_experiments
 
 
 class Linear:
@@ -121,3 +122,11 @@ class MockPlant:
             )
             if not tolerant:
                 raise self.faults[i]
+
+
+def bring_to_rest(plant, responses, experiments):
+    """Each agent's sample, fault or lack of a steady state; None where it has no experiment."""
+    ends = {
+        i: end for ends in run_experiments(plant, responses, experiments) for i, end in ends.items()
+    }
+    return [getattr(ends.get(i), "outcome", ends.get(i)) for i in range(len(experiments))]

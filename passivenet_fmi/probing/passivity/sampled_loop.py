@@ -7,7 +7,7 @@ sample, and the inputs are held until the next tick. Discrete systems are writte
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from scipy import linalg
 from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.network.compensation import Washout
 from passivenet_fmi.network.controllers import Controller
+from passivenet_fmi.network.edge_law import EdgeLaw
 from passivenet_fmi.network.wiring import Wiring
 from passivenet_fmi.probing.passivity.dynamics import (
     Complexes,
@@ -40,15 +41,7 @@ class Edges:
     def linearised(
         cls, controller: Controller, gains: Floats, errors: Floats, washout: Washout | None
     ) -> Edges:
-        count, order = len(gains), controller.state_count
-        jacobian = np.zeros((count, order + 1, order + 1))
-        if order:
-            jacobian = _jacobian_at_rest(controller, errors)
-        else:
-            jacobian[:, 0, 0] = controller.slope(errors)
-        jacobian[:, -1] *= gains[:, np.newaxis]
-        if washout is not None:
-            jacobian = _with_washout(jacobian, washout)
+        jacobian = EdgeLaw(controller, washout).linearised(errors, gains)
         return cls(
             jacobian[:, :-1, :-1], jacobian[:, :-1, -1], jacobian[:, -1, :-1], jacobian[:, -1, -1]
         )
@@ -67,47 +60,6 @@ class Edges:
             numerator[:, power:] += markov * denominator[:, :-power]
             column = np.einsum("eij,ej->ei", self.a, column)
         return numerator, denominator
-
-
-def _jacobian_at_rest(controller: Controller, errors: Floats) -> Floats:
-    """The derivatives of (rate, output) by (state, error), where the state rests."""
-
-    def evaluate(point: Floats) -> Floats:
-        state, z = point[:-1], point[-1]
-        return np.vstack([controller.rate(state, z), controller.output(state, z)])
-
-    point = np.vstack([np.zeros((controller.state_count, len(errors))), errors])
-    for _ in range(20):
-        jacobian = _differences(evaluate, point)
-        # An integrator's state is free, and the pseudo-inverse leaves it where it is.
-        move = np.einsum("eij,je->ie", np.linalg.pinv(jacobian[:, :-1, :-1]), evaluate(point)[:-1])
-        point[:-1] -= move
-        if np.abs(move).max() <= 1e-6 * np.abs(point[:-1]).max():
-            break
-    return _differences(evaluate, point)
-
-
-def _differences(function: Callable[[Floats], Floats], point: Floats) -> Floats:
-    size = 1e-4 * (float(np.abs(point).max()) or 1.0)
-    nudges = size * np.eye(len(point))[..., np.newaxis]
-    columns = [function(point + nudge) - function(point - nudge) for nudge in nudges]
-    return np.array(columns).transpose(2, 1, 0) / (2 * size)
-
-
-def _with_washout(plain: Floats, washout: Washout) -> Floats:
-    """Close m = controller(z − σ·(m − w)) with dw/dt = p·(m − w); w is the last state."""
-    count, order = len(plain), plain.shape[1] - 1
-    states = np.pad(plain[..., :-1], ((0, 0), (0, 0), (0, 2)))
-    memory, error = np.eye(order + 2)[-2:]
-    direct = plain[:, -1, -1:]
-    flow = (states[:, -1] + direct * (error + washout.sigma * memory)) / (
-        1 + washout.sigma * direct
-    )
-    seen = error - washout.sigma * (flow - memory)
-    closed = np.zeros((count, order + 2, order + 2))
-    closed[:, :order] = states[:, :-1] + plain[:, :-1, -1:] * seen[:, np.newaxis]
-    closed[:, -2], closed[:, -1] = washout.pole * (flow - memory), flow
-    return closed
 
 
 class Group(NamedTuple):

@@ -16,17 +16,25 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import FmuError
 from passivenet_fmi.agents.plant import Limits, Plant
+from passivenet_fmi.cosim.loop import NOISE_GAIN
 from passivenet_fmi.cosim.response import GRID, Response, column
+from passivenet_fmi.cosim.rest import Criteria, RestDetector
+from passivenet_fmi.cosim.sensitivity import Sensitivities
+from passivenet_fmi.cosim.state import OwnClocks, State
 from passivenet_fmi.network.samples import Sample
-from passivenet_fmi.probing.experiment import bring_to_rest
+from passivenet_fmi.probing.experiment import run_experiments
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, OperatingPoint
 from passivenet_fmi.probing.passivity.findings import assess
 from passivenet_fmi.probing.passivity.fitting import MAX_ORDER, StepData, fit_steps
+from passivenet_fmi.probing.step_response import FINE, reading_times, record
 from passivenet_fmi.synthesis.lab import Experiment
 
-# Whole multiples of the shortest step, four to an octave, so that constant steps fit in.
-STEPS = np.array([1.0] * 4 + [2.0 ** (k // 4) for k in range(4 * 40)])
-TIMES = np.cumsum(STEPS)
+# Forty octaves, in each agent's shortest step.
+TIMES = reading_times(FINE)[: FINE * 41]
+# A response has shown itself when an octave adds less than this share to it.
+_SHOWN = 0.01
+# Feedback may make an agent this many times quicker on its way to the operating point.
+_HASTE = 16.0
 ATTEMPTS = 3
 # A step is followed until the output has moved this many times further than it was meant to.
 LEASH = 30.0
@@ -35,11 +43,21 @@ CHUNK = 512
 
 @dataclass(frozen=True, eq=False)
 class _Trace:
-    """How far each output has moved from `start`, at the first `lengths` of `TIMES`."""
+    """How far each output has moved, at the first `lengths` of `TIMES`."""
 
-    start: Floats
     moves: Floats
     lengths: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Leash:
+    """Stops each agent whose output has left its `start` by more than `length`."""
+
+    start: Floats
+    length: Floats
+
+    def observe(self, state: State) -> None:
+        state.stop(np.abs(state.outputs - self.start) > self.length)
 
 
 def local_dynamics(
@@ -90,6 +108,17 @@ def _pace(limits: Limits, responses: Sequence[Response]) -> tuple[Floats, Floats
     fine = np.minimum(settling / 2**22, np.where(onset > GRID[0], onset / 2**12, np.inf))
     fine = 2.0 ** np.floor(np.log2(np.maximum(fine, settling / 2**36)))
     return np.where(crude, equal, fine), np.where(crude, equal, safe), settling
+
+
+def _feedback(responses: Sequence[Response], slopes: Floats, shortest: Floats) -> Floats:
+    """The feedback that brings each agent to its operating point.
+
+    One that starts to move as a lag does bears far more than its slope, and then rests sooner.
+    """
+    measured, scale = Sensitivities(responses), column(responses, "time_scale")
+    soon = np.maximum(scale / _HASTE, FINE * shortest)
+    like_a_lag = measured.at(soon / 2) / (soon / 2) > measured.at(scale) / scale / 2
+    return np.where(like_a_lag, np.clip(1 / measured.at(soon), slopes, 4 * _HASTE * slopes), slopes)
 
 
 def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
@@ -145,11 +174,16 @@ class _StepTest:
     ) -> None:
         self.plant, self.points = plant, points
         self.units, steps, settling = _pace(plant.limits, responses)
-        self.responses = [
-            response if step == response.safe_step else replace(response, safe_step=float(step))
-            for response, step in zip(responses, steps, strict=True)
-        ]
+        self.steps, self.responses = (
+            steps,
+            [
+                # A slow creep is common to the steps up and down, so it need not be looked for.
+                replace(response, safe_step=float(step), horizon=response.settling_time)
+                for response, step in zip(responses, steps, strict=True)
+            ],
+        )
         _, outputs, self.slopes, scales = np.array(points, dtype=float).T
+        self.feedback = _feedback(responses, self.slopes, self.units)
         self.noise = column(responses, "noise") + 4 * np.finfo(float).eps * np.abs(outputs)
         # Solvers' tolerances are relative, so a large output needs a large step too.
         self.reach = np.max([0.02 * scales, 2e3 * self.noise, 1e-4 * np.abs(outputs)], axis=0)
@@ -157,7 +191,12 @@ class _StepTest:
         self.stable = column(responses, "stable") > 0
         affordable = np.minimum(2**20 * steps, np.maximum(2 * settling, 2**13 * steps))
         self.longest = np.maximum(np.minimum(1024 * settling, affordable), 32 * self.units)
-        self.shortest = np.maximum(2 * settling, 32 * self.units)
+        self.shortest = np.maximum(settling, 32 * self.units)
+        # An agent that rings for ever has shown that after a few swings.
+        rings = np.isfinite(column(responses, "longest_step")) & ~column(
+            responses, "runs_away"
+        ).astype(bool)
+        self.longest = np.where(rings, np.minimum(self.longest, 64 * self.shortest), self.longest)
 
     def run(self, which: Bools, boldness: Floats) -> tuple[dict[int, LocalDynamics], Floats, Bools]:
         """The findings, how doubtful each is, and whether a larger step would likely help."""
@@ -166,13 +205,14 @@ class _StepTest:
         reach = self.reach * np.maximum(boldness, 1.0)
         self.resolution = self.reach * np.minimum(boldness, 1.0) / 10
         self.failures: dict[int, str] = {}
-        inputs, outputs = self._rest(which)
+        state = self._rest(which)
+        inputs, outputs, rested = state.inputs, state.outputs, state.taking_part
         size = np.minimum(self.reach * boldness * self.slopes, (high - low) / 4)
         size = np.where(high - inputs >= inputs - low, size, -size)
         first, second = np.clip(inputs + size, low, high), np.clip(inputs - size, low, high)
 
-        up = self._trace(first, outputs, LEASH * reach)
-        down = self._repeat(second, up, np.isfinite(outputs), 4 * LEASH * reach)
+        up = self._trace(state, first, LEASH * reach, self.longest, self._until_shown(state))
+        down = self._repeat(second, up, rested, 4 * LEASH * reach)
         span = np.where(first == second, np.inf, first - second)[:, np.newaxis]
         values = (up.moves - down.moves) / span
         errors = np.broadcast_to(3 * self.noise[:, np.newaxis] / np.abs(span), values.shape)
@@ -180,7 +220,7 @@ class _StepTest:
         fitted = _Fitted(which, self.units)
         unexplained, _ = fitted.fit(data, which, 1)
         # A step that noise has made large can saturate the input, and still look like a lag's.
-        unexplained |= which & np.isfinite(outputs) & (self.reach * boldness > self.small)
+        unexplained |= rested & (self.reach * boldness > self.small)
 
         if unexplained.any():
             middle = self._repeat((3 * first + second) / 4, down, unexplained, 4 * LEASH * reach)
@@ -206,56 +246,64 @@ class _StepTest:
                 found[agent] = replace(found[agent], input=u, output=y)
         return found, doubt, faint
 
-    def _rest(self, which: Bools) -> tuple[Floats, Floats]:
-        """Start these agents afresh and settle them. The others' outputs are NaN."""
+    def _rest(self, which: Bools) -> OwnClocks:
+        """Start these agents afresh and settle them. Those that rest are `taking_part`."""
         experiments = [
-            Experiment(point.input, point.output, point.slope, resolution) if wanted else None
-            for point, resolution, wanted in zip(self.points, self.resolution, which, strict=True)
+            Experiment(point.input, point.output, feedback, resolution) if wanted else None
+            for point, feedback, resolution, wanted in zip(
+                self.points, self.feedback, self.resolution, which, strict=True
+            )
         ]
         limits = self.plant.limits
         inputs = np.clip(0.0, limits.input_low, limits.input_high)
-        outputs = np.full(len(which), np.nan)
-        for agent, outcome in enumerate(bring_to_rest(self.plant, self.responses, experiments)):
-            if isinstance(outcome, Sample):
-                inputs[agent], outputs[agent] = outcome.input, outcome.output
-            elif isinstance(outcome, FmuError):
-                self.failures[agent] = failure_of(outcome)
-            elif outcome is not None:
-                self.failures[agent] = f"it did not rest at the operating point: {outcome.evidence}"
-        return inputs, outputs
+        outputs, times = np.full(len(which), np.nan), np.zeros(len(which))
+        for ends in run_experiments(self.plant, self.responses, experiments):
+            for agent, end in ends.items():
+                if isinstance(end, FmuError):
+                    self.failures[agent] = failure_of(end)
+                elif isinstance(found := end.outcome, Sample):
+                    inputs[agent], outputs[agent], times[agent] = (
+                        found.input,
+                        found.output,
+                        end.time,
+                    )
+                else:
+                    self.failures[agent] = (
+                        f"it did not rest at the operating point: {found.evidence}"
+                    )
+        return OwnClocks(self.plant, inputs, outputs, self.steps, np.isfinite(outputs), times)
+
+    def _until_shown(self, state: OwnClocks) -> RestDetector:
+        criteria = Criteria(
+            first_window=FINE * self.units,
+            relative=_SHOWN,
+            depth=1.0,
+            noise=NOISE_GAIN * self.noise,
+            earliest=self.shortest,
+        )
+        return RestDetector(state, criteria)
 
     def _repeat(self, inputs: Floats, earlier: _Trace, which: Bools, leash: Floats) -> _Trace:
         """Another step from the same rest, for as long as an earlier one."""
-        which = which & (earlier.lengths > 0)
-        start = self._rest(which)[1] if which.any() else np.full(len(which), np.nan)
-        return self._trace(inputs, start, leash, earlier.lengths)
+        state = self._rest(which & (earlier.lengths > 0))
+        return self._trace(state, inputs, leash, TIMES[earlier.lengths - 1] * self.units)
 
     def _trace(
-        self, inputs: Floats, start: Floats, leash: Floats, until: Ints | None = None
+        self, state: OwnClocks, inputs: Floats, leash: Floats, until: Floats, *watch: RestDetector
     ) -> _Trace:
-        count = len(inputs)
-        moves = np.zeros((len(TIMES), count))
-        lengths, turns = np.zeros((2, count), dtype=np.intp)
-        peak = np.zeros(count)
-        active = np.isfinite(start)
-        for k, (step, time) in enumerate(zip(STEPS, TIMES, strict=True)):
-            if not active.any():
-                break
-            read = self.plant.step(inputs, np.where(active, step * self.units, 0.0), tolerant=True)
-            failed = active & ~np.isfinite(read)
-            for agent in np.flatnonzero(failed).tolist():
-                self.failures[agent] = failure_of(self.plant.faults.get(agent))
-            active &= ~failed
-            moves[k] = np.where(active, read - start, 0.0)
-            lengths = np.where(failed, 0, lengths + active)
-            peak = np.maximum(peak, np.abs(moves[k]))
-            active &= peak <= leash
-            if until is not None:
-                active &= lengths < until
-            elif k >= 4:
-                now, visible = time * self.units, 0.01 * peak + 4 * self.noise
-                before, last = np.diff(moves[k - 2 : k + 1], axis=0)
-                turns += (before * last < 0) & (np.abs(last) > visible)
-                shown = (np.ptp(moves[k - 4 : k + 1], axis=0) <= visible) | (turns >= 12)
-                active &= (now < self.longest) & ~(shown & (now >= self.shortest))
-        return _Trace(start, moves.T, lengths)
+        outputs, lengths = record(
+            self.plant,
+            state,
+            inputs,
+            first=self.units,
+            per_octave=FINE,
+            until=np.minimum(until, TIMES[-1] * self.units),
+            observers=[_Leash(state.outputs, leash), *watch],
+        )
+        for agent in np.flatnonzero(state.failed).tolist():
+            self.failures[agent] = failure_of(self.plant.faults.get(agent))
+        lengths = np.where(state.failed, 0, lengths)
+        moves = np.pad(
+            outputs[:, 1:] - outputs[:, :1], ((0, 0), (0, len(TIMES) + 1 - outputs.shape[1]))
+        )
+        return _Trace(moves * (np.arange(len(TIMES)) < lengths[:, np.newaxis]), lengths)

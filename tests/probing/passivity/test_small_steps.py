@@ -5,10 +5,10 @@ import control
 import numpy as np
 import pytest
 
-from passivenet_fmi.cosim.survey import survey
 from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, OperatingPoint
 from passivenet_fmi.probing.passivity.findings import shortage_warnings
 from passivenet_fmi.probing.passivity.small_steps import local_dynamics
+from passivenet_fmi.probing.survey import survey
 from tests.support.passivity import measured, measured_linear, true_response
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static, vehicle
 

@@ -12,6 +12,10 @@ from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
+import passivenet_fmi as pn
+from passivenet_fmi.cosim.edges import Edges
+from passivenet_fmi.network.compensation import Washout
+from passivenet_fmi.network.edge_law import EdgeLaw
 from passivenet_fmi.report.result import AgentResult, Origin
 from passivenet_fmi.report.ssp.coupling import build_coupling
 from tests.support.exported import path_result
@@ -135,3 +139,22 @@ def test_it_is_valid_and_names_never_reach_its_sources(tmp_path):
         sources = [archive.read(name) for name in archive.namelist() if name.startswith("sources/")]
     assert len(sources) == 4
     assert not any(b"rich" in source or b"#error" in source for source in sources)
+
+
+@pytest.mark.parametrize("washout", [None, WASHOUT])
+@pytest.mark.parametrize(
+    "controller", [pn.Proportional(), pn.Saturating(0.5), pn.Cubic(3.0), pn.Lag(0.4), pn.Integral()]
+)
+def test_the_exported_law_is_the_one_that_the_master_steps(controller, washout, tmp_path):
+    described = {"kind": controller.kind, "parameters": controller.parameters}
+    result = path_result(PAIR, [7.0], controller=described, washout=washout)
+    errors = np.random.default_rng(2).normal(size=20)
+    edges, flows = Edges(EdgeLaw(controller, washout and Washout(**washout)), errors[:1]), []
+    for error in errors[:, None]:
+        edges.begin(np.array([7.0]), 0.1, stiffness=np.inf)
+        for _ in range(30):
+            bias, weights = edges.linearise()
+            edges.improve(error)
+        edges.commit()
+        flows.append(float((bias + weights * error)[0]))
+    assert Coupling(result, tmp_path).start().flows(errors, 0.1) == pytest.approx(flows, rel=1e-6)

@@ -1,14 +1,51 @@
-"""Keep outputs at the times asked for, in bounded memory."""
+"""Observers that record a run, in bounded memory."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.cosim.state import State
 
 # About 80 MB of outputs.
 KEPT_VALUES = 10_000_000
 _BLOCK_VALUES = 250_000
+
+
+class Span:
+    """The range that some signals have covered since they were at `start`."""
+
+    def __init__(self, values: Floats) -> None:
+        self.start, self._low, self._high = values.copy(), values.copy(), values.copy()
+
+    @property
+    def width(self) -> Floats:
+        return self._high - self._low
+
+    def include(self, values: Floats) -> None:
+        np.minimum(self._low, values, out=self._low)
+        np.maximum(self._high, values, out=self._high)
+
+    def reset(self, values: Floats, which: Bools | bool = True) -> None:
+        for kept in (self.start, self._low, self._high):
+            np.copyto(kept, values, where=which)
+
+
+class Readings:
+    """Keeps the outputs after every step, and stops each clock when it has its `wanted` number.
+
+    `counts` says how many each clock got. A clock that has stopped repeats its last outputs.
+    """
+
+    def __init__(self, state: State, wanted: int | Floats) -> None:
+        self.inputs, self.outputs = [state.inputs], [state.outputs]
+        self.counts, self._wanted = np.zeros(len(state.running), dtype=np.intp), wanted
+
+    def observe(self, state: State) -> None:
+        self.inputs.append(state.inputs)
+        self.outputs.append(state.outputs)
+        self.counts += state.running
+        state.stop(self.counts >= self._wanted)
 
 
 class Thinned:
@@ -20,7 +57,10 @@ class Thinned:
         self._rows: list[tuple[float, Floats]] = []
         self._last: tuple[float, Floats] | None = None
 
-    def __call__(self, time: float, outputs: Floats) -> None:
+    def observe(self, state: State) -> None:
+        self.add(float(state.time), state.outputs)
+
+    def add(self, time: float, outputs: Floats) -> None:
         self._last = time, outputs
         if self._count % self.stride == 0:
             if len(self._rows) >= self._max_rows and len(self._rows) % 2 == 0:
@@ -48,7 +88,8 @@ class Reporter:
         self._count, self._due = 0, 0.0
         self._before: tuple[float, Floats] | None = None
 
-    def __call__(self, time: float, outputs: Floats) -> None:
+    def observe(self, state: State) -> None:
+        time, outputs = float(state.time), state.outputs
         if self._interval is None:
             self._due = min(time, self._stop)
         while self._due <= time + 1e-12 * self._stop:

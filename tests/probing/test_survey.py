@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from passivenet_fmi.cosim.response import Sensitivities
-from passivenet_fmi.cosim.survey import survey
+from passivenet_fmi.cosim.sensitivity import Sensitivities
+from passivenet_fmi.probing.survey import survey
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static
 
 
@@ -103,3 +103,10 @@ def test_an_input_without_effect_is_recognised_and_a_faint_one_is_not():
 @pytest.mark.parametrize("gain", [1, -1])
 def test_a_step_downwards_shows_which_way_the_curve_runs(gain):
     assert response_of(Linear([gain], [1, 1]), low=-3, high=1).rising == (gain > 0)
+
+
+@pytest.mark.parametrize("curve", [lambda u: max(u - 5, 0), lambda u: min(u + 5, 0)])
+def test_an_input_that_acts_on_one_side_alone_is_not_called_ignored(curve):
+    response = response_of(Static(curve))
+    assert not response.ignores_input and response.rising
+    assert response_of(Static(lambda u: 2.0)).ignores_input

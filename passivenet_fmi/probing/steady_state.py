@@ -1,0 +1,192 @@
+"""Bring many agents to rest, each under a feedback and on a clock of its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from fmu_tools.errors import FmuError
+from passivenet_fmi.agents.plant import Plant
+from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
+from passivenet_fmi.cosim.coupling import OwnFeedback
+from passivenet_fmi.cosim.driver import integrate
+from passivenet_fmi.cosim.implicit import LinearlyImplicit
+from passivenet_fmi.cosim.loop import FIRST_STRIDE, NOISE_GAIN
+from passivenet_fmi.cosim.observers import Readings
+from passivenet_fmi.cosim.open_loop import OpenLoop
+from passivenet_fmi.cosim.response import SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.rest import DEPTH, Criteria, Motion, RestDetector
+from passivenet_fmi.cosim.sensitivity import Sensitivities
+from passivenet_fmi.cosim.settling import earliest_drift, earliest_rest
+from passivenet_fmi.cosim.state import OwnClocks
+from passivenet_fmi.cosim.step_size import StepSize, whole_ticks
+from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.probing.procedures import columns
+
+# Only the end of an experiment counts, so the way there may be rough, and the scheme may damp it.
+_RELATIVE_ERROR, _LEAD = 0.03, 0.8
+_STEP_BUDGET = 20_000
+# As shares of the loop's time scale: the first step, and the shortest.
+_FIRST_SHARE, _SHORTEST_SHARE = 1 / 16, 1 / 1024
+# At rest the input is held for this many steps, which double until they fill that time scale. A
+# move of this many times the uncertainty shows that the rest was the long steps' doing.
+_CHECK_STEPS, _REFUTED = 8, 10.0
+# This share of the resolution is always claimed. It costs nothing, and is a margin against motion
+# too slow to be seen.
+_MARGIN = 0.25
+
+
+class Setting(NamedTuple):
+    """u = clip(input + feedback·(output − y), low, high), with limits on the steps."""
+
+    input: float
+    output: float
+    feedback: float
+    resolution: float
+    low: float
+    high: float
+    max_step: float
+    shortest_step: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ending:
+    """A sample, a fault, or `evidence` that the agent did not rest; and the last input and step.
+
+    `shorter_step` is set where the agent rested only while its steps were long.
+    """
+
+    input: float
+    step: float
+    time: float
+    motion: Motion
+    sample: Sample | None = None
+    fault: FmuError | None = None
+    evidence: str = ""
+    shorter_step: float | None = None
+
+
+def settle_each(
+    plant: Plant, responses: Sequence[Response], settings: Mapping[int, Setting]
+) -> dict[int, Ending]:
+    """Start these agents afresh, run each until it rests, and check that with short steps."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        run = _settle(plant, responses, settings)
+        steps = run.state.last_step
+        moved = _hold(plant, run)
+        input_spread, spread = _uncertainties(run, moved)
+    refuted = moved > _REFUTED * np.maximum(_claimed(run.detector), run.detector.resolution)
+    state, endings = run.state, {}
+    for agent, setting in settings.items():
+        u, y, step = float(state.inputs[agent]), float(state.outputs[agent]), float(steps[agent])
+        motion = Motion(run.detector.motion[agent])
+        ending = partial(Ending, input=u, step=step, time=float(state.time[agent]), motion=motion)
+        if state.failed[agent] and agent in plant.faults:
+            endings[agent] = ending(fault=plant.faults[agent])
+        elif motion is not Motion.RESTS or state.failed[agent]:
+            endings[agent] = ending(evidence=_evidence(run, agent))
+        elif refuted[agent]:
+            endings[agent] = ending(
+                evidence=f"it rests under steps of {step:.3g} s, but moves by {moved[agent]:.3g} "
+                "under shorter ones",
+                shorter_step=_FIRST_SHARE * min(setting.max_step, float(run.quickest[agent])),
+            )
+        else:
+            sample = Sample(u, y, float(input_spread[agent]), float(spread[agent]))
+            endings[agent] = ending(sample=sample)
+    return endings
+
+
+class _Run(NamedTuple):
+    """`quickest` is the time scale of each agent's loop."""
+
+    state: OwnClocks
+    law: OwnFeedback
+    master: LinearlyImplicit
+    detector: RestDetector
+    quickest: Floats
+
+
+def _settle(plant: Plant, responses: Sequence[Response], settings: Mapping[int, Setting]) -> _Run:
+    which, fields = columns(settings, len(responses))
+    inputs, outputs, feedback, resolution, low, high, max_steps, shortest = fields
+    state = OwnClocks.started(plant, np.clip(0.0, low, high), max_steps, which)
+
+    measured, horizon = Sensitivities(responses), column(responses, "horizon")
+    quickest = np.minimum(column(responses, "time_scale"), measured.crossover(feedback))
+    shortest = np.max([shortest, state.tick, _SHORTEST_SHARE * quickest], axis=0)
+    way = np.maximum(np.abs(outputs - state.outputs) + np.abs(inputs) / feedback, resolution)
+    criteria = Criteria(
+        first_window=np.maximum(quickest, 2 * STRIDE * shortest),
+        resolution=resolution,
+        noise=NOISE_GAIN * measured.noise,
+        earliest=earliest_rest(plant.limits, responses),
+        earliest_drift=earliest_drift(responses),
+        horizon=lambda _: horizon,
+        expected=way,
+        largest=column(responses, "free_motion"),
+        max_steps=_STEP_BUDGET,
+    )
+    detector = RestDetector(state, criteria, 1 / feedback, stride=STRIDE)
+
+    law = OwnFeedback(inputs, outputs, feedback, low, high)
+    stride = FIRST_STRIDE * column(responses, "input_step")
+    master = LinearlyImplicit(law, measured, lead=_LEAD, stride=stride)
+    master.step_size = StepSize(
+        ToRest(
+            state, detector, share=_RELATIVE_ERROR, creep=_RELATIVE_ERROR * way, quickest=quickest
+        ),
+        first=_FIRST_SHARE * quickest,
+        shortest=shortest,
+        longest=column(responses, "longest_step"),
+    )
+    integrate(plant, master, (), [detector], state=state, until=8 * SUBSTEP_BUDGET * max_steps)
+    return _Run(state, law, master, detector, quickest)
+
+
+def _hold(plant: Plant, run: _Run) -> Floats:
+    """Hold the input of each agent at rest, and return how far its output still moves."""
+    state = run.state
+    state.taking_part &= run.detector.motion == Motion.RESTS
+    first = np.minimum(state.last_step, run.quickest) / 2**_CHECK_STEPS
+    steps = OpenLoop(state.inputs, lambda k: whole_ticks(first * 2**k, state.tick))
+    readings = Readings(state, _CHECK_STEPS)
+    integrate(plant, steps, (), [readings], state=state)
+    return np.asarray(np.ptp(readings.outputs, axis=0))
+
+
+def _claimed(detector: RestDetector) -> Floats:
+    left = np.maximum(detector.uncertainty, _MARGIN * detector.resolution)
+    return np.asarray(left + detector.noise / NOISE_GAIN)
+
+
+def _uncertainties(run: _Run, moved: Floats) -> tuple[Floats, Floats]:
+    """Those of the inputs and of the outputs."""
+    state, law, master, detector, quickest = run
+    spread = np.maximum(_claimed(detector), moved)
+    # Under strong feedback the input's own range says far more than feedback·spread does.
+    input_range = detector.widths[1] * law.gain
+    last = np.fmax(detector.windows.ranges[0], DEPTH * detector.resolution)
+    windows_left = np.maximum(1.0, detector.uncertainty / last)
+    unseen = spread / master.sensitivities.at(np.maximum(state.time, quickest) / 2)
+    input_spread = np.minimum(spread * law.gain, 2 * input_range * windows_left + unseen)
+    held = ((state.inputs == law.low) | (state.inputs == law.high)) & (input_range == 0)
+    return np.where(held, 0.0, input_spread), spread
+
+
+def _evidence(run: _Run, agent: int) -> str:
+    state, windows = run.state, run.detector.windows
+    where = f"after {state.time[agent]:.3g} s its output is {state.outputs[agent]:.6g}"
+    swinging = windows.swinging[agent]
+    if run.detector.motion[agent] == Motion.DIVERGES or state.failed[agent]:
+        return f"{where} and {'oscillates and grows' if swinging else 'runs away'}"
+    ranges = windows.ranges[2::-1, agent]
+    seen = ", ".join(f"{width:.3g}" for width in ranges[np.isfinite(ranges)])
+    limit = ". That is its stop_time" if state.has_reached(state.end)[agent] else ""
+    return (
+        f"{where} and still {'oscillates' if swinging else 'moves'}: by {seen or 'a lot'} in the "
+        f"last windows of time, each longer than the one before{limit}"
+    )

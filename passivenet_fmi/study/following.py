@@ -1,0 +1,27 @@
+"""The part of a simulation that runs beside the agents."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.agents.plant import Plant
+from passivenet_fmi.cosim.following import Followed, follow
+from passivenet_fmi.probing.survey import PRECISE, ROUGH, survey
+
+
+def survey_and_follow(
+    plant: Plant,
+    emit: Callable[[tuple[Floats, Floats]], None],
+    *,
+    stop: float,
+    tolerance: float | None,
+    **network: Any,
+) -> Followed | list[int]:
+    """Measure the agents, and follow the network until `stop`.
+
+    If some agents must be run in their spare way, nothing is emitted and they are returned.
+    """
+    responses = survey(plant, until=stop, accuracy=ROUGH if tolerance is None else PRECISE)
+    if inaccurate := [agent for agent, response in enumerate(responses) if response.needs_spare]:
+        return inaccurate
+    return follow(plant, emit, responses=responses, stop=stop, tolerance=tolerance, **network)
