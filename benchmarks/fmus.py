@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from passivenet_fmi.report.ssp.packing import pack_fmu
+from passivenet_fmi.export.packing import pack_fmu
 
 HERE = Path(__file__).parent
 

@@ -18,8 +18,8 @@ from benchmarks.search import Search
 from benchmarks.truth import INTERVAL, ROWS, STOP, fleet
 from fmu_tools.archive import open_fmu
 from fmu_tools.files import cache_folder
-from passivenet_fmi.report.ssp.coupling import build_coupling
-from passivenet_fmi.report.ssp.export import write_archive
+from passivenet_fmi.export.coupling import build_coupling
+from passivenet_fmi.export.ssp import write_archive
 
 log = logging.getLogger(__name__)
 

@@ -205,7 +205,7 @@ def probe(
 ) -> None:
     """Measure one FMU's steady states, time scale and passivity."""
     from fmu_tools.archive import open_fmu
-    from passivenet_fmi.agents.definitions import FmuAgent
+    from passivenet_fmi.model.agents import FmuAgent
     from passivenet_fmi.report.write import check_writable
     from passivenet_fmi.scenario.parameters import read_settings
     from passivenet_fmi.scenario.starter import agent_names
@@ -330,7 +330,7 @@ def export(
     quiet: Quiet = False,
 ) -> None:
     """Write a finished run as an SSP archive, for other masters."""
-    from passivenet_fmi.report.ssp import export_ssp
+    from passivenet_fmi.export.ssp import export_ssp
 
     with working(quiet=quiet) as progress:
         warnings = export_ssp(folder, out)

@@ -16,7 +16,7 @@ from passivenet_fmi.cli.terminal import say, say_json, say_list, say_table
 if TYPE_CHECKING:
     from fmu_tools.inspection import Entry, Inspection
     from passivenet_fmi.cosim.trajectory import Trajectory
-    from passivenet_fmi.network.wiring import Wiring
+    from passivenet_fmi.model.wiring import Wiring
     from passivenet_fmi.report.result import ProbeResult, Result
     from passivenet_fmi.scenario.starter import Starter
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.plant import Limits
 from passivenet_fmi.cosim.edges import Edges
 from passivenet_fmi.cosim.state import PerClock, State
-from passivenet_fmi.network.compensation import Compensation
-from passivenet_fmi.network.controllers import Controller
-from passivenet_fmi.network.edge_law import EdgeLaw
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.controllers import Controller
+from passivenet_fmi.model.edge_law import EdgeLaw
+from passivenet_fmi.model.wiring import Wiring
+from passivenet_fmi.plant.interface import Limits
 
 _MAX_ITERATIONS = 12
 # Newton's method stops at this share of the step's tolerance.
@@ -57,7 +57,7 @@ class NetworkCoupling:
         self, interconnection: Interconnection, limits: Limits, gains: Floats, outputs: Floats
     ) -> None:
         # SciPy is slow to import, and only the process that steps needs it.
-        from passivenet_fmi.network.laplacian import Laplacian
+        from passivenet_fmi.analysis.laplacian import Laplacian
 
         self.wiring = wiring = interconnection.wiring
         self.disturbance: Callable[[float], Floats] | None = None

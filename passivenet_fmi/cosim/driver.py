@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.state import PerClock, State
+from passivenet_fmi.plant.interface import Plant
 
 
 class Algorithm(Protocol):

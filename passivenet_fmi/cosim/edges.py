@@ -3,7 +3,7 @@
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.network.edge_law import EdgeLaw
+from passivenet_fmi.model.edge_law import EdgeLaw
 
 _NUDGE = 1e-6
 

@@ -5,10 +5,10 @@ from typing import Protocol
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.sensitivity import LearntSensitivities, Sensitivities, Step
 from passivenet_fmi.cosim.state import PerClock, State
 from passivenet_fmi.cosim.step_size import StepSize
+from passivenet_fmi.plant.interface import Plant
 
 # An input may move this many times as far as it has moved in one step before.
 _STRIDE_GROWTH = 3.0

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.coupling import Interconnection, NetworkCoupling
 from passivenet_fmi.cosim.driver import Event, Observer, integrate
 from passivenet_fmi.cosim.implicit import LinearlyImplicit
@@ -14,6 +13,7 @@ from passivenet_fmi.cosim.response import SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import SharedClock
 from passivenet_fmi.cosim.step_size import Accuracy, StepSize
+from passivenet_fmi.plant.interface import Plant
 
 # Nothing is known of the agents' own motion at the start, so the first step is at most 15 µs.
 _FIRST_STEP = 2.0**-16

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.state import PerClock, State
+from passivenet_fmi.plant.interface import Plant
 
 
 class OpenLoop:

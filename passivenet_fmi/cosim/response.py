@@ -30,7 +30,8 @@ class Response:
     `noise` is the range that the output covers while nothing moves.
     `safe_step` is the longest communication step that agrees with half of it; a `rigid` agent
     accepts no other. `longest_step` limits the master's own step, for agents that run away or
-    ring for ever. With `needs_spare` the agent proved inaccurate, and the rest means nothing.
+    ring for ever. With `needs_model_exchange` the agent proved inaccurate, and the rest means
+    nothing.
     """
 
     sensitivity: Sequence[float]
@@ -51,7 +52,7 @@ class Response:
     rigid: bool = False
     longest_step: float = math.inf
     ignores_input: bool = False
-    needs_spare: bool = False
+    needs_model_exchange: bool = False
     warning: str | None = None
 
 

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.plant import Limits, Plant
 from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
 from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.driver import Event, Observer
@@ -19,6 +18,7 @@ from passivenet_fmi.cosim.observers import Readings, Thinned
 from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY, SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.rest import NOISE_SHARE, WINDOW_GROWTH, Criteria, Motion, RestDetector
 from passivenet_fmi.cosim.trajectory import Trajectory
+from passivenet_fmi.plant.interface import Limits, Plant
 
 STEP_BUDGET = 300_000
 # The local error as a share of the motion. It keeps about 100 steps in a period of an oscillation.

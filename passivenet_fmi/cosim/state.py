@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.agents.plant import Plant
+from passivenet_fmi.plant.interface import Plant
 
 # One value for each clock. A shared clock uses plain floats, to spare NumPy's cost for each call.
 PerClock: TypeAlias = float | Floats

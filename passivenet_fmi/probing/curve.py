@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from passivenet_fmi.cosim.response import Response
-from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.synthesis.lab import Experiment
 from passivenet_fmi.synthesis.sample_set import SampleSet
 

@@ -6,10 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 from fmu_tools.errors import FmuError
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.cosim.rest import Motion
-from passivenet_fmi.network.samples import NoSteadyState, Sample
+from passivenet_fmi.model.samples import NoSteadyState, Sample
+from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.procedures import side_by_side
 from passivenet_fmi.probing.steady_state import Ending, Setting, settle_each
 from passivenet_fmi.synthesis.lab import Experiment

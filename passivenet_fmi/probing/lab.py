@@ -9,10 +9,10 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import FmuError
-from passivenet_fmi.agents.fmu_plant import Adapter
-from passivenet_fmi.network.samples import NoSteadyState, Sample
-from passivenet_fmi.probing.driver import Driver, without_faults
+from passivenet_fmi.model.samples import NoSteadyState, Sample
+from passivenet_fmi.plant.fmu_plant import Adapter
 from passivenet_fmi.probing.experiment import Finished, gentler, run_experiments
+from passivenet_fmi.probing.prober import Prober, without_faults
 from passivenet_fmi.synthesis.lab import Experiment, Hints
 
 _KIND = "steady-state"
@@ -26,16 +26,16 @@ class StoredLab:
     """
 
     def __init__(
-        self, driver: Driver, adapters: Sequence[Adapter], tables: Sequence[Sequence[Sample]]
+        self, prober: Prober, adapters: Sequence[Adapter], tables: Sequence[Sequence[Sample]]
     ) -> None:
-        self._driver, self._adapters, self._tables = driver, adapters, tables
-        self.measurable = np.isin(np.arange(len(adapters)), list(driver.keys))
+        self._prober, self._adapters, self._tables = prober, adapters, tables
+        self.measurable = np.isin(np.arange(len(adapters)), list(prober.keys))
         self.requested: Counter[int] = Counter()
 
     @property
     def measured(self) -> Counter[int]:
         """How many of each agent's experiments were run now, and not found in the store."""
-        return self._driver.measured[_KIND]
+        return self._prober.measured[_KIND]
 
     @cached_property
     def hints(self) -> Hints:
@@ -58,7 +58,7 @@ class StoredLab:
         requests = {int(i): Experiment(*map(float, values)) for i, values in experiments.items()}
         self.requested.update(list(requests))
         finished = without_faults(
-            self._driver.each(
+            self._prober.each(
                 run_experiments,
                 requests,
                 kind=_KIND,
@@ -69,7 +69,7 @@ class StoredLab:
         )
         for agent, (_, setback, _) in finished.items():
             if setback is not None:
-                self._driver.setbacks.setdefault(agent, setback)
+                self._prober.setbacks.setdefault(agent, setback)
         return {agent: end.outcome for agent, end in finished.items()}
 
     def given_input(self, agent: int, u: float) -> float:
@@ -77,12 +77,12 @@ class StoredLab:
 
     def _hint(self, field: str) -> Floats:
         values = np.full(len(self._adapters), np.nan)
-        for agent, response in self._driver.responses.items():
+        for agent, response in self._prober.responses.items():
             values[agent] = getattr(response, field)
         return values
 
     def _gentler(self, agent: int, experiment: Experiment, _: FmuError) -> Experiment:
-        nearer = gentler(experiment, self._driver.responses[agent])
+        nearer = gentler(experiment, self._prober.responses[agent])
         return nearer._replace(feedback=experiment.feedback / 4)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import FmuError
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
 from passivenet_fmi.cosim.coupling import OwnFeedback
 from passivenet_fmi.cosim.driver import integrate
@@ -23,7 +22,8 @@ from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.settling import earliest_drift, earliest_rest
 from passivenet_fmi.cosim.state import OwnClocks
 from passivenet_fmi.cosim.step_size import StepSize, whole_ticks
-from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.procedures import columns
 
 # Only the end of an experiment counts, so the way there may be rough, and the scheme may damp it.

@@ -8,7 +8,6 @@ import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
 from fmu_tools.errors import FmuError
-from passivenet_fmi.agents.plant import Plant
 from passivenet_fmi.cosim.driver import Observer, integrate
 from passivenet_fmi.cosim.loop import NOISE_GAIN
 from passivenet_fmi.cosim.observers import Readings
@@ -16,6 +15,7 @@ from passivenet_fmi.cosim.open_loop import OpenLoop
 from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY
 from passivenet_fmi.cosim.rest import Criteria, Motion, RestDetector
 from passivenet_fmi.cosim.state import OwnClocks
+from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.procedures import columns
 
 # Readings to an octave of time. The finer grid from half the first step halves the coarser's steps.

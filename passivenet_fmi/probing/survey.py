@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.plant import Limits, Plant
 from passivenet_fmi.cosim.loop import NOISE_GAIN
 from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response
 from passivenet_fmi.cosim.rest import Motion
+from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.procedures import side_by_side
 from passivenet_fmi.probing.scales import effect, scales, visible_above
 from passivenet_fmi.probing.step_response import (
@@ -93,13 +93,12 @@ class _DataSheet(NamedTuple):
     max_step: float
     suggested_step: float
     constant_step: bool
-    has_spare: bool
+    has_model_exchange: bool
 
     @classmethod
     def of(cls, limits: Limits, agent: int) -> "_DataSheet":
         low, high = float(limits.input_low[agent]), float(limits.input_high[agent])
         rest = min(max(0.0, low), high)
-        spare = limits.has_spare
         return cls(
             rest,
             ((rest - low) / 2, (high - rest) / 2),
@@ -107,7 +106,7 @@ class _DataSheet(NamedTuple):
             float(limits.max_step[agent]),
             float(limits.suggested_step[agent]),
             bool(limits.constant_step[agent]),
-            bool(spare if isinstance(spare, bool) else spare[agent]),
+            bool(np.broadcast_to(limits.has_model_exchange, len(limits.names))[agent]),
         )
 
 
@@ -170,7 +169,7 @@ class _Survey:
             self._noise,
             safe_step=self.pace.step,
             rigid=self.pace.rigid,
-            needs_spare=self.pace.given_up,
+            needs_model_exchange=self.pace.given_up,
             warning=self._warning(),
         )
 
@@ -248,7 +247,7 @@ class _Survey:
             pace.step = self._suggested(1.0) if pace.constant else self.sheet.max_step
             pace.unsafe = not pace.constant or math.isnan(self.sheet.suggested_step)
             pace.rigid, pace.screened = True, None
-        elif self.sheet.has_spare:
+        elif self.sheet.has_model_exchange:
             pace.given_up = True
         else:
             # No step of a test is longer than half of it.

@@ -8,7 +8,8 @@ import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.cosim.trajectory import Trajectory
-from passivenet_fmi.report.result import AgentResult, NextExperimentResult, Result
+from passivenet_fmi.report.record import AgentResult, NextExperimentResult
+from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.wording import gain_range
 
 Figure = dict[str, Any]

@@ -13,7 +13,8 @@ from fmu_tools.text import printable
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.report import figures, wording
 from passivenet_fmi.report.graph_figure import graph_views
-from passivenet_fmi.report.result import AgentResult, ProbeResult, Result
+from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.report.result import ProbeResult, Result
 
 _ALL_AGENTS_UP_TO = 36
 _CHOSEN_AGENTS = 12

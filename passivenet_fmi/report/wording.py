@@ -12,7 +12,7 @@ import numpy as np
 from passivenet_fmi.notebook import card, line_plot
 
 if TYPE_CHECKING:
-    from passivenet_fmi.report.result import EdgeResult, ProbeResult, Result
+    from passivenet_fmi.report.record import EdgeResult, ProbeRecord, RunRecord
 
 Facts = list[tuple[str, str]]
 
@@ -56,12 +56,12 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
 
-def gain_range(result: Result) -> tuple[float, float] | None:
+def gain_range(result: RunRecord) -> tuple[float, float] | None:
     gains = [edge.gain for edge in result.edges if edge.gain is not None]
     return (min(gains), max(gains)) if gains else None
 
 
-def gain_text(result: Result) -> tuple[str, str]:
+def gain_text(result: RunRecord) -> tuple[str, str]:
     """The gain, and the edges that it is for."""
     span = gain_range(result)
     if span is None:
@@ -71,11 +71,11 @@ def gain_text(result: Result) -> tuple[str, str]:
     return f"{number(span[0])} to {number(span[1])}", "edge by edge"
 
 
-def bound_text(result: Result) -> str:
+def bound_text(result: RunRecord) -> str:
     return "none" if result.bound is None else with_unit(upper(result.bound), result.unit)
 
 
-def error_text(result: Result) -> str:
+def error_text(result: RunRecord) -> str:
     if result.error is None:
         return "none"
     # An error just outside the tolerance must not be shown as equal to it.
@@ -83,11 +83,11 @@ def error_text(result: Result) -> str:
     return with_unit(text, result.unit)
 
 
-def epsilon_text(result: Result) -> str:
+def epsilon_text(result: RunRecord) -> str:
     return with_unit(f"{result.epsilon:.12g}", result.unit)
 
 
-def experiments_text(result: Result) -> str | None:
+def experiments_text(result: RunRecord) -> str | None:
     counts = [agent.experiments for agent in result.agents]
     if not any(counts):
         return None
@@ -96,18 +96,18 @@ def experiments_text(result: Result) -> str | None:
     return f"{text}; {reused:,} came from the store" if reused else text
 
 
-def other_warnings(result: Result) -> list[str]:
+def other_warnings(result: RunRecord) -> list[str]:
     """The warnings, without the reason for the verdict, which is shown beside the verdict."""
     return [warning for warning in result.warnings if warning != result.reason]
 
 
-def worst_edges(result: Result, most: int) -> list[EdgeResult]:
+def worst_edges(result: RunRecord, most: int) -> list[EdgeResult]:
     """The edges with the largest settled errors, worst first."""
     settled = (edge for edge in result.edges if edge.error is not None)
     return heapq.nlargest(most, settled, key=lambda edge: abs(edge.error or 0.0))
 
 
-def proven(result: Result) -> list[str]:
+def proven(result: RunRecord) -> list[str]:
     if result.bound is None:
         if result.verdict == "uncertified":
             return ["Nothing. No bound on the error was found."]
@@ -122,7 +122,7 @@ def proven(result: Result) -> list[str]:
     return lines
 
 
-def observed(result: Result) -> list[str]:
+def observed(result: RunRecord) -> list[str]:
     if result.convergence == "observed":
         when = f" by {number(result.settling_time, 3)} s" if result.settling_time else ""
         lines = [
@@ -141,7 +141,7 @@ def observed(result: Result) -> list[str]:
     return lines
 
 
-def assumed(result: Result) -> list[str]:
+def assumed(result: RunRecord) -> list[str]:
     lines = [sentence(assumption) for assumption in result.assumptions]
     if result.convergence == "assumed" and not any("passive" in line for line in lines):
         lines.append("The agents are passive, so that the loop settles. Nobody checked this.")
@@ -150,12 +150,12 @@ def assumed(result: Result) -> list[str]:
     return lines or ["Nothing further."]
 
 
-def controller_text(result: Result) -> str:
+def controller_text(result: RunRecord) -> str:
     settings = (f"{key} = {value:g}" for key, value in result.controller.parameters.items())
     return ", ".join([result.controller.kind, *settings])
 
 
-def compensation_text(result: Result) -> str | None:
+def compensation_text(result: RunRecord) -> str | None:
     parts = []
     if result.washout:
         sigma, pole = number(result.washout.sigma), number(result.washout.pole)
@@ -166,13 +166,13 @@ def compensation_text(result: Result) -> str | None:
     return "; ".join(parts) or None
 
 
-def period_text(result: Result) -> str | None:
+def period_text(result: RunRecord) -> str | None:
     if result.sample_period is None:
         return None
     return f"stable up to about {number(result.sample_period, 3)} s"
 
 
-def run_facts(result: Result) -> Facts:
+def run_facts(result: RunRecord) -> Facts:
     unreached = result.verdict == "not-settled" and result.bound is not None
     facts = [
         ("Gain", " ".join(gain_text(result))),
@@ -190,7 +190,7 @@ def run_facts(result: Result) -> Facts:
     return [(label, value) for label, value in facts if value is not None]
 
 
-def worst_edge_lines(result: Result, most: int = 5) -> list[str]:
+def worst_edge_lines(result: RunRecord, most: int = 5) -> list[str]:
     return [
         f"{edge.tail} - {edge.head}: error {with_unit(number(edge.error), result.unit)}, "
         f"gain {number(edge.gain)}"
@@ -198,7 +198,7 @@ def worst_edge_lines(result: Result, most: int = 5) -> list[str]:
     ]
 
 
-def next_experiment_lines(result: Result, most: int = 8) -> list[str]:
+def next_experiment_lines(result: RunRecord, most: int = 8) -> list[str]:
     lines = [
         f"{step.agent}: input {step.input:.6g}, output {step.output:.6g}"
         for step in result.next_experiments
@@ -206,7 +206,7 @@ def next_experiment_lines(result: Result, most: int = 8) -> list[str]:
     return first_few(lines, most)
 
 
-def probe_headline(result: ProbeResult) -> str:
+def probe_headline(result: ProbeRecord) -> str:
     if not result.agent.samples:
         return "No steady state was found."
     if not result.monotone:
@@ -216,7 +216,7 @@ def probe_headline(result: ProbeResult) -> str:
     return "The measured steady states are monotone."
 
 
-def probe_facts(result: ProbeResult) -> Facts:
+def probe_facts(result: ProbeRecord) -> Facts:
     agent = result.agent
     facts = [("Samples", f"{len(agent.samples):,}")]
     if agent.samples:
@@ -231,7 +231,7 @@ def probe_facts(result: ProbeResult) -> Facts:
     return facts
 
 
-def run_card(result: Result) -> str:
+def run_card(result: RunRecord) -> str:
     notes = [sentence(result.reason)] if result.reason else []
     notes += [f"Assumed: {line}" for line in assumed(result)]
     notes += [f"Measure next: {line}" for line in next_experiment_lines(result)]
@@ -239,7 +239,7 @@ def run_card(result: Result) -> str:
     return card(f"{result.verdict}: {HEADLINES[result.verdict]}", run_facts(result), notes=notes)
 
 
-def probe_card(result: ProbeResult) -> str:
+def probe_card(result: ProbeRecord) -> str:
     samples = np.array(sorted(result.agent.samples)).reshape(-1, 2)
     return card(
         f"{result.agent.name}: {probe_headline(result)}",

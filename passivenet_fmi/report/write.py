@@ -27,7 +27,8 @@ from passivenet_fmi.spreadsheet import guard
 if TYPE_CHECKING:
     from fmu_tools.arrays import Floats
     from passivenet_fmi.cosim.trajectory import Trajectory
-    from passivenet_fmi.report.result import ProbeResult, Record, Result
+    from passivenet_fmi.report.record import Record
+    from passivenet_fmi.report.result import ProbeResult, Result
 
 log = logging.getLogger(__name__)
 
@@ -170,7 +171,8 @@ def read_result(folder: str | PathLike[str]) -> Result:
     """Read the result.json of a finished run, given the file or its folder."""
     from pydantic import ValidationError
 
-    from passivenet_fmi.report.result import FORMAT, Result
+    from passivenet_fmi.report.record import FORMAT
+    from passivenet_fmi.report.result import Result
 
     path = Path(folder) if Path(folder).is_file() else Path(folder) / "result.json"
     again = "Give the folder that `passivenet run` wrote, or run the scenario again."

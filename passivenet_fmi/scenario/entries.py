@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fmu_tools.archive import Fmu, open_fmu
 from fmu_tools.errors import InputError
-from passivenet_fmi.agents.definitions import Agent, FmuAgent, ModelicaAgent, SampledAgent
+from passivenet_fmi.model.agents import Agent, FmuAgent, ModelicaAgent, SampledAgent
 from passivenet_fmi.scenario import limits
 from passivenet_fmi.scenario.document import Document, dotted
 from passivenet_fmi.scenario.parameters import read_columns

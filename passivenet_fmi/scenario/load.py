@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from fmu_tools.errors import InputError
-from passivenet_fmi.agents.network import EdgeError, Network
-from passivenet_fmi.network import controllers
+from passivenet_fmi.model import controllers
+from passivenet_fmi.model.network import EdgeError, Network
 from passivenet_fmi.scenario.document import Document, read_document
 from passivenet_fmi.scenario.entries import placed, read_agents
 from passivenet_fmi.scenario.graphs import read_edges

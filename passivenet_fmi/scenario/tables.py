@@ -9,8 +9,8 @@ import numpy as np
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.text import nearest
-from passivenet_fmi.network.samples import Sample
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.scenario import limits
 from passivenet_fmi.scenario.names import Names
 from passivenet_fmi.scenario.numerals import parse_number

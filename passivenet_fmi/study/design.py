@@ -10,23 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from passivenet_fmi.agents.network import Network
+from passivenet_fmi.analysis.dynamics import LocalDynamics
+from passivenet_fmi.analysis.passivity.findings import shortage_warnings
+from passivenet_fmi.analysis.sampled.period import SamplePeriod, longest_period
 from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.cosim.settling import Checked, Settling, check
-from passivenet_fmi.network.compensation import Compensation
-from passivenet_fmi.probing.passivity.dynamics import LocalDynamics, operating_points
-from passivenet_fmi.probing.passivity.findings import shortage_warnings
-from passivenet_fmi.probing.passivity.measure import measure_dynamics
-from passivenet_fmi.probing.passivity.passivation import design_passivated
-from passivenet_fmi.probing.passivity.period import SamplePeriod, longest_period
-from passivenet_fmi.study.bench import Bench, open_bench
+from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.network import Network
+from passivenet_fmi.probing.linear.measure import measure_dynamics
 from passivenet_fmi.study.judged import judged
 from passivenet_fmi.study.live import tune
 from passivenet_fmi.study.remarks import grouped, require_running
+from passivenet_fmi.study.session import Session, open_session
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
 from passivenet_fmi.synthesis.methods import Method, Problem, make_method
+from passivenet_fmi.synthesis.operating_points import operating_points
+from passivenet_fmi.synthesis.passivation.search import design_passivated
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ def synthesize(
         design = judged(
             design, settling, network.wiring, passivated=bool(study.passivate.all()), runs=runs
         )
-        warnings = (*study.bench.warnings, *design.warnings, *sampling.warnings)
+        warnings = (*study.session.warnings, *design.warnings, *sampling.warnings)
         return replace(design, sample_period=sampling.period, warnings=warnings)
 
 
@@ -76,19 +77,19 @@ class Sampling:
 class Study:
     """The steps of one design, on agents that are ready to run."""
 
-    def __init__(self, bench: Bench, network: Network, method: Method, epsilon: float) -> None:
-        self.bench, self.network, self.method, self.epsilon = bench, network, method, epsilon
-        self.runs = bool(bench.lab.measurable.all())
-        self.passivate = np.array([agent.passivate for agent in bench.preparation.agents])
+    def __init__(self, session: Session, network: Network, method: Method, epsilon: float) -> None:
+        self.session, self.network, self.method, self.epsilon = session, network, method, epsilon
+        self.runs = bool(session.lab.measurable.all())
+        self.passivate = np.array([agent.passivate for agent in session.preparation.agents])
 
     def design(self) -> Design:
         return design_passivated(
             self._design_from,
-            self.bench.lab,
+            self.session.lab,
             self.network.wiring,
             passivate=self.passivate,
             epsilon=self.epsilon,
-            measure=partial(measure_dynamics, self.bench.driver),
+            measure=partial(measure_dynamics, self.session.prober),
         )
 
     def check(self, design: Design) -> Checked:
@@ -103,7 +104,7 @@ class Study:
             gains=design.gains,
             epsilon=self.epsilon,
         )
-        return self.bench.driver.fleet.together(job)
+        return self.session.prober.fleet.together(job)
 
     def sampling(self, design: Design, settling: Settling | None = None) -> Sampling:
         """Test the agents about their steady state, and find the longest stable sample periods."""
@@ -116,8 +117,8 @@ class Study:
         if design.gains is None or inputs is None or outputs is None:
             return Sampling({})
         wiring = self.network.wiring
-        points = operating_points(self.bench.lab, inputs, outputs, self.epsilon, design.samples)
-        dynamics = measure_dynamics(self.bench.driver, points)
+        points = operating_points(self.session.lab, inputs, outputs, self.epsilon, design.samples)
+        dynamics = measure_dynamics(self.session.prober, points)
         log.info("Finding the longest stable sample period")
         plain, delayed = (
             longest_period(
@@ -141,7 +142,7 @@ class Study:
     def _too_slow(self, period: float | None) -> list[str]:
         """Name the agents that cannot be stepped as often as the controllers must run."""
         remarks = {}
-        for number, agent in enumerate(self.bench.driver.fleet.agents):
+        for number, agent in enumerate(self.session.prober.fleet.agents):
             adapter = agent.adapter
             step = adapter.max_step if adapter.max_step < math.inf else adapter.suggested_step
             if adapter.constant_step and period is not None and step > period:
@@ -160,7 +161,7 @@ class Study:
 
     @property
     def _responses(self) -> list[Response]:
-        return [response for _, response in sorted(self.bench.driver.responses.items())]
+        return [response for _, response in sorted(self.session.prober.responses.items())]
 
     def _interconnection(self, compensation: Compensation) -> Interconnection:
         return Interconnection(self.network.wiring, self.network.controller, compensation)
@@ -171,7 +172,7 @@ class Study:
             job = partial(
                 tune, self.method, problem, self._responses, self._interconnection(compensation)
             )
-            return self.bench.driver.fleet.together(job)
+            return self.session.prober.fleet.together(job)
         # Gains that cannot be checked by co-simulation can still be checked against the samples.
         if self.method.needs == "lab" or not self.runs:
             problem = replace(problem, lab=lab)
@@ -193,7 +194,7 @@ def open_study(
     method.check(network.controller, wiring, epsilon)
     if method.needs == "network":
         require_running(network, f"the method {method.name!r}")
-    with open_bench(
+    with open_session(
         network.agents, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
-    ) as bench:
-        yield Study(bench, network, method, epsilon)
+    ) as session:
+        yield Study(session, network, method, epsilon)

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 from passivenet_fmi.cosim.settling import Settling
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.study.verdict import judge
 from passivenet_fmi.synthesis.design import Design
 

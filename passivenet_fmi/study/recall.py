@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.agents.network import Network
-from passivenet_fmi.network.compensation import Compensation, OutputFeedback, Washout
+from passivenet_fmi.model.compensation import Compensation, OutputFeedback, Washout
+from passivenet_fmi.model.network import Network
 from passivenet_fmi.report.write import read_result
 from passivenet_fmi.study.remarks import asks_for_compensators
 from passivenet_fmi.synthesis.design import Design

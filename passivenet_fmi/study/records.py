@@ -8,34 +8,35 @@ from typing import Any
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
-from passivenet_fmi.agents.prepare import Prepared
+from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.cosim.settling import Checked, Settling
-from passivenet_fmi.network.samples import Sample
-from passivenet_fmi.probing.passivity.dynamics import LocalDynamics
-from passivenet_fmi.report import result as record
+from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.plant.prepare import Prepared
+from passivenet_fmi.report import record
+from passivenet_fmi.report.result import Result
 from passivenet_fmi.scenario.load import Scenario
-from passivenet_fmi.study.bench import Bench
 from passivenet_fmi.study.design import Sampling
+from passivenet_fmi.study.session import Session
 from passivenet_fmi.study.verdict import Judgement
 from passivenet_fmi.synthesis.design import Design
 
 
 def run_record(
     scenario: Scenario,
-    bench: Bench,
+    session: Session,
     design: Design,
     checked: Checked | None,
     sampling: Sampling,
     judgement: Judgement,
-) -> record.Result:
+) -> Result:
     network, washout = scenario.network, design.compensation.washout
     settling = checked.settling if checked and judgement.convergence == "observed" else None
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
-    adapters = {agent.name: agent.adapter for agent in bench.preparation.agents}
-    warnings = [*scenario.warnings, *judgement.warnings, *bench.warnings]
+    adapters = {agent.name: agent.adapter for agent in session.preparation.agents}
+    warnings = [*scenario.warnings, *judgement.warnings, *session.warnings]
     warnings += checked.trajectory.warnings if checked else ()
     warnings += [*design.warnings, *sampling.warnings]
-    return record.Result(
+    return Result(
         name=scenario.name,
         verdict=judgement.verdict,
         method=design.method,
@@ -52,13 +53,13 @@ def run_record(
         ],
         agents=[
             agent_record(
-                bench,
+                session,
                 agent,
                 design.samples[agent] if design.samples else (),
                 sampling.dynamics.get(agent),
                 step=_at(checked.max_steps if checked else None, agent),
                 formation=offset,
-                **_in_network(bench.preparation.agents[agent], agent, design, settling),
+                **_in_network(session.preparation.agents[agent], agent, design, settling),
             )
             for agent, offset in enumerate(network.wiring.offsets.tolist())
         ],
@@ -68,7 +69,7 @@ def run_record(
         ],
         warnings=list(dict.fromkeys(warnings)),
         assumptions=list(design.assumptions),
-        unit=bench.preparation.unit,
+        unit=session.preparation.unit,
         controller=record.ControllerResult(
             kind=network.controller.kind, parameters=network.controller.parameters
         ),
@@ -84,7 +85,7 @@ def run_record(
 
 
 def agent_record(
-    bench: Bench,
+    session: Session,
     agent: int,
     samples: Sequence[Sample],
     dynamics: LocalDynamics | None,
@@ -92,8 +93,8 @@ def agent_record(
     step: float | None = None,
     **fields: Any,
 ) -> record.AgentResult:
-    prepared, lab = bench.driver.fleet.agents[agent], bench.lab
-    adapter, response = prepared.adapter, bench.driver.responses.get(agent)
+    prepared, lab = session.prober.fleet.agents[agent], session.lab
+    adapter, response = prepared.adapter, session.prober.responses.get(agent)
     experiments = 0 if response is None else max(len(samples), lab.requested[agent])
     return record.AgentResult(
         name=prepared.name,

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from passivenet_fmi.agents.definitions import RunnableAgent, SampledAgent
-from passivenet_fmi.agents.network import Network
+from passivenet_fmi.model.agents import RunnableAgent, SampledAgent
+from passivenet_fmi.model.network import Network
 
 
 def grouped(names: Sequence[str], remarks: Mapping[int, str | None], *, most: int = 5) -> list[str]:

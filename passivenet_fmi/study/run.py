@@ -40,7 +40,7 @@ def run(
         settling = checked.settling if checked else None
         sampling = study.sampling(design, settling)
         judgement = judge(design, settling, network.wiring, passivated=bool(study.passivate.all()))
-        result = run_record(scenario, study.bench, design, checked, sampling, judgement)
+        result = run_record(scenario, study.session, design, checked, sampling, judgement)
     if out is not None:
         write_run(out, result, checked.trajectory if checked else None)
     return result

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.runner import Runner
-from passivenet_fmi.agents.fleet import Fleet
-from passivenet_fmi.agents.network import Network
-from passivenet_fmi.agents.prepare import prepare
 from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.observers import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
-from passivenet_fmi.network.compensation import Compensation
+from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.network import Network
+from passivenet_fmi.plant.fleet import Fleet
+from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.report.folder import simulation_folder
 from passivenet_fmi.report.write import simulation_writer
 from passivenet_fmi.study.following import survey_and_follow
@@ -32,8 +32,8 @@ log = logging.getLogger(__name__)
 MAX_ROWS = 100_000_000
 _JOBS = (
     "passivenet_fmi.study.following",
-    "passivenet_fmi.network.laplacian",
-    "passivenet_fmi.agents.fleet",
+    "passivenet_fmi.analysis.laplacian",
+    "passivenet_fmi.plant.fleet",
 )
 
 
@@ -102,7 +102,7 @@ def simulate(
         log.info("Co-simulating %d agents", wiring.agent_count)
         fleet = Fleet(preparation.agents, runner)
         while isinstance(followed := fleet.together(job, receive), list):
-            fleet.use_spare(followed)
+            fleet.use_model_exchange(followed)
 
     warnings += [*preparation.warnings, *runner.warnings, *grouped(wiring.names, fleet.remarks)]
     warnings += grouped(wiring.names, dict(enumerate(followed.agent_warnings)))

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from passivenet_fmi.cosim.settling import Settling
-from passivenet_fmi.network.wiring import Wiring
-from passivenet_fmi.report.result import Verdict
+from passivenet_fmi.model.wiring import Wiring
+from passivenet_fmi.report.record import Verdict
 from passivenet_fmi.synthesis.design import Design
 
 

@@ -6,8 +6,8 @@ The edges only pass input from agent to agent, so the inputs of a part sum to ze
 import numpy as np
 
 from fmu_tools.arrays import Bools
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.sample_set import SampleSet
 
 # Curves that are flat over this many samples, each far beyond the last, are taken to stay flat.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from passivenet_fmi.network import ragged
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.steady_state import SteadyState
+from passivenet_fmi.analysis import ragged
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.analysis.certificate import Certificate
+from passivenet_fmi.analysis.equilibrium import SteadyState
 from passivenet_fmi.synthesis.balance import Balance
-from passivenet_fmi.synthesis.certificate import Certificate
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
 from passivenet_fmi.synthesis.lab import Lab
 from passivenet_fmi.synthesis.planner import Neighbourhood, past_flat_stretch, propose

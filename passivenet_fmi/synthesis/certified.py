@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fmu_tools.arrays import Bools
-from passivenet_fmi.network.steady_state import SteadyState
+from passivenet_fmi.analysis.equilibrium import SteadyState
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.diagnosis import (

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.network.compensation import Compensation
-from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.notebook import card
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
 
-from passivenet_fmi.network.controllers import Controller
-from passivenet_fmi.network.wiring import Wiring, checked_gains
+from passivenet_fmi.model.controllers import Controller
+from passivenet_fmi.model.wiring import Wiring, checked_gains
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.certified import Certified
 from passivenet_fmi.synthesis.design import Design

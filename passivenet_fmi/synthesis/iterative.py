@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.network.controllers import Controller
+from passivenet_fmi.model.controllers import Controller
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.tuning import AIM, Tuner, TuningMethod

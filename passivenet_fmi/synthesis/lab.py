@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.network.samples import NoSteadyState, Sample
+from passivenet_fmi.model.samples import NoSteadyState, Sample
 
 
 class Experiment(NamedTuple):

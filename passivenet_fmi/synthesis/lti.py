@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
-from passivenet_fmi.network import ragged
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.analysis import ragged
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.balance import exact_balance
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.potential_gain import (

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.network import ragged
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.controllers import ROUNDING
-from passivenet_fmi.synthesis.certificate import Certificate
-from passivenet_fmi.synthesis.input_limits import Limit
+from passivenet_fmi.analysis import ragged
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.analysis.certificate import Certificate
+from passivenet_fmi.analysis.input_limits import Limit
+from passivenet_fmi.model.controllers import ROUNDING
 from passivenet_fmi.synthesis.sample_set import SampleSet
 from passivenet_fmi.synthesis.surrogate import TRUST, Surrogate
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.controllers import ROUNDING, Controller, covered_share
-from passivenet_fmi.network.wiring import Wiring
-from passivenet_fmi.synthesis.certificate import SAFETY
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.analysis.certificate import SAFETY
+from passivenet_fmi.model.controllers import ROUNDING, Controller, covered_share
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import SAMPLES_HOLD, SampleSet

@@ -10,8 +10,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from fmu_tools.errors import InputError
-from passivenet_fmi.network.controllers import Controller
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.model.controllers import Controller
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab, RunningNetwork
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.samples import NoSteadyState
-from passivenet_fmi.synthesis.input_limits import InputLimits
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.analysis.input_limits import InputLimits
+from passivenet_fmi.model.samples import NoSteadyState
 from passivenet_fmi.synthesis.lab import Experiment, Lab
 
 log = logging.getLogger(__name__)

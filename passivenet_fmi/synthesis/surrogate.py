@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.network import ragged
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.polylines import Tails, interpolate, monotone_points
-from passivenet_fmi.network.steady_state import SteadyState, SteadyStateSolver
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.analysis import ragged
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.analysis.equilibrium import SteadyState, SteadyStateSolver
+from passivenet_fmi.analysis.polylines import Tails, interpolate, monotone_points
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import SampleSet
 

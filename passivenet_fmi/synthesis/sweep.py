@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.network.controllers import Controller, Lag, Proportional
-from passivenet_fmi.synthesis.certificate import SAFETY
+from passivenet_fmi.analysis.certificate import SAFETY
+from passivenet_fmi.model.controllers import Controller, Lag, Proportional
 from passivenet_fmi.synthesis.design import SweepPoint
 
 

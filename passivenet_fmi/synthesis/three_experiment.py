@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.controllers import Proportional
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.model.controllers import Proportional
 from passivenet_fmi.synthesis.design import Design, NextExperiment
 from passivenet_fmi.synthesis.potential_gain import (
     design_for_rise,

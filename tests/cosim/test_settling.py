@@ -4,7 +4,7 @@ import pytest
 
 from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.settling import check
-from passivenet_fmi.network import controllers
+from passivenet_fmi.model import controllers
 from passivenet_fmi.probing.survey import survey
 from tests.support import truth
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static, vehicle

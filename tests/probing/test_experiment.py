@@ -6,9 +6,9 @@ import pytest
 
 from fmu_tools.errors import FmuError
 from fmu_tools.runner import Runner
-from passivenet_fmi.agents.fleet import Fleet
-from passivenet_fmi.agents.prepare import prepare
-from passivenet_fmi.network.samples import NoSteadyState
+from passivenet_fmi.model.samples import NoSteadyState
+from passivenet_fmi.plant.fleet import Fleet
+from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.probing.survey import survey
 from passivenet_fmi.synthesis.lab import Experiment
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static, bring_to_rest, vehicle

@@ -8,7 +8,8 @@ import pytest
 
 from passivenet_fmi.report import page, write
 from passivenet_fmi.report.folder import simulation_folder
-from passivenet_fmi.report.result import AgentResult, ProbeResult
+from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.report.result import ProbeResult
 from tests.support.results import linear_run
 
 RESULT, TRAJECTORY = linear_run(nx.path_graph(2))

@@ -16,7 +16,8 @@ from passivenet_fmi.report import figures, wording
 from passivenet_fmi.report.graph_figure import graph_views
 from passivenet_fmi.report.layout import positions
 from passivenet_fmi.report.page import agents_that_matter, run_page
-from passivenet_fmi.report.result import AgentResult, ProbeResult
+from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.report.result import ProbeResult
 from tests.support.results import linear_run
 
 

@@ -9,9 +9,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from fmu_tools.errors import InputError
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.report import write
-from passivenet_fmi.report.result import AgentResult, ProbeResult
+from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.scenario.tables import read_gains, read_samples
 from passivenet_fmi.spreadsheet import guard, unguard
 from tests.support.results import linear_run

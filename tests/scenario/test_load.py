@@ -8,9 +8,9 @@ import networkx as nx
 import pytest
 
 from fmu_tools.errors import InputError
-from passivenet_fmi.agents.definitions import FmuAgent, ModelicaAgent
-from passivenet_fmi.network.controllers import Saturating
-from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.model.agents import FmuAgent, ModelicaAgent
+from passivenet_fmi.model.controllers import Saturating
+from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.scenario import limits, schema
 from passivenet_fmi.scenario.load import Scenario, load_network, load_scenario
 from passivenet_fmi.scenario.starter import packaged

@@ -4,7 +4,7 @@ import pytest
 
 import passivenet_fmi as pn
 from fmu_tools.archive import open_fmu
-from passivenet_fmi.agents.prepare import prepare
+from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.scenario.parameters import read_settings
 from tests.support.faulty import edited, faulty_fmu
 

@@ -5,7 +5,7 @@ import pytest
 
 from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError
-from passivenet_fmi.agents.prepare import prepare
+from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.scenario.load import load_scenario
 from passivenet_fmi.scenario.parameters import read_settings
 from passivenet_fmi.scenario.starter import packaged, write_starter

@@ -2,7 +2,8 @@
 
 import hashlib
 
-from passivenet_fmi.report.result import AgentResult, EdgeResult, Origin, Result
+from passivenet_fmi.report.record import AgentResult, EdgeResult, Origin
+from passivenet_fmi.report.result import Result
 
 
 def agent(name, fmu, *, origin=(), **fields):

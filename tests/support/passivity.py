@@ -4,15 +4,15 @@ import numpy as np
 from scipy import signal
 from scipy.linalg import block_diag
 
-from passivenet_fmi.cosim.response import column
-from passivenet_fmi.network.compensation import Compensation, Washout
-from passivenet_fmi.probing.passivity.dynamics import (
+from passivenet_fmi.analysis.dynamics import (
     Findings,
     LinearModel,
     LocalDynamics,
     OperatingPoint,
 )
-from passivenet_fmi.probing.passivity.small_steps import local_dynamics
+from passivenet_fmi.cosim.response import column
+from passivenet_fmi.model.compensation import Compensation, Washout
+from passivenet_fmi.probing.linear.small_steps import local_dynamics
 from passivenet_fmi.probing.survey import survey
 from passivenet_fmi.synthesis.lab import Hints
 from tests.support.plants import Linear, MockPlant, bring_to_rest

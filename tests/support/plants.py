@@ -8,7 +8,7 @@ from scipy.integrate import odeint
 from scipy.linalg import expm
 
 from fmu_tools.errors import FmuError
-from passivenet_fmi.agents.plant import Limits
+from passivenet_fmi.plant.interface import Limits
 from passivenet_fmi.probing.experiment import run_experiments
 
 

@@ -17,9 +17,9 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 
-from passivenet_fmi.network.controllers import Proportional
-from passivenet_fmi.network.samples import NoSteadyState, Sample
-from passivenet_fmi.network.wiring import Wiring
+from passivenet_fmi.model.controllers import Proportional
+from passivenet_fmi.model.samples import NoSteadyState, Sample
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.lab import Hints
 from passivenet_fmi.synthesis.methods import Problem, make_method
 

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.network.controllers import Controller, Cubic, Lag, Proportional, Saturating
+from passivenet_fmi.model.controllers import Controller, Cubic, Lag, Proportional, Saturating
 from tests.support.truth import (
     FakeLab,
     Truth,

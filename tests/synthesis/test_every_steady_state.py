@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.network.controllers import Proportional
+from passivenet_fmi.model.controllers import Proportional
 from passivenet_fmi.synthesis.methods import Problem, make_method
 from tests.support.steady_states import Polyline, steady_errors
 from tests.support.truth import FakeLab, random_graph, wire

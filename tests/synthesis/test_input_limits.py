@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.network.controllers import Cubic, Lag, Proportional
+from passivenet_fmi.model.controllers import Cubic, Lag, Proportional
 from passivenet_fmi.synthesis.design import SweepPoint
 from passivenet_fmi.synthesis.sweep import tightened
 from tests.support.steady_states import Polyline, steady_errors

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fmu_tools.errors import InputError
-from passivenet_fmi.network.controllers import Controller, Integral, Proportional
+from passivenet_fmi.model.controllers import Controller, Integral, Proportional
 from passivenet_fmi.synthesis.methods import METHODS, Problem, make_method, method_options
 from tests.support.truth import wire
 

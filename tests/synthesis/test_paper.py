@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.network.boxes import Boxes
-from passivenet_fmi.network.controllers import Cubic, Proportional, Saturating
-from passivenet_fmi.network.samples import Sample
+from passivenet_fmi.analysis.boxes import Boxes
+from passivenet_fmi.model.controllers import Cubic, Proportional, Saturating
+from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.synthesis.lab import Experiment
 from passivenet_fmi.synthesis.potential_gain import least_potential, rise_bounds
 from tests.support.truth import (

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.network.controllers import Integral
+from passivenet_fmi.model.controllers import Integral
 from tests.support.truth import FakeLab, Truth, design_for, integrator, linear, vehicle, wire
 
 CURVES = [vehicle(1, 2), vehicle(0.3, -1), linear(2, 0.5)]

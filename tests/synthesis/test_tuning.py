@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.network.controllers import Cubic, Proportional, Saturating
+from passivenet_fmi.model.controllers import Cubic, Proportional, Saturating
 from passivenet_fmi.synthesis.iterative import direction
 from tests.support.truth import (
     FakeNetwork,

@@ -11,8 +11,8 @@ import pytest
 from lxml import etree
 
 import passivenet_fmi as pn
-from passivenet_fmi.agents.prepare import prepare
-from passivenet_fmi.report.ssp import export_ssp
+from passivenet_fmi.export.ssp import export_ssp
+from passivenet_fmi.plant.prepare import prepare
 from tests.support import outside
 from tests.support.command import passivenet
 from tests.support.faulty import faulty_fmu, linked_fmu

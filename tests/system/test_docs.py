@@ -11,7 +11,7 @@ import pytest
 from typer.main import get_command
 
 from passivenet_fmi.cli.commands import app
-from passivenet_fmi.report import result
+from passivenet_fmi.report import record
 from passivenet_fmi.scenario.schema import SECTIONS
 from tests.support import samples_in_docs
 from tests.support.command import user_environment
@@ -82,7 +82,7 @@ def undocumented(words, page):
 def test_the_reference_names_every_key_field_and_option():
     keys = [key for section in SECTIONS.values() for key in section.model_fields]
     assert undocumented(keys, "scenario.md") == []
-    records = result.Record.__subclasses__()
+    records = record.Record.__subclasses__()
     fields = [f.alias or name for record in records for name, f in record.model_fields.items()]
     assert undocumented(fields, "results.md") == []
     commands = get_command(app).commands

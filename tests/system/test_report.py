@@ -4,7 +4,8 @@ import networkx as nx
 import pytest
 from lxml import html
 
-from passivenet_fmi.report.result import AgentResult, ProbeResult
+from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.report.write import write_probe, write_run
 from tests.support.browser import open_page
 from tests.support.results import linear_run

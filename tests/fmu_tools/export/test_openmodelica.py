@@ -15,7 +15,7 @@ import passivenet_fmi as pn
 from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError, RunError
 from fmu_tools.export import build_fmu, openmodelica
-from passivenet_fmi.agents.prepare import prepare
+from passivenet_fmi.plant.prepare import prepare
 from tests.support import mock_omc, outside
 from tests.support.faulty import edited
 from tests.support.modelica import hide_installed_libraries, simulate

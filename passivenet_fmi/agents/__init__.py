@@ -1,1 +1,0 @@
-"""The black box: start it, hold an input for a step, read the output."""

@@ -1,0 +1,1 @@
+"""Arithmetic on measurements: equilibria, certificates, passivity and sampled stability."""

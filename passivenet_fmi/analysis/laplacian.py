@@ -1,0 +1,78 @@
+"""Sparse solves with a graph's weighted Laplacian plus a positive diagonal."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import cg, splu
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.model.wiring import Wiring
+
+_MAX_BANDWIDTH = 128
+
+
+class Laplacian:
+    """Factors diag(diagonal) + E·diag(weights)·Eᵀ, which is symmetric and positive definite.
+
+    Paths, cycles and grids can be ordered into a narrow band, where LAPACK's Cholesky costs far
+    less for each call than a general sparse solver. Where all agents are a few hops apart and the
+    graph has many cycles, any factors fill in, and conjugate gradients converge quickly.
+    """
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
+        pattern = sparse.csr_array(wiring.incidence @ wiring.incidence.T)
+        self._order = np.asarray(reverse_cuthill_mckee(pattern, symmetric_mode=True), dtype=np.intp)
+        self._rank = np.argsort(self._order)
+        tails, heads = self._rank[wiring.tails], self._rank[wiring.heads]
+        self._band_places = np.abs(tails - heads), np.minimum(tails, heads)
+        self._bandwidth = int(self._band_places[0].max())
+        count = wiring.agent_count
+        self._iterate = (
+            self._bandwidth > _MAX_BANDWIDTH
+            and wiring.edge_count > count + 1000
+            and wiring.hops.max() < 4 * np.log2(count)
+        )
+
+    def factor(self, diagonal: Floats, weights: Floats) -> Callable[[Floats], Floats]:
+        """Return a function that solves the system for a right-hand side."""
+        degrees = self._wiring.weighted_degrees(weights)
+        # A diagonal that rounding would swallow leaves the matrix singular.
+        main = degrees + np.maximum(diagonal, 1e-14 * degrees)
+        if self._bandwidth <= _MAX_BANDWIDTH:
+            band = np.zeros((self._bandwidth + 1, len(main)), order="F")
+            band[0] = main[self._order]
+            band[self._band_places] = -weights
+            cholesky, failed = dpbtrf(band, lower=1, overwrite_ab=1)
+            if not failed:
+                order, rank = self._order, self._rank
+                return lambda right: dpbtrs(cholesky, right[order], 1)[0][rank]
+        return self._factor_sparse(main, weights)
+
+    def _factor_sparse(self, main: Floats, weights: Floats) -> Callable[[Floats], Floats]:
+        wiring = self._wiring
+        agents = np.arange(wiring.agent_count)
+        rows = np.concatenate([agents, wiring.tails, wiring.heads])
+        columns = np.concatenate([agents, wiring.heads, wiring.tails])
+        matrix = sparse.csc_array((np.concatenate([main, -weights, -weights]), (rows, columns)))
+
+        @cache
+        def factored() -> Callable[[Floats], Floats]:
+            options = {"SymmetricMode": True}
+            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+            return lambda right: np.asarray(factors.solve(right))
+
+        def solve(right: Floats) -> Floats:
+            if self._iterate:
+                scaling = sparse.diags_array(1 / main)
+                solution, failed = cg(matrix, right, rtol=1e-11, maxiter=1000, M=scaling)
+                if not failed:
+                    return np.asarray(solution)
+                self._iterate = False
+            return factored()(right)
+
+        return solve

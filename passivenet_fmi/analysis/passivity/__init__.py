@@ -1,0 +1,1 @@
+"""Passivity from frequency responses, recorded trajectories and equations."""

@@ -1,0 +1,1 @@
+"""Stability of the loop under a sampled controller."""

@@ -1,0 +1,1 @@
+"""A finished run for other tools: an SSP archive, with the edges as one coupling FMU."""

@@ -1,0 +1,1 @@
+"""What the user describes: agents, ports, the network and its controllers."""

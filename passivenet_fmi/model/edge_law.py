@@ -1,0 +1,79 @@
+"""The law of an edge, from its error to its flow. The master and the analysis both use this one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi.model.compensation import Washout
+from passivenet_fmi.model.controllers import Controller, Proportional
+
+# Near the cube root of the rounding unit, where a central difference is most accurate.
+_NUDGE = 1e-5
+_NEWTON_ROUNDS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeLaw:
+    """flow = gain·controller(argument), where argument = error − sigma·(flow − smoothed).
+
+    `smoothed` follows the flow at the washout's pole. The equations are written in terms of the
+    argument, since they then have no algebraic loop. A *point* has a column for each edge, and
+    these rows: the controller's states, `smoothed` if there is a washout, and the argument.
+    """
+
+    controller: Controller
+    washout: Washout | None = None
+
+    @property
+    def state_count(self) -> int:
+        return self.controller.state_count + (self.washout is not None)
+
+    @property
+    def is_proportional(self) -> bool:
+        return type(self.controller) is Proportional and self.washout is None
+
+    def start(self, errors: Floats) -> Floats:
+        """The point at time zero, with a first guess of the argument."""
+        point = np.zeros((self.state_count + 1, len(errors)))
+        point[-1] = errors if self.washout is None else 0.0
+        return point
+
+    def evaluate(self, point: Floats, gains: Floats) -> Floats:
+        """The rates of the states, then the flow, then the error that leads to this argument."""
+        own, argument = point[: self.controller.state_count], point[-1]
+        rates = self.controller.rate(own, argument)
+        flow = gains * self.controller.output(own, argument)
+        if self.washout is None:
+            return np.vstack([rates, flow, argument])
+        washed = flow - point[-2]
+        error = argument + self.washout.sigma * washed
+        return np.vstack([rates, self.washout.pole * washed, flow, error])
+
+    def jacobian(self, point: Floats, gains: Floats, scale: float) -> Floats:
+        """For each edge, the derivatives of `evaluate` by the point. `scale` is a typical error."""
+        columns = []
+        for row, values in enumerate(point):
+            nudge = np.zeros_like(point)
+            nudge[row] = _NUDGE * (np.abs(values) + scale)
+            rise = self.evaluate(point + nudge, gains) - self.evaluate(point - nudge, gains)
+            columns.append(rise / (2 * nudge[row]))
+        return np.array(columns).transpose(2, 1, 0)
+
+    def linearised(self, errors: Floats, gains: Floats) -> Floats:
+        """For each edge at rest, the matrix [[a, b], [c, d]] from its error to its flow."""
+        point, scale = self.start(errors), float(np.abs(errors).max()) or 1.0
+        point[-1] = errors
+        for _ in range(_NEWTON_ROUNDS if self.state_count else 0):
+            # An integrator's state is free, and the pseudo-inverse leaves it where it is.
+            inverse = np.linalg.pinv(self.jacobian(point, gains, scale)[:, :-2, :-1])
+            move = np.einsum("eij,je->ie", inverse, self.evaluate(point, gains)[:-2])
+            point[:-1] -= move
+            if np.abs(move).max() <= _NUDGE * np.abs(point[:-1]).max():
+                break
+        jacobian = self.jacobian(point, gains, scale)
+        # The last row says how the error moves; solve it for the argument, and put that in.
+        error = jacobian[:, -1:]
+        argument = np.concatenate([-error[..., :-1], np.ones_like(error[..., -1:])], axis=2)
+        by_state = np.pad(jacobian[:, :-1, :-1], ((0, 0), (0, 0), (0, 1)))
+        return np.asarray(by_state + jacobian[:, :-1, -1:] * argument / error[..., -1:])

@@ -1,1 +1,0 @@
-"""Graphs, formations, edge controllers and steady-state problems: pure mathematics."""

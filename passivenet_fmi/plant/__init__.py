@@ -1,0 +1,1 @@
+"""Running agents behind one interface."""

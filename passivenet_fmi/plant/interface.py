@@ -1,0 +1,62 @@
+"""Running agents, as probing and the master see them."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from fmu_tools.arrays import Bools, Floats
+from fmu_tools.errors import FmuError
+from passivenet_fmi.model.ports import PortLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """What the agents' data sheets say about driving them, in terms of the network's u.
+
+    `input_nominal` is a typical size of the input. `max_step` is the user's limit, or infinity.
+    `suggested_step` is the agent's own default, or NaN. Where `constant_step` is set, the agent
+    keeps one communication step from start to end. Where `has_model_exchange` is set, that side is
+    used if its steps prove inaccurate. `usual_duration` is how long its maker runs it.
+    It may not be run past `stop_time`. All times are in seconds from the agent's start.
+    """
+
+    names: tuple[str, ...]
+    input_low: Floats
+    input_high: Floats
+    input_nominal: Floats
+    max_step: Floats
+    suggested_step: Floats
+    constant_step: Bools
+    has_model_exchange: Bools | bool = False
+    usual_duration: Floats | float = 0.0
+    stop_time: Floats | float = math.inf
+    ports: int = 1
+
+    @property
+    def layout(self) -> PortLayout:
+        return PortLayout(len(self.names), self.ports)
+
+
+class Plant(Protocol):
+    """A group of black boxes, each with one input u and one output y.
+
+    The calls and their order are those of `fmu_tools.shard.Shard`. Inputs must lie within the
+    limits; offsets, signs and units are applied behind this interface.
+    """
+
+    @property
+    def limits(self) -> Limits: ...
+
+    @property
+    def faults(self) -> dict[int, FmuError]: ...
+
+    def start(
+        self,
+        inputs: Floats,
+        max_steps: Floats,
+        *,
+        which: Bools | None = None,
+        tolerant: bool = False,
+    ) -> Floats: ...
+
+    def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats: ...

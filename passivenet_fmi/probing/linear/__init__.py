@@ -1,0 +1,1 @@
+"""An agent's linear dynamics about an operating point, from small steps."""

@@ -1,0 +1,311 @@
+"""Measure local dynamics: from rest at an operating point, step the input up, and then down.
+
+The difference of the two responses is free of drift and of even nonlinearity. Where it is not that
+of a first-order agent, or the steps are large, a third step in between shows how much of it is
+nonlinear. The loop is open during a step, so an unstable agent is followed only until it leaves the
+operating point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats, Ints
+from fmu_tools.errors import FmuError
+from passivenet_fmi.analysis.dynamics import LocalDynamics, OperatingPoint
+from passivenet_fmi.cosim.loop import NOISE_GAIN
+from passivenet_fmi.cosim.response import GRID, Response, column
+from passivenet_fmi.cosim.rest import Criteria, RestDetector
+from passivenet_fmi.cosim.sensitivity import Sensitivities
+from passivenet_fmi.cosim.state import OwnClocks, State
+from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.plant.interface import Limits, Plant
+from passivenet_fmi.probing.experiment import run_experiments
+from passivenet_fmi.probing.linear.assessment import assess
+from passivenet_fmi.probing.linear.fitting import MAX_ORDER, StepData, fit_steps
+from passivenet_fmi.probing.step_response import FINE, reading_times, record
+from passivenet_fmi.synthesis.lab import Experiment
+
+# Forty octaves, in each agent's shortest step.
+TIMES = reading_times(FINE)[: FINE * 41]
+# A response has shown itself when an octave adds less than this share to it.
+_SHOWN = 0.01
+# Feedback may make an agent this many times quicker on its way to the operating point.
+_HASTE = 16.0
+ATTEMPTS = 3
+# A step is followed until the output has moved this many times further than it was meant to.
+LEASH = 30.0
+CHUNK = 512
+
+
+@dataclass(frozen=True, eq=False)
+class _Trace:
+    """How far each output has moved, at the first `lengths` of `TIMES`."""
+
+    moves: Floats
+    lengths: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Leash:
+    """Stops each agent whose output has left its `start` by more than `length`."""
+
+    start: Floats
+    length: Floats
+
+    def observe(self, state: State) -> None:
+        state.stop(np.abs(state.outputs - self.start) > self.length)
+
+
+def local_dynamics(
+    plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
+) -> list[LocalDynamics]:
+    """Measure every agent. One that fails, or is lost in noise, gets a finding that says so."""
+    test = _StepTest(plant, responses, points)
+    count = len(points)
+    best: dict[int, LocalDynamics] = {}
+    least, change = np.full(count, np.inf), np.ones(count)
+    boldness, pending = np.ones(count), np.ones(count, dtype=bool)
+    for attempt in range(ATTEMPTS):
+        found, doubt, faint = test.run(pending, boldness)
+        better = pending & ((doubt < least) | (attempt == 0))
+        best.update((agent, found[agent]) for agent in np.flatnonzero(better).tolist())
+        least = np.where(better, doubt, least)
+        pending &= least > 0.01
+        if not pending.any():
+            break
+        # Noise wants larger steps and nonlinearity smaller ones. A wrong guess is turned round.
+        guess = np.where(faint, 30.0, 1 / 16)
+        change = np.where(better | np.isinf(least), guess, 1 / change**2)
+        boldness *= change
+    return [best[agent] for agent in range(count)]
+
+
+def failure_of(fault: FmuError | None) -> str:
+    if fault is None:
+        return "its output was not finite"
+    return f"the FMU failed in {fault.call} at t = {fault.time:.6g} s ({fault.cause})"
+
+
+def _pace(limits: Limits, responses: Sequence[Response]) -> tuple[Floats, Floats, Floats]:
+    """Each agent's shortest step in the test, its longest at once, and its time to settle."""
+    scale, safe = column(responses, "time_scale"), column(responses, "safe_step")
+    settling, sensitivity = column(responses, "settling_time"), column(responses, "sensitivity")
+    # A crude solver is one linear system only while all its steps are equal, and shorter steps
+    # than the safe one bring it nearer to what it models.
+    crude = limits.constant_step | (safe < limits.max_step) | (safe <= scale / 512)
+    refined = safe / 2.0 ** np.ceil(np.log2(safe.clip(max=1e30) * 512 / scale)).clip(0, 9)
+    equal = np.where(column(responses, "rigid"), safe, refined)
+
+    # An agent with no dynamics that the survey could see is watched for a second.
+    settling = np.where(~crude & (settling <= 2 * GRID[0]), 1.0, settling)
+    slowest = np.searchsorted(GRID, settling).clip(max=len(GRID) - 1)
+    full = sensitivity[np.arange(len(sensitivity)), slowest, np.newaxis]
+    onset = GRID[np.argmax(sensitivity - sensitivity[:, :1] >= 0.01 * full, axis=1)]
+    fine = np.minimum(settling / 2**22, np.where(onset > GRID[0], onset / 2**12, np.inf))
+    fine = 2.0 ** np.floor(np.log2(np.maximum(fine, settling / 2**36)))
+    return np.where(crude, equal, fine), np.where(crude, equal, safe), settling
+
+
+def _feedback(responses: Sequence[Response], slopes: Floats, shortest: Floats) -> Floats:
+    """The feedback that brings each agent to its operating point.
+
+    One that starts to move as a lag does bears far more than its slope, and then rests sooner.
+    """
+    measured, scale = Sensitivities(responses), column(responses, "time_scale")
+    soon = np.maximum(scale / _HASTE, FINE * shortest)
+    like_a_lag = measured.at(soon / 2) / (soon / 2) > measured.at(scale) / scale / 2
+    return np.where(like_a_lag, np.clip(1 / measured.at(soon), slopes, 4 * _HASTE * slopes), slopes)
+
+
+def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
+    """Count the nonlinearity as error, and end each record where it takes over."""
+    # For a term like y·|y| or y³, the difference is wrong by 5 to 8 times the bend.
+    nonlinear = 12 * np.maximum.accumulate(np.maximum(bend - data.errors, 0.0), axis=1)
+    was_linear = np.cumsum(nonlinear + data.errors < 0.05 * data.envelope, axis=1) >= 12
+    over = was_linear & (nonlinear > 0.2 * data.envelope)
+    ends = np.where(over.any(axis=1), over.argmax(axis=1), len(TIMES))
+    lengths = np.min([data.lengths, lengths, ends], axis=0)
+    return StepData(TIMES, data.values, data.errors + nonlinear, lengths)
+
+
+class _Fitted:
+    """The findings of one attempt, how doubtful each is, and whether a larger step would help."""
+
+    def __init__(self, which: Bools, units: Floats) -> None:
+        self.found: dict[int, LocalDynamics] = {}
+        self.doubt, self.faint, self._units = np.full(len(which), np.inf), which.copy(), units
+
+    def fit(self, data: StepData, which: Bools, max_order: int) -> tuple[Bools, Bools]:
+        """Return the agents whose fit leaves more than noise, and those whose fit is unfounded."""
+        unexplained, unfounded = np.zeros((2, len(which)), dtype=bool)
+        usable = np.flatnonzero(which & (data.lengths >= 12))
+        usable = usable[data.take(usable).envelope[:, -1] > 0]
+        for start in range(0, len(usable), CHUNK):
+            agents = usable[start : start + CHUNK]
+            chunk = data.take(agents).trimmed()
+            for fit in fit_steps(chunk, max_order):
+                part, rows = chunk.take(fit.rows), agents[fit.rows]
+                noise = (part.errors[:, 0] + fit.floor) / part.envelope[:, -1]
+                unexplained[rows] = fit.floor > part.errors[:, 0]
+                results = assess(fit, part, self._units[rows])
+                for row, share, result in zip(rows.tolist(), noise, results, strict=True):
+                    unfounded[row] = result is None
+                    if result is not None:
+                        self.found[row], self.faint[row] = result, share > 2e-3
+                        self.doubt[row] = np.inf if result.failure else max(result.error, 5 * share)
+        return unexplained, unfounded
+
+    def refit(self, data: StepData, which: Bools) -> None:
+        """Allow as many poles as it takes, and then fewer until the record supports them."""
+        for max_order in (MAX_ORDER, 3, 2, 1):
+            which = self.fit(data, which, max_order)[1]
+
+
+class _StepTest:
+    def __init__(
+        self,
+        plant: Plant,
+        responses: Sequence[Response],
+        points: Sequence[OperatingPoint],
+    ) -> None:
+        self.plant, self.points = plant, points
+        self.units, steps, settling = _pace(plant.limits, responses)
+        self.steps, self.responses = (
+            steps,
+            [
+                # A slow creep is common to the steps up and down, so it need not be looked for.
+                replace(response, safe_step=float(step), horizon=response.settling_time)
+                for response, step in zip(responses, steps, strict=True)
+            ],
+        )
+        _, outputs, self.slopes, scales = np.array(points, dtype=float).T
+        self.feedback = _feedback(responses, self.slopes, self.units)
+        self.noise = column(responses, "noise") + 4 * np.finfo(float).eps * np.abs(outputs)
+        # Solvers' tolerances are relative, so a large output needs a large step too.
+        self.excursion = np.max([0.02 * scales, 2e3 * self.noise, 1e-4 * np.abs(outputs)], axis=0)
+        self.small = np.maximum(scales, 1e-3 * np.abs(outputs))
+        self.stable = column(responses, "stable") > 0
+        affordable = np.minimum(2**20 * steps, np.maximum(2 * settling, 2**13 * steps))
+        self.longest = np.maximum(np.minimum(1024 * settling, affordable), 32 * self.units)
+        self.shortest = np.maximum(settling, 32 * self.units)
+        # An agent that rings for ever has shown that after a few swings.
+        rings = np.isfinite(column(responses, "longest_step")) & ~column(
+            responses, "runs_away"
+        ).astype(bool)
+        self.longest = np.where(rings, np.minimum(self.longest, 64 * self.shortest), self.longest)
+
+    def run(self, which: Bools, boldness: Floats) -> tuple[dict[int, LocalDynamics], Floats, Bools]:
+        """The findings, how doubtful each is, and whether a larger step would likely help."""
+        limits = self.plant.limits
+        low, high = limits.input_low, limits.input_high
+        excursion = self.excursion * np.maximum(boldness, 1.0)
+        self.resolution = self.excursion * np.minimum(boldness, 1.0) / 10
+        self.failures: dict[int, str] = {}
+        state = self._rest(which)
+        inputs, outputs, rested = state.inputs, state.outputs, state.taking_part
+        size = np.minimum(self.excursion * boldness * self.slopes, (high - low) / 4)
+        size = np.where(high - inputs >= inputs - low, size, -size)
+        first, second = np.clip(inputs + size, low, high), np.clip(inputs - size, low, high)
+
+        up = self._trace(state, first, LEASH * excursion, self.longest, self._until_shown(state))
+        down = self._repeat(second, up, rested, 4 * LEASH * excursion)
+        span = np.where(first == second, np.inf, first - second)[:, np.newaxis]
+        values = (up.moves - down.moves) / span
+        errors = np.broadcast_to(3 * self.noise[:, np.newaxis] / np.abs(span), values.shape)
+        data = StepData(TIMES, values, errors, np.minimum(up.lengths, down.lengths))
+        fitted = _Fitted(which, self.units)
+        unexplained, _ = fitted.fit(data, which, 1)
+        # A step that noise has made large can saturate the input, and still look like a lag's.
+        unexplained |= rested & (self.excursion * boldness > self.small)
+
+        if unexplained.any():
+            middle = self._repeat(
+                (3 * first + second) / 4, down, unexplained, 4 * LEASH * excursion
+            )
+            bend = np.abs(middle.moves - (3 * up.moves + down.moves) / 4) / np.abs(span)
+            fitted.refit(_allowing_for(bend, data, middle.lengths), unexplained)
+        found, doubt, faint = fitted.found, fitted.doubt, fitted.faint
+
+        # A stable agent that reached the leash was pushed too hard to show its slow part.
+        overdriven = self.stable & (np.abs(up.moves).max(axis=1) > LEASH * excursion)
+        doubt[overdriven] += 0.01 * (1 + boldness[overdriven] ** 0.25)
+        faint &= ~overdriven
+        for agent in np.flatnonzero(which).tolist():
+            if agent in self.failures:
+                found[agent] = LocalDynamics.failed(self.failures[agent])
+                doubt[agent], faint[agent] = np.inf, False
+            elif agent not in found:
+                too_fast = data.lengths[agent] < 12
+                why = "leaves the operating point at once" if too_fast else "does not move"
+                found[agent] = LocalDynamics.failed(f"under a small step its output {why}")
+                faint[agent] = not too_fast
+            else:
+                u, y = float(inputs[agent]), float(outputs[agent])
+                found[agent] = replace(found[agent], input=u, output=y)
+        return found, doubt, faint
+
+    def _rest(self, which: Bools) -> OwnClocks:
+        """Start these agents afresh and settle them. Those that rest are `taking_part`."""
+        experiments = [
+            Experiment(point.input, point.output, feedback, resolution) if wanted else None
+            for point, feedback, resolution, wanted in zip(
+                self.points, self.feedback, self.resolution, which, strict=True
+            )
+        ]
+        limits = self.plant.limits
+        inputs = np.clip(0.0, limits.input_low, limits.input_high)
+        outputs, times = np.full(len(which), np.nan), np.zeros(len(which))
+        for ends in run_experiments(self.plant, self.responses, experiments):
+            for agent, end in ends.items():
+                if isinstance(end, FmuError):
+                    self.failures[agent] = failure_of(end)
+                elif isinstance(found := end.outcome, Sample):
+                    inputs[agent], outputs[agent], times[agent] = (
+                        found.input,
+                        found.output,
+                        end.time,
+                    )
+                else:
+                    self.failures[agent] = (
+                        f"it did not rest at the operating point: {found.evidence}"
+                    )
+        return OwnClocks(self.plant, inputs, outputs, self.steps, np.isfinite(outputs), times)
+
+    def _until_shown(self, state: OwnClocks) -> RestDetector:
+        criteria = Criteria(
+            first_window=FINE * self.units,
+            relative=_SHOWN,
+            depth=1.0,
+            noise=NOISE_GAIN * self.noise,
+            earliest=self.shortest,
+        )
+        return RestDetector(state, criteria)
+
+    def _repeat(self, inputs: Floats, earlier: _Trace, which: Bools, leash: Floats) -> _Trace:
+        """Another step from the same rest, for as long as an earlier one."""
+        state = self._rest(which & (earlier.lengths > 0))
+        return self._trace(state, inputs, leash, TIMES[earlier.lengths - 1] * self.units)
+
+    def _trace(
+        self, state: OwnClocks, inputs: Floats, leash: Floats, until: Floats, *watch: RestDetector
+    ) -> _Trace:
+        outputs, lengths = record(
+            self.plant,
+            state,
+            inputs,
+            first=self.units,
+            per_octave=FINE,
+            until=np.minimum(until, TIMES[-1] * self.units),
+            observers=[_Leash(state.outputs, leash), *watch],
+        )
+        for agent in np.flatnonzero(state.failed).tolist():
+            self.failures[agent] = failure_of(self.plant.faults.get(agent))
+        lengths = np.where(state.failed, 0, lengths)
+        moves = np.pad(
+            outputs[:, 1:] - outputs[:, :1], ((0, 0), (0, len(TIMES) + 1 - outputs.shape[1]))
+        )
+        return _Trace(moves * (np.arange(len(TIMES)) < lengths[:, np.newaxis]), lengths)

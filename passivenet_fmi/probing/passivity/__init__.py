@@ -1,1 +1,0 @@
-"""Passivity from data, the compensators that mend a shortage, and the longest sample period."""

@@ -1,0 +1,160 @@
+"""Run measurements on the agents, once each: through the store, and once for identical agents."""
+
+import json
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fmu_tools.errors import FmuError
+from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.plant.fleet import Fleet, SeparateJob
+from passivenet_fmi.plant.interface import Plant
+from passivenet_fmi.probing.store import Key, Store
+from passivenet_fmi.probing.survey import survey
+
+log = logging.getLogger(__name__)
+
+# Raise this with any change that can change a measurement; stored ones are then not used.
+PROBING_VERSION = 3
+_RETRIES = 3
+
+Payload = TypeVar("Payload")
+Outcome = TypeVar("Outcome")
+Job = Callable[[Plant, list[Response], list[Payload]], Iterator[Mapping[int, Outcome | FmuError]]]
+
+
+class Prober:
+    """Measures the agents numbered in `measurable`, beginning with their `responses`.
+
+    `measured` counts what was not stored. `fresh` forgets what was.
+    """
+
+    def __init__(
+        self, fleet: Fleet, store: Store, measurable: Sequence[int], *, fresh: bool = False
+    ) -> None:
+        self.fleet, self.store, self._fresh = fleet, store, fresh
+        self.keys: dict[int, str] = {}
+        self.measured: dict[str, Counter[int]] = defaultdict(Counter)
+        self.setbacks: dict[int, str] = {}
+        self.responses = self._survey(measurable)
+        if inaccurate := [
+            agent for agent in measurable if self.responses[agent].needs_model_exchange
+        ]:
+            fleet.use_model_exchange(inaccurate)
+            self.responses |= self._survey(inaccurate)
+
+    def _survey(self, agents: Sequence[int]) -> dict[int, Response]:
+        self.keys |= {agent: f"{PROBING_VERSION}:{self.fleet.identity(agent)}" for agent in agents}
+        if self._fresh:
+            self.store.forget({self.keys[agent] for agent in agents})
+        log.info("Finding the scales of %d agents", len(agents))
+        outcomes = self._stored(
+            "survey",
+            dict.fromkeys(agents, _SurveyRequest()),
+            lambda pending: self.fleet.apart(_survey, pending),
+            encode=vars,
+            decode=lambda fields: Response(**fields),
+            retry=_more_cautious,
+        )
+        return without_faults(outcomes)
+
+    def each(
+        self,
+        job: Job[Payload, Outcome],
+        payloads: Mapping[int, Payload],
+        *,
+        encode: Callable[[Outcome], Any],
+        decode: Callable[[Any], Outcome],
+        kind: str | None = None,
+        retry: Callable[[int, Payload, FmuError], Payload | None] | None = None,
+    ) -> dict[int, Outcome | FmuError]:
+        """Run the generator `job(plant, responses, payloads)`, which yields outcomes by position.
+
+        Payloads and encoded outcomes must be JSON. Each outcome is stored as soon as it comes,
+        under `kind` or the job's name. After a fault, `retry` may give a gentler payload.
+        """
+        responses = self.responses
+        separate: SeparateJob = partial(_with_responses, job)
+        return self._stored(
+            kind or job.__name__,
+            payloads,
+            lambda pending: self.fleet.apart(
+                separate, {agent: (responses[agent], pending[agent]) for agent in pending}
+            ),
+            encode=encode,
+            decode=decode,
+            retry=retry,
+        )
+
+    def _stored(
+        self,
+        kind: str,
+        payloads: Mapping[int, Payload],
+        run: Callable[[dict[int, Payload]], Iterator[dict[int, Any]]],
+        *,
+        encode: Callable[[Outcome], Any],
+        decode: Callable[[Any], Outcome],
+        retry: Callable[[int, Payload, FmuError], Payload | None] | None,
+    ) -> dict[int, Outcome | FmuError]:
+        keys = {i: Key(self.keys[i], kind, json.dumps(payload)) for i, payload in payloads.items()}
+        found: dict[Key, Outcome | FmuError] = {
+            key: decode(stored) for key, stored in self.store.get(set(keys.values())).items()
+        }
+        missing = [agent for agent, key in keys.items() if key not in found]
+        self.measured[kind].update(missing)
+        spokesmen = {keys[agent]: agent for agent in reversed(missing)}
+        pending = {agent: payloads[agent] for agent in sorted(spokesmen.values())}
+        for retries_left in range(_RETRIES, -1, -1):
+            gentler: dict[int, Payload] = {}
+            for outcomes in run(pending) if pending else ():
+                found |= {keys[agent]: outcome for agent, outcome in outcomes.items()}
+                faults = {i: fault for i, fault in outcomes.items() if isinstance(fault, FmuError)}
+                self.store.put({keys[i]: encode(outcomes[i]) for i in outcomes if i not in faults})
+                for agent, fault in faults.items() if retry and retries_left else ():
+                    assert retry is not None
+                    # Each hang costs a whole timeout, so it gets one more try and no more.
+                    if fault.hung and retries_left < _RETRIES:
+                        continue
+                    if (payload := retry(agent, pending[agent], fault)) is not None:
+                        log.info("Backing off, after %s: %s", fault.place, fault.cause)
+                        gentler[agent] = payload
+                        self.setbacks.setdefault(agent, fault.cause)
+            pending = dict(sorted(gentler.items()))
+        return {agent: found[key] for agent, key in keys.items()}
+
+
+def without_faults(outcomes: Mapping[int, Outcome | FmuError]) -> dict[int, Outcome]:
+    """Return the outcomes, or raise the first agent's fault."""
+    sound = {}
+    for agent, outcome in sorted(outcomes.items()):
+        if isinstance(outcome, FmuError):
+            raise outcome
+        sound[agent] = outcome
+    return sound
+
+
+class _SurveyRequest(NamedTuple):
+    until: float = 1e12
+    boldness: float = 1.0
+
+
+def _more_cautious(_: int, request: _SurveyRequest, fault: FmuError) -> _SurveyRequest | None:
+    """After a crash, try a smaller input step, and then stop short of the time of the crash."""
+    if request.boldness == 1:
+        return request._replace(boldness=1e-3, until=fault.time / 2 or request.until)
+    return None
+
+
+def _survey(plant: Plant, requests: list[_SurveyRequest]) -> Iterator[Mapping[int, Response]]:
+    until, boldness = np.array(requests).T
+    yield dict(enumerate(survey(plant, until=until, boldness=boldness)))
+
+
+def _with_responses(
+    job: Job[Payload, Outcome], plant: Plant, pairs: list[tuple[Response, Payload]]
+) -> Iterator[Mapping[int, Outcome | FmuError]]:
+    return job(plant, [pair[0] for pair in pairs], [pair[1] for pair in pairs])

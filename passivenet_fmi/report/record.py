@@ -1,0 +1,172 @@
+"""The contents of `result.json`. Inputs are the values that the agent itself is given."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+FORMAT = 1
+
+Verdict = Literal["met", "steady-state-certified", "missed", "not-settled", "uncertified"]
+Scalar = bool | int | float | str
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, allow_inf_nan=False, validate_by_name=True, serialize_by_alias=True
+    )
+
+
+class EdgeResult(Record):
+    """`gain` is null where no gain was found; `error` is from the settled co-simulation."""
+
+    tail: str = Field(alias="from")
+    head: str = Field(alias="to")
+    gain: float | None
+    error: float | None = None
+
+
+class Origin(Record):
+    """What it takes to run the agent again. The network's output is factor·y + offset.
+
+    The times are on the FMU's clock, whose unit is `time_unit` seconds; a `stop_time` of null means
+    that it was told none. `given` lists those of `interface` and the times that the user set.
+    """
+
+    fmu: str
+    sha256: str
+    model: str | None = None
+    backend: str | None = None
+    kind: str = "co-simulation"
+    input: str
+    output: str
+    parameters: dict[str, Scalar | list[Scalar]] = {}
+    step: float | None = None
+    output_factor: float = 1.0
+    output_offset: float = 0.0
+    interface: str | None = None
+    start_time: float = 0.0
+    stop_time: float | None = None
+    time_unit: float = 1.0
+    given: list[str] = []
+
+
+class PassivityFindings(Record):
+    """Data can refute passivity and never prove it. A positive shortage is a violation."""
+
+    tests: int
+    violations: int
+    input_shortage: float | None
+    output_shortage: float | None
+    band: tuple[float, float]
+    summary: str
+
+
+class FeedbackResult(Record):
+    """The network's u is lowered by gain·(y − centre) at this agent."""
+
+    gain: float
+    centre: float
+
+
+class AgentResult(Record):
+    name: str
+    experiments: int = 0
+    reused: int = 0
+    extra_experiments: int = 0
+    samples: list[tuple[float, float]] = []
+    uncertainties: list[tuple[float, float]] = []
+    input: float | None = None
+    output: float | None = None
+    predicted_input: float | None = None
+    predicted_output: float | None = None
+    formation: float = 0.0
+    input_offset: float = 0.0
+    sign: int = 1
+    input_range: tuple[float | None, float | None] = (None, None)
+    time_scale: float | None = None
+    feedback: FeedbackResult | None = None
+    passivity: PassivityFindings | None = None
+    origin: Origin | None = None
+
+
+class NextExperimentResult(Record):
+    agent: str
+    input: float
+    output: float
+
+
+class ControllerResult(Record):
+    """`kind` is the scenario's word for it, or "custom" for a user's own class."""
+
+    kind: str
+    parameters: dict[str, float] = {}
+
+
+class WashoutResult(Record):
+    sigma: float
+    pole: float
+
+
+class SweepResult(Record):
+    gain: float
+    error: float
+    bound: float | None
+
+
+class IterationResult(Record):
+    gain_norm: float
+    error: float | None
+    met: bool
+
+
+class RunRecord(Record):
+    """`reason` says why the goal does not hold, where it does not.
+
+    `sample_period` is the longest stable period of the sampled controllers, and
+    `delayed_sample_period` is the same with one step of delay in the loop.
+    """
+
+    format: int = FORMAT
+    verdict: Verdict
+    method: str
+    epsilon: float
+    bound: float | None
+    convergence: Literal["observed", "assumed"] | None
+    error: float | None
+    edges: list[EdgeResult] = Field(repr=False)
+    agents: list[AgentResult] = Field(repr=False)
+    next_experiments: list[NextExperimentResult] = []
+    warnings: list[str] = []
+    name: str = ""
+    reason: str | None = None
+    assumptions: list[str] = []
+    unit: str | None = None
+    controller: ControllerResult = ControllerResult(kind="proportional")
+    washout: WashoutResult | None = None
+    sample_period: float | None = None
+    delayed_sample_period: float | None = None
+    settling_time: float | None = None
+    steps: int | None = None
+    sweep: list[SweepResult] = Field(default=[], repr=False)
+    history: list[IterationResult] = Field(default=[], repr=False)
+    versions: dict[str, str] = {}
+
+    @property
+    def holds(self) -> bool:
+        """Whether the goal holds, which is when `passivenet run` exits with status 0."""
+        return self.verdict in ("met", "steady-state-certified")
+
+
+class ProbeRecord(Record):
+    """`monotone` is false where the samples refute it.
+
+    With `ignores_input`, no step and no experiment moved the output.
+    """
+
+    format: int = FORMAT
+    agent: AgentResult
+    monotone: bool
+    ignores_input: bool = False
+    unit: str | None = None
+    warnings: list[str] = []
+    versions: dict[str, str] = {}

@@ -1,0 +1,62 @@
+"""Prepared agents, with the processes and the store that it takes to measure them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from fmu_tools.files import cache_folder
+from fmu_tools.runner import Runner
+from passivenet_fmi.model.agents import Agent
+from passivenet_fmi.plant.fleet import Fleet
+from passivenet_fmi.plant.prepare import Preparation, prepare
+from passivenet_fmi.probing.lab import StoredLab
+from passivenet_fmi.probing.prober import Prober
+from passivenet_fmi.probing.store import Store
+from passivenet_fmi.study.remarks import grouped
+
+_JOBS = ("passivenet_fmi.probing.lab", "passivenet_fmi.plant.fleet")
+
+
+@dataclass(frozen=True, eq=False)
+class Session:
+    preparation: Preparation
+    runner: Runner
+    prober: Prober
+    lab: StoredLab
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that preparing and measuring the agents has given cause to say."""
+        prober, names = self.prober, [agent.name for agent in self.preparation.agents]
+        steps = {agent: response.warning for agent, response in prober.responses.items()}
+        setbacks = {
+            agent: f"it failed under a probe ({cause}), so a gentler one was used"
+            for agent, cause in prober.setbacks.items()
+        }
+        return [
+            *self.preparation.warnings,
+            *self.runner.warnings,
+            *prober.store.warnings,
+            *grouped(names, prober.fleet.remarks),
+            *grouped(names, steps),
+            *grouped(names, setbacks),
+        ]
+
+
+@contextmanager
+def open_session(
+    agents: Sequence[Agent],
+    *,
+    workers: int | None,
+    cluster: str | None,
+    timeout: float | None,
+    fresh: bool,
+) -> Iterator[Session]:
+    with Runner(workers, cluster, timeout, preload=_JOBS) as runner:
+        preparation = prepare(agents)
+        prepared = preparation.agents
+        with Store(cache_folder("measurements") / "store.sqlite") as store:
+            measurable = [i for i, agent in enumerate(prepared) if agent.spec is not None]
+            prober = Prober(Fleet(prepared, runner), store, measurable, fresh=fresh)
+            adapters, tables = [a.adapter for a in prepared], [a.samples for a in prepared]
+            yield Session(preparation, runner, prober, StoredLab(prober, adapters, tables))
