@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fmu_tools.archive import Fmu, Port, Variable, read_fmu
 from fmu_tools.errors import InputError, PassivenetError
-from fmu_tools.processes.diagnosis import set_out
+from fmu_tools.processes.diagnosis import smoke_test
 from fmu_tools.reading.binaries import has_sources, platforms
 from fmu_tools.reading.description import FLOAT_TYPES, Kind, Scalar
 from fmu_tools.runner import Runner
@@ -119,7 +119,7 @@ def _try_out(
     outlet = fmu.port(outputs[0].name if outputs else None, "output")
     spec = InstanceSpec(fmu.path.stem, fmu, inlet.name, outlet.name, {}, start_time, stop_time)
     spec.check_timing()
-    runner.run(lambda shard, _: set_out(shard, spec), [spec])
+    runner.run(lambda shard, _: smoke_test(shard, spec), [spec])
 
 
 def _with_log(error: PassivenetError) -> str:

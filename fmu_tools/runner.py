@@ -199,7 +199,7 @@ class Runner:
                 raise failure from None
             self._warn_of_late(failure)
         else:
-            self._give_back(link, report.worn, remote=False)
+            self._give_back(link, report.leaked, remote=False)
         return results[0]
 
     def _each(
@@ -244,7 +244,7 @@ class Runner:
     ) -> dict[int, object]:
         """Deal with a group's report or error. Queue what is left, and return any culprit."""
         if not isinstance(ending, BaseException):
-            self._give_back(link, ending.worn, remote=self._cluster is not None)
+            self._give_back(link, ending.leaked, remote=self._cluster is not None)
             if ending.too_costly:
                 self._wide = True
                 pending.extend(self._split(sorted(group.waiting)))
@@ -299,8 +299,8 @@ class Runner:
         idle = self._idle[remote]
         return idle.pop(0) if idle else self._open(remote)
 
-    def _give_back(self, link: Link, worn: bool, *, remote: bool) -> None:
-        if worn:
+    def _give_back(self, link: Link, leaked: bool, *, remote: bool) -> None:
+        if leaked:
             self._discard(link)
         else:
             self._idle[remote].append(link)
@@ -338,8 +338,8 @@ def _blame(
         # Raised as it is, the error would be its own context, which Dask cannot pickle.
         return loss.position, copy.copy(loss.error)
     if loss.position is None:
-        return None, loss.blameless()
-    return loss.position, loss.blame(specs[loss.position])
+        return None, loss.as_run_error()
+    return loss.position, loss.as_fmu_error(specs[loss.position])
 
 
 def _attend(

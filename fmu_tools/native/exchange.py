@@ -17,6 +17,7 @@ from fmu_tools.native.calls import Caller
 from fmu_tools.native.compiled import compiled_batch
 from fmu_tools.native.layout import Call, CallFailed, ClockSlot, Status
 from fmu_tools.native.library import Library, address
+from fmu_tools.native.sundials import Doubles, sundials
 
 RELATIVE_TOLERANCE = 1e-9
 ABSOLUTE_TOLERANCE = 1e-12  # times each state's nominal value
@@ -51,27 +52,6 @@ _SOLVER_FUNCTIONS = {
     "set_user_data": "CVodeSetUserData",
     "elements": "N_VGetArrayPointer",
 }
-_Doubles = ctypes.POINTER(c_double)
-_PROTOTYPES: dict[str, tuple[Any, ...]] = {
-    "SUNContext_Create": (c_int, c_int, c_void_p),
-    "N_VNew_Serial": (c_void_p, c_int64, c_void_p),
-    "N_VGetArrayPointer": (_Doubles, c_void_p),
-    "SUNDenseMatrix": (c_void_p, c_int64, c_int64, c_void_p),
-    "SUNLinSol_Dense": (c_void_p, c_void_p, c_void_p, c_void_p),
-    "CVodeCreate": (c_void_p, c_int, c_void_p),
-    "CVodeInit": (c_int, c_void_p, c_void_p, c_double, c_void_p),
-    "CVodeRootInit": (c_int, c_void_p, c_int, c_void_p),
-    "CVodeSetUserData": (c_int, c_void_p, c_void_p),
-    "CVodeSetLinearSolver": (c_int, c_void_p, c_void_p, c_void_p),
-    "CVodeSetMaxErrTestFails": (c_int, c_void_p, c_int),
-    "CVodeSetMaxConvFails": (c_int, c_void_p, c_int),
-    "CVodeSetMaxHnilWarns": (c_int, c_void_p, c_int),
-    "CVodeReInit": (c_int, c_void_p, c_double, c_void_p),
-    "CVodeSVtolerances": (c_int, c_void_p, c_double, c_void_p),
-    "CVodeSetStopTime": (c_int, c_void_p, c_double),
-    "CVodeSetMaxStep": (c_int, c_void_p, c_double),
-    "CVode": (c_int, c_void_p, c_double, c_void_p, c_void_p, c_int),
-}
 
 
 class _Layout(ctypes.Structure):
@@ -89,24 +69,11 @@ class _Layout(ctypes.Structure):
     )
 
 
-@functools.cache
-def _sundials() -> dict[str, Any]:
-    from fmpy.sundials import libraries
-
-    parts = ("core", "nvecserial", "sunmatrixdense", "sunlinsoldense", "cvode")
-    loaded = [getattr(libraries, f"sundials_{part}") for part in parts]
-    functions = {}
-    for name, prototype in _PROTOTYPES.items():
-        library = next(library for library in loaded if hasattr(library, name))
-        functions[name] = ctypes.CFUNCTYPE(*prototype)((name, library))
-    return functions
-
-
 def solver_for(instance: Caller) -> "Binding":
     """Return the solver for a loaded instance."""
     fmu, values = instance.spec.fmu, instance.spec.values
     try:
-        _sundials()
+        sundials()
     except OSError as error:
         raise InputError(
             f"model exchange needs CVODE, which FMPy cannot load on this platform: {error}",
@@ -153,7 +120,7 @@ class Binding:
         self.reports_steps = bool(library.fmu.interface.reports_steps and found["complete_step"])
         self._layout = _Layout(
             **{role: address(function) for role, function in found.items()},
-            **{role: address(_sundials()[name]) for role, name in _SOLVER_FUNCTIONS.items()},
+            **{role: address(sundials()[name]) for role, name in _SOLVER_FUNCTIONS.items()},
             memory=solver.memory,
             states=solver.states,
             tolerances=solver.tolerances,
@@ -236,7 +203,7 @@ class Solver:
         self.binding: Binding
         self.origin = self.span = self.end = 0.0
         self.steps = 0
-        self._cvode = cvode = _sundials()
+        self._cvode = cvode = sundials()
         self._elements = cvode["N_VGetArrayPointer"]
         # A model without states has one that never moves.
         self._size = size = max(state_count, 1)
@@ -253,7 +220,7 @@ class Solver:
             if native is not None
             else (
                 ctypes.CFUNCTYPE(c_int, c_double, c_void_p, c_void_p, c_void_p)(self._derivatives),
-                ctypes.CFUNCTYPE(c_int, c_double, c_void_p, _Doubles, c_void_p)(self._indicators),
+                ctypes.CFUNCTYPE(c_int, c_double, c_void_p, Doubles, c_void_p)(self._indicators),
             )
         )
         linear = cvode["SUNLinSol_Dense"](self.states, matrix, context) if matrix else None

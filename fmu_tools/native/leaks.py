@@ -2,15 +2,14 @@
 
 import ctypes
 import functools
-import mmap
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
-_SPARE_KEYS = 32
+import psutil
+
+_RESERVED_KEYS = 32
 _ALL_KEYS = 1 << 16
 
 
@@ -26,24 +25,29 @@ class Usage(NamedTuple):
 
 
 def usage() -> Usage:
-    return Usage(_memory(), _open_files(), first_free_thread_key())
+    # Memory that has been freed is no leak, but counts as resident until it is handed back.
+    if sys.platform == "linux" and hasattr(_libc(), "malloc_trim"):
+        _libc().malloc_trim(0)
+    process = psutil.Process()
+    files = process.num_handles() if sys.platform == "win32" else process.num_fds()
+    return Usage(process.memory_info().rss, files, first_free_thread_key())
 
 
 def first_free_thread_key() -> int:
     """Return a number that grows with each thread key that is leaked."""
-    keys = _take_keys(_SPARE_KEYS + 1)
+    keys = _take_keys(_RESERVED_KEYS + 1)
     _release_keys(keys)
-    return 0 if sys.platform == "win32" else keys[-1] if len(keys) > _SPARE_KEYS else _ALL_KEYS
+    return 0 if sys.platform == "win32" else keys[-1] if len(keys) > _RESERVED_KEYS else _ALL_KEYS
 
 
 @contextmanager
-def spare_thread_keys() -> Iterator[None]:
+def reserve_thread_keys() -> Iterator[None]:
     """Keep a few thread keys from the instances that are made in this block.
 
     OpenModelica's FMUs leak a key with each instance. They go on working when the process has
     none left, but the next library to be loaded crashes.
     """
-    keys = _take_keys(_SPARE_KEYS)
+    keys = _take_keys(_RESERVED_KEYS)
     try:
         yield
     finally:
@@ -68,29 +72,3 @@ def _take_keys(count: int) -> list[int]:
 def _release_keys(keys: list[int]) -> None:
     for key in keys:
         _libc().pthread_key_delete(ctypes.c_ulong(key))
-
-
-def _memory() -> int:
-    if sys.platform == "linux":
-        # Memory that has been freed is no leak, but counts as resident until it is handed back.
-        if hasattr(_libc(), "malloc_trim"):
-            _libc().malloc_trim(0)
-        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
-    if sys.platform == "win32":
-        # PROCESS_MEMORY_COUNTERS: two 32-bit numbers, the peak, and then the working set.
-        counters = (ctypes.c_uint64 * 9)()
-        this_process = ctypes.c_void_p(-1)
-        ctypes.windll.psapi.GetProcessMemoryInfo(this_process, counters, ctypes.sizeof(counters))
-        return int(counters[2])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
-def _open_files() -> int:
-    if sys.platform == "win32":
-        count = ctypes.c_uint32()
-        ctypes.windll.kernel32.GetProcessHandleCount(ctypes.c_void_p(-1), ctypes.byref(count))
-        return count.value
-    with os.scandir("/dev/fd") as entries:
-        return sum(1 for _ in entries)

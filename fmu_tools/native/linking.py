@@ -40,7 +40,7 @@ def library_path(fmu: Fmu) -> Path:
     return fmu.library()
 
 
-def rivals(fmus: Iterable[Fmu]) -> set[str]:
+def conflicting(fmus: Iterable[Fmu]) -> set[str]:
     """Return the hashes of the FMUs that claim a name of another, or of one that is loaded."""
     every = {*fmus, *loaded}
     if len({fmu.sha256 for fmu in every}) < 2:

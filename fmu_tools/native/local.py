@@ -15,7 +15,7 @@ from fmu_tools.native.compiled import compiled_batch
 from fmu_tools.native.faults import instance_name, lost_value_error, read_log, status_error
 from fmu_tools.native.instance import Instance
 from fmu_tools.native.layout import Batch, Call, CallFailed, Slot, Status, Trace
-from fmu_tools.native.leaks import spare_thread_keys
+from fmu_tools.native.leaks import reserve_thread_keys
 from fmu_tools.shard import InstanceSpec, ShardLost
 
 
@@ -83,7 +83,7 @@ class LocalShard:
             self._free(chosen)
             for index in chosen:
                 self.instances[index].load()
-            with spare_thread_keys():
+            with reserve_thread_keys():
                 for index in chosen:
                     self.faults.pop(index, None)
                     try:

@@ -33,8 +33,10 @@ def diagnose(
         if isinstance(again, FmuError) and (again.call, again.cause) == (error.call, error.cause):
             error.log, error.remedy = again.log, again.remedy
     cures = list(_cures(spec))
-    if cures and isinstance(run_alone(_set_out, spec, spec), FmuError):
-        helpful = (advice for cured, advice in cures if run_alone(_set_out, cured, cured) is None)
+    if cures and isinstance(run_alone(_smoke_test, spec, spec), FmuError):
+        helpful = (
+            advice for cured, advice in cures if run_alone(_smoke_test, cured, cured) is None
+        )
         error.remedy = next(helpful, error.remedy)
 
 
@@ -59,13 +61,13 @@ def _cures(spec: InstanceSpec) -> Iterator[tuple[InstanceSpec, str]]:
         )
 
 
-def set_out(shard: Shard, spec: InstanceSpec) -> None:
+def smoke_test(shard: Shard, spec: InstanceSpec) -> None:
     """Start the shard's one instance, and take one short step."""
     inputs = np.array([spec.trial_input])
     shard.start(inputs, np.array([spec.trial_step]))
     shard.step(inputs, spec.trial_step if spec.constant_step else _SHORT_STEP)
 
 
-def _set_out(shard: Shard, specs: Sequence[InstanceSpec]) -> Iterator[Mapping[int, object]]:
-    set_out(shard, specs[0])
+def _smoke_test(shard: Shard, specs: Sequence[InstanceSpec]) -> Iterator[Mapping[int, object]]:
+    smoke_test(shard, specs[0])
     yield {0: None}

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from fmu_tools.errors import InputError
-from fmu_tools.processes.trial import Failure, Solo, Trial, plan_trials, remembered
+from fmu_tools.processes.trial import Failure, SoloRun, Trial, make_trials, remembered
 from fmu_tools.reading.description import FLOAT_TYPES
 from fmu_tools.shard import InstanceSpec, Setting, Value
 
@@ -63,10 +63,10 @@ def choose_treatment(
         if question not in _known:
             # One agent's parameters may keep the FMU from running at all.
             ends = sorted({members[0], members[-1]})
-            plans = [
-                plan_trials(specs[i], settings, inputs[i], max_steps[i], timeout) for i in ends
+            candidates = [
+                make_trials(specs[i], settings, inputs[i], max_steps[i], timeout) for i in ends
             ]
-            _known[question] = _decide(question, plans, {*settings, *alike[0].values})
+            _known[question] = _decide(question, candidates, {*settings, *alike[0].values})
         chosen |= dict.fromkeys(members, _treatment(_known[question], alike))
     return [chosen[index] for index in range(len(specs))]
 
@@ -89,11 +89,11 @@ def _treatment(finding: _Finding | None, alike: list[InstanceSpec]) -> Treatment
 
 
 def _decide(
-    question: tuple[object, ...], plans: list[list[Trial]], given: set[str]
+    question: tuple[object, ...], candidates: list[list[Trial]], given: set[str]
 ) -> _Finding | None:
     """Return None where the FMU failed even on its own."""
-    fmu = plans[0][0].specs[0].fmu
-    findings = (_investigate(trials, given) for trials in plans)
+    fmu = candidates[0][0].specs[0].fmu
+    findings = (_investigate(trials, given) for trials in candidates)
     found = remembered(fmu, question, lambda: next(filter(None, findings), None))
     if found is None:
         return None
@@ -126,7 +126,9 @@ def _investigate(trials: list[Trial], given: set[str]) -> _Finding | None:
     return _Finding(isolation, spec.setting, writes, inseparable, _warnings(spec, solos[0]))
 
 
-def _solos(trials: list[Trial], setting: Setting) -> tuple[Trial, tuple[Solo, Solo]] | Failure:
+def _solos(
+    trials: list[Trial], setting: Setting
+) -> tuple[Trial, tuple[SoloRun, SoloRun]] | Failure:
     """Return the first of the trials whose instances both run alone."""
     trials = [trial.changed(setting=setting) for trial in trials]
     first = second = trials[0].alone(0)
@@ -134,7 +136,7 @@ def _solos(trials: list[Trial], setting: Setting) -> tuple[Trial, tuple[Solo, So
         return first
     for trial in trials:
         second = trial.alone(1, like=first)
-        if isinstance(second, Solo):
+        if isinstance(second, SoloRun):
             return trial, (first, second)
         if second.in_reading:
             break
@@ -142,7 +144,7 @@ def _solos(trials: list[Trial], setting: Setting) -> tuple[Trial, tuple[Solo, So
     return second
 
 
-def _least_isolation(trial: Trial, first: Solo, second: Solo) -> Isolation:
+def _least_isolation(trial: Trial, first: SoloRun, second: SoloRun) -> Isolation:
     if trial.specs[0].fmu.interface.once_per_process:
         return "process"
     # Each load of a library that leaks thread keys takes more of them, until the process crashes.
@@ -162,7 +164,7 @@ def _least_isolation(trial: Trial, first: Solo, second: Solo) -> Isolation:
     return "process" if outside or first.wrote_files else "copy"
 
 
-def _repeats(trial: Trial, first: Solo) -> bool:
+def _repeats(trial: Trial, first: SoloRun) -> bool:
     again = trial.alone(0, like=first)
     return isinstance(again, Failure) or again.record.repeats(first.record)
 
@@ -185,7 +187,7 @@ def _differing_settings(alike: Sequence[InstanceSpec]) -> dict[str, Value]:
     }
 
 
-def _warnings(spec: InstanceSpec, solo: Solo) -> list[str]:
+def _warnings(spec: InstanceSpec, solo: SoloRun) -> list[str]:
     warnings = []
     if spec.setting == "unread":
         warnings.append("the FMU fails when its values are read back, so it may have ignored some")

@@ -13,7 +13,7 @@ from fmu_tools.processes.link import Link, Report
 from fmu_tools.processes.place import open_place
 from fmu_tools.processes.protocols import Place
 from fmu_tools.processes.session import Session
-from fmu_tools.processes.shards import Remote, SpreadShard, nested_link
+from fmu_tools.processes.shards import RemoteShard, SpreadShard, nested_link
 from fmu_tools.processes.timing import find_timing
 from fmu_tools.shard import InstanceSpec, ShardLost
 
@@ -74,7 +74,8 @@ class _GrowingShard:
             if width > 1:
                 connect = partial(nested_link, self._session.timeout, fork=True)
                 helpers = [
-                    Remote(connect, self._specs, range(k, count, width)) for k in range(1, width)
+                    RemoteShard(connect, self._specs, range(k, count, width))
+                    for k in range(1, width)
                 ]
                 shard.close()
                 self._become(SpreadShard(self._session, self._specs, helpers))
@@ -110,12 +111,14 @@ def run_whole(
             shard = _GrowingShard(session, specs, width)
         else:
             connect = partial(_cluster_link, place, session.timeout)
-            helpers = [Remote(connect, specs, range(k, len(specs), width)) for k in range(width)]
+            helpers = [
+                RemoteShard(connect, specs, range(k, len(specs), width)) for k in range(width)
+            ]
             shard = SpreadShard(session, specs, helpers)
         stack.enter_context(_holding(session, shard))
         result = job(shard, lambda message: session.emit(("message", message)))
         session.emit(("result", result))
-    return Report(_is_worn(session))
+    return Report(_has_leaked(session))
 
 
 def run_group(
@@ -139,7 +142,7 @@ def run_group(
                 if fault is error:
                     raise ShardLost(position, error) from None
             raise
-    return Report(_is_worn(session), too_costly)
+    return Report(_has_leaked(session), too_costly)
 
 
 def find_timings(
@@ -166,5 +169,5 @@ def _holding(session: Session, shard: SpreadShard | _GrowingShard) -> Iterator[N
         shard.abandon()
 
 
-def _is_worn(session: Session) -> bool:
+def _has_leaked(session: Session) -> bool:
     return usage().exceeds(session.first_usage, _ALLOWANCE)

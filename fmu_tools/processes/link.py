@@ -23,7 +23,7 @@ Log = Callable[[str, int, str], None]
 class Report:
     """How a child fared with a job."""
 
-    worn: bool
+    leaked: bool
     too_costly: bool = False
 
 

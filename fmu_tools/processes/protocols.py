@@ -31,12 +31,12 @@ class ChildLost(Exception):
     def __reduce__(self) -> tuple[Any, ...]:
         return ChildLost, (self.cause,), self.__dict__
 
-    def blame(self, spec: InstanceSpec) -> FmuError:
+    def as_fmu_error(self, spec: InstanceSpec) -> FmuError:
         """Return the error of the instance at `position`."""
         cause = f"the FMU {self.cause}"
         return instance_error(spec, cause, self.call, self.time, self.log, hung=self.hung)
 
-    def blameless(self) -> RunError:
+    def as_run_error(self) -> RunError:
         """Return the error for a loss that happened outside any call to an FMU."""
         tail = log_tail(self.log)
         return RunError(

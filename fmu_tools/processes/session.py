@@ -9,7 +9,6 @@ import logging
 import os
 import pickle
 import shutil
-import signal
 import sys
 import threading
 import time
@@ -19,9 +18,11 @@ from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
 import cloudpickle
+import psutil
 
 from fmu_tools.errors import PassivenetError
 from fmu_tools.processes.channel import LOG_FILE, map_trace, read_message, write_message
+from fmu_tools.processes.tree import kill_descendants, kill_group
 
 _POLL_SECONDS = 0.2
 _LOG_LIMIT = 4 << 20
@@ -79,7 +80,7 @@ def serve(
     with Path(os.devnull).open("rb") as nothing:
         os.dup2(nothing.fileno(), 0)
     os.dup2(2, 1)
-    threading.Thread(target=_keep_house, args=(folder, parent), daemon=True).start()
+    threading.Thread(target=_watch_parent, args=(folder, parent), daemon=True).start()
     _adjust_limits()
     session = Session(folder, timeout, replies)
     logging.root.handlers = [_Forwarder(session)]
@@ -121,7 +122,7 @@ def _adjust_limits() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
 
 
-def _keep_house(folder: Path, parent: int) -> None:
+def _watch_parent(folder: Path, parent: int) -> None:
     """Keep the log short while the parent lives, and then end this process."""
     while _parent_outlasts(parent, _POLL_SECONDS):
         with contextlib.suppress(OSError):
@@ -136,15 +137,12 @@ def _keep_house(folder: Path, parent: int) -> None:
 
 def _parent_outlasts(parent: int, seconds: float) -> bool:
     if sys.platform == "win32":
-        import _winapi
-
+        # Windows gives an orphan no new parent.
         try:
-            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
-        except OSError:
-            return False
-        waited = _winapi.WaitForSingleObject(handle, int(seconds * 1000))
-        _winapi.CloseHandle(handle)
-        return waited == _winapi.WAIT_TIMEOUT
+            psutil.Process(parent).wait(seconds)
+        except psutil.Error as error:
+            return isinstance(error, psutil.TimeoutExpired)
+        return False
     time.sleep(seconds)
     return os.getppid() == parent
 
@@ -156,6 +154,7 @@ def _leave(folder: Path) -> NoReturn:
     with contextlib.suppress(OSError):
         folder = folder.rename(folder.with_name(folder.name + "-ending"))
     shutil.rmtree(folder, ignore_errors=True)
-    if sys.platform != "win32" and os.getpgrp() == os.getpid():
-        os.killpg(0, signal.SIGKILL)
+    if sys.platform == "win32" or os.getpgrp() == os.getpid():
+        kill_descendants(os.getpid())
+        kill_group(os.getpid())
     os._exit(0)

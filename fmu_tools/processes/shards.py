@@ -10,7 +10,7 @@ import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import FmuError
-from fmu_tools.native.linking import rivals
+from fmu_tools.native.linking import conflicting
 from fmu_tools.native.local import LocalShard
 from fmu_tools.native.workspace import Workspace
 from fmu_tools.processes.isolation import choose_treatment
@@ -22,7 +22,7 @@ from fmu_tools.processes.timing import find_timing
 from fmu_tools.shard import InstanceSpec, ShardLost, with_timings
 
 
-class Remote:
+class RemoteShard:
     """Some instances of a shard, in another process. `begin_*` asks, and `finish` waits.
 
     With `single_use`, each start gets a new process, which holds the one instance directly and
@@ -58,7 +58,7 @@ class Remote:
         try:
             link.deliver(spec.fmu for spec in self._specs)
         except ChildLost as lost:
-            raise lost.blameless() from None
+            raise lost.as_run_error() from None
         link.ask(_start_held, fresh, inputs, max_steps, which)
         self._in_use = True
 
@@ -71,8 +71,8 @@ class Remote:
             outputs, faults = self.connect().answer()
         except ChildLost as lost:
             if lost.position is None:
-                raise lost.blameless() from None
-            error = lost.blame(self._specs[lost.position])
+                raise lost.as_run_error() from None
+            error = lost.as_fmu_error(self._specs[lost.position])
             raise ShardLost(int(self.positions[lost.position]), error) from None
         except ShardLost as lost:
             raise ShardLost(int(self.positions[lost.position]), lost.error) from None
@@ -99,7 +99,7 @@ class SpreadShard:
     """
 
     def __init__(
-        self, session: Session, specs: Sequence[InstanceSpec], helpers: Sequence[Remote] = ()
+        self, session: Session, specs: Sequence[InstanceSpec], helpers: Sequence[RemoteShard] = ()
     ) -> None:
         self.faults: dict[int, FmuError] = {}
         self.busy = 0.0
@@ -174,7 +174,7 @@ class SpreadShard:
             helper.connect()
         held = [helper.positions for helper in self._remotes]
         own = np.setdiff1d(self._here, np.concatenate(held)) if held else self._here
-        positions = self._part_rivals(own.tolist())
+        positions = self._separate_conflicting(own.tolist())
         find = partial(map, partial(find_timing, timeout=session.timeout))
         ready = with_timings([specs[position] for position in positions], find)
         treatments = choose_treatment(
@@ -188,7 +188,7 @@ class SpreadShard:
             specs[position] = spec if setting == spec.setting else replace(spec, setting=setting)
             if isolation == "process":
                 connect = partial(nested_link, session.timeout, fork=True)
-                self._remotes.append(Remote(connect, specs, [position], single_use=True))
+                self._remotes.append(RemoteShard(connect, specs, [position], single_use=True))
             else:
                 here[position] = isolation == "copy"
         self._here = np.array(list(here), dtype=np.intp)
@@ -203,17 +203,17 @@ class SpreadShard:
             self._local.faults = self.faults
         return self._local
 
-    def _part_rivals(self, positions: list[int]) -> list[int]:
+    def _separate_conflicting(self, positions: list[int]) -> list[int]:
         """Give a process to each FMU that clashes with another. Return the other positions."""
         specs = self._specs
         fmus = {specs[position].fmu.sha256: specs[position].fmu for position in positions}
-        clashing = rivals(fmus.values()) & fmus.keys()
+        clashing = conflicting(fmus.values()) & fmus.keys()
         for sha256 in sorted(clashing):
             # A copy of this process would hold whatever is loaded here.
-            fork = sha256 not in rivals([fmus[sha256]])
+            fork = sha256 not in conflicting([fmus[sha256]])
             connect = partial(nested_link, self._session.timeout, fork=fork)
             members = [position for position in positions if specs[position].fmu.sha256 == sha256]
-            self._remotes.append(Remote(connect, specs, members))
+            self._remotes.append(RemoteShard(connect, specs, members))
         return [position for position in positions if specs[position].fmu.sha256 not in clashing]
 
     def _step_everywhere(
@@ -235,7 +235,7 @@ class SpreadShard:
         return self._gather(local, outputs, asked, tolerant)
 
     def _gather(
-        self, local: LocalShard, outputs: Floats, asked: list[Remote], tolerant: bool
+        self, local: LocalShard, outputs: Floats, asked: list[RemoteShard], tolerant: bool
     ) -> Floats:
         self._outputs[self._here] = outputs
         found = {int(self._here[index]): error for index, error in local.faults.items()}

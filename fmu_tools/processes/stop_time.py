@@ -16,7 +16,7 @@ import numpy as np
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.trial import (
     Failure,
-    Solo,
+    SoloRun,
     Trial,
     run_alone,
     trial_shard,
@@ -28,8 +28,8 @@ _DAY = 86400.0
 _SPANS = tuple(_DAY * 10.0**power for power in range(-2, 11))
 # What a later stop time may cost, beyond the scatter of a busy machine.
 _COST_RATIO = 3
-_SPARE_SECONDS = 0.02
-_SPARE_MEMORY = 16 << 20
+_EXTRA_SECONDS = 0.02
+_EXTRA_MEMORY = 16 << 20
 # The stop time may steer a solver's steps, which changes a response by less than this share.
 _SOLVER_ERROR = 1e-2
 # FMUs that declare no stop time commonly assume this many seconds.
@@ -51,15 +51,15 @@ def search_stop(trial: Trial) -> float | None:
     endless, began = trial.changed(timing=Timing(math.inf)), time.monotonic()
     solo = replace(endless, until=usual).alone(0)
     # An FMU that stands still may be in want of a stop time, so it is no standard for the others.
-    first = solo if isinstance(solo, Solo) and np.ptp(solo.record.outputs) else None
+    first = solo if isinstance(solo, SoloRun) and np.ptp(solo.record.outputs) else None
     if first is not None:
         patience = _HANG_SECONDS + _HANG_RATIO * (time.monotonic() - began)
         trial = replace(trial, timeout=min(trial.timeout, patience))
     # Most FMUs pass in one process. For the others, it may be that process which was at fault.
     shares = not spec.fmu.interface.once_per_process
-    if shares and trial.in_fresh_process(_climb_here, first) == latest:
+    if shares and trial.in_fresh_process(_lengthen_here, first) == latest:
         return latest
-    accepted = _climb(trial, lambda rung, like: rung.alone(0, like), first)
+    accepted = _lengthen(trial, lambda candidate, like: candidate.alone(0, like), first)
     if accepted == latest or isinstance(solo, Failure):
         return accepted
     if accepted is None or endless.in_fresh_process(_runs_on, usual) is True:
@@ -67,16 +67,16 @@ def search_stop(trial: Trial) -> float | None:
     return accepted
 
 
-def _climb_here(session: Session, trial: Trial, first: Solo | None) -> float | None:
-    def run(rung: Trial, like: Solo | None) -> Solo | Failure:
-        solo = run_alone(session, rung, 0, like)
+def _lengthen_here(session: Session, trial: Trial, first: SoloRun | None) -> float | None:
+    def run(candidate: Trial, like: SoloRun | None) -> SoloRun | Failure:
+        solo = run_alone(session, candidate, 0, like)
         return solo if like is None or _agree(solo, like) else Failure()
 
-    return _climb(trial, run, first)
+    return _lengthen(trial, run, first)
 
 
-def _climb(
-    trial: Trial, run: Callable[[Trial, Solo | None], Solo | Failure], first: Solo | None
+def _lengthen(
+    trial: Trial, run: Callable[[Trial, SoloRun | None], SoloRun | Failure], first: SoloRun | None
 ) -> float | None:
     """Return the latest stop time whose run is like `first`, or like the first that succeeds."""
     spec = trial.specs[0]
@@ -84,8 +84,8 @@ def _climb(
     accepted = None
     for span in sorted(span for span in {declared, *_SPANS} if span > trial.step(0)):
         stop = _stop_after(spec, span)
-        rung = trial.changed(timing=Timing(stop))
-        solo = run(rung, first)
+        candidate = trial.changed(timing=Timing(stop))
+        solo = run(candidate, first)
         if isinstance(solo, Failure):
             if accepted is not None or solo.hung or span >= max(declared, _DAY):
                 break
@@ -93,7 +93,7 @@ def _climb(
         first = first or solo
         if not _agree(solo, first) or _is_costly(solo, first):
             # Neither noise that never repeats nor one slow run is the stop time's doing.
-            again = run(rung, first)
+            again = run(candidate, first)
             if isinstance(again, Failure) or _is_costly(again, first):
                 break
             if not _agree(solo, first) and again.record.repeats(solo.record):
@@ -106,15 +106,15 @@ def _stop_after(spec: InstanceSpec, seconds: float) -> float:
     return spec.origin + seconds / spec.fmu.description.time_unit
 
 
-def _agree(solo: Solo, first: Solo) -> bool:
+def _agree(solo: SoloRun, first: SoloRun) -> bool:
     """Compare as many outputs as both have: an early stop time cuts a run short."""
     pairs = np.array(list(zip(solo.record.outputs, first.record.outputs, strict=False)))
     return bool(np.abs(np.diff(pairs)).max() <= _SOLVER_ERROR * np.ptp(pairs[:, 1]))
 
 
-def _is_costly(solo: Solo, first: Solo) -> bool:
-    slow = solo.seconds > _COST_RATIO * first.seconds + _SPARE_SECONDS
-    return slow or solo.memory > first.memory + _SPARE_MEMORY
+def _is_costly(solo: SoloRun, first: SoloRun) -> bool:
+    slow = solo.seconds > _COST_RATIO * first.seconds + _EXTRA_SECONDS
+    return slow or solo.memory > first.memory + _EXTRA_MEMORY
 
 
 def _runs_on(session: Session, trial: Trial, usual: float) -> bool:

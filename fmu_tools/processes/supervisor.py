@@ -17,6 +17,8 @@ import warnings
 from pathlib import Path
 from typing import BinaryIO, ClassVar
 
+import psutil
+
 from fmu_tools.errors import RunError
 from fmu_tools.native.faults import read_log
 from fmu_tools.native.layout import Trace
@@ -32,6 +34,7 @@ from fmu_tools.processes.channel import (
 )
 from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import serve
+from fmu_tools.processes.tree import kill_descendants, kill_group
 
 _POLL_SECONDS = 0.1
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -157,11 +160,13 @@ class LocalChild:
         """Kill the child and its group, once, while their number cannot have been reused."""
         if not _Watchdog.remove(self):
             return
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            if sys.platform != "win32" and not self._nested:
-                os.killpg(self._pid, signal.SIGKILL)
-            elif self._code is None:
-                os.kill(self._pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        if self._code is None:
+            if not self._nested:
+                kill_descendants(self._pid)
+            with contextlib.suppress(psutil.Error):
+                psutil.Process(self._pid).kill()
+        if not self._nested:
+            kill_group(self._pid)
         hang_up(self._requests)
         hang_up(self._replies)
 
@@ -205,7 +210,7 @@ def _can_fork() -> bool:
     """A copy would lack the threads that an FMU has started, and wait for them for ever."""
     if sys.platform != "linux":
         return False
-    return len(list(Path("/proc/self/task").iterdir())) <= threading.active_count()
+    return bool(psutil.Process().num_threads() <= threading.active_count())
 
 
 def _remove(folder: Path) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.stop_time import latest_stop, search_stop
-from fmu_tools.processes.trial import Failure, Trial, plan_trials, remembered, trial_shard
+from fmu_tools.processes.trial import Failure, Trial, make_trials, remembered, trial_shard
 from fmu_tools.shard import InstanceSpec, Timing
 
 # The FMU's suggested step is cut into this many parts, and this many such steps are watched.
@@ -32,8 +32,8 @@ def find_timing(alike: Sequence[InstanceSpec], timeout: float) -> Timing:
 
 
 def _search(spec: InstanceSpec, timeout: float) -> Timing | None:
-    plans = plan_trials(spec, {}, spec.trial_input, spec.trial_step, timeout)
-    trial = plans[-1].changed(setting="unread", logging=False)
+    candidates = make_trials(spec, {}, spec.trial_input, spec.trial_step, timeout)
+    trial = candidates[-1].changed(setting="unread", logging=False)
     stop = search_stop(trial) if spec.stop_time is None else spec.stop_time
     if stop is None:
         return None

@@ -17,7 +17,7 @@ from fmu_tools.files import whole_file
 from fmu_tools.native.faults import call_name
 from fmu_tools.native.layout import Call
 from fmu_tools.native.leaks import usage
-from fmu_tools.native.linking import rivals
+from fmu_tools.native.linking import conflicting
 from fmu_tools.native.local import LocalShard
 from fmu_tools.native.workspace import Workspace
 from fmu_tools.processes.link import Link
@@ -52,7 +52,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Solo:
+class SoloRun:
     """What an instance showed in a process of its own, and what was seen of its library.
 
     `reset` names the values that it did not keep. `seconds` and `memory` are what the run cost.
@@ -90,12 +90,12 @@ class Trial:
         first, second = (replace(spec, **fields) for spec in self.specs)
         return replace(self, specs=(first, second))
 
-    def alone(self, which: int, like: Solo | None = None) -> Solo | Failure:
+    def alone(self, which: int, like: SoloRun | None = None) -> SoloRun | Failure:
         """Run one instance for as long as `like`, or else until its output has moved."""
-        solo: Solo | Failure = self.in_fresh_process(run_alone, which, like)
+        solo: SoloRun | Failure = self.in_fresh_process(run_alone, which, like)
         return solo
 
-    def unchanged_together(self, solos: tuple[Solo, Solo], *, private: bool) -> bool:
+    def unchanged_together(self, solos: tuple[SoloRun, SoloRun], *, private: bool) -> bool:
         """Whether both instances do side by side what they did alone, and their successors too."""
         count = len(solos[0].record.outputs) - 1
         records = self.in_fresh_process(_run_together, count, private)
@@ -103,7 +103,7 @@ class Trial:
             record.repeats(solo.record) for record, solo in zip(records, solos * 2, strict=True)
         )
 
-    def changed_apart(self, solos: tuple[Solo, Solo]) -> bool:
+    def changed_apart(self, solos: tuple[SoloRun, SoloRun]) -> bool:
         """Whether the instances disturb each other even from two processes, taking turns."""
         count = len(solos[0].record.outputs) - 1
         with self._process() as one, self._process() as other:
@@ -145,7 +145,7 @@ class Trial:
 
     def _process(self) -> contextlib.closing[Link]:
         fmu, timeout = self.specs[0].fmu, min(self.timeout, _LONGEST_CALL_SECONDS)
-        link = Link(LocalChild(timeout, nested=True, fork=fmu.sha256 not in rivals([fmu])))
+        link = Link(LocalChild(timeout, nested=True, fork=fmu.sha256 not in conflicting([fmu])))
         return contextlib.closing(link)
 
 
@@ -163,7 +163,7 @@ def remembered(fmu: Fmu, question: tuple[object, ...], find: Callable[[], Any]) 
     return found
 
 
-def plan_trials(
+def make_trials(
     spec: InstanceSpec,
     settings: Mapping[str, Value],
     first_input: float,
@@ -248,7 +248,7 @@ def _outputs(shard: LocalShard, trial: Trial, inputs: Sequence[float], count: in
         yield shard.step(held, step).tolist()
 
 
-def run_alone(session: Session, trial: Trial, which: int, like: Solo | None) -> Solo:
+def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) -> SoloRun:
     count = None if like is None else len(like.record.outputs) - 1
     shard = trial_shard(session, [trial.specs[which]])
     (instance,) = shard.instances
@@ -268,7 +268,7 @@ def run_alone(session: Session, trial: Trial, which: int, like: Solo | None) -> 
     record = Record(outputs, _read(shard, 0, trial))
     missing = instance.library.missing_functions()
     shard.close()
-    return Solo(
+    return SoloRun(
         record,
         reset={loss.variable.name for loss in instance.reset},
         wrote_files=session.workspace.was_written(),

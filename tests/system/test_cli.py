@@ -78,6 +78,7 @@ def imported_by(arguments, folder):
 
 def test_help_and_simulate_import_only_what_they_need(tmp_path):
     heavy = {"numpy", "scipy", "networkx", "jinja2", "plotly", "fmpy", "rumoca", "distributed"}
+    heavy.add("psutil")
     assert imported_by(["--help"], tmp_path) & heavy == set()
     vendor_pair(tmp_path)
     imported = imported_by(["simulate", "pair.toml", "--gain", "1", "--stop", "1"], tmp_path)
