@@ -12,6 +12,7 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -26,7 +27,11 @@ from fmu_tools.shard import InstanceSpec, Shard, ShardLost, with_timings
 T = TypeVar("T")
 P = TypeVar("P")
 
+Watch = Callable[[], None]
+
 DEFAULT_TIMEOUT = 120.0
+# Not on every platform does Ctrl-C interrupt a wait that has no end.
+_WATCH_SECONDS = 0.5
 
 # From this many instances on, even the lightest FMUs keep more than one core busy.
 _MANY = 600
@@ -106,11 +111,14 @@ class Runner:
         job: Callable[[Shard, Callable[[Any], None]], T],
         specs: Sequence[InstanceSpec],
         on_message: Callable[[Any], None] | None = None,
+        *,
+        watch: Watch = lambda: None,
     ) -> T:
         """Return job(shard, emit), run beside one shard over all `specs`.
 
         emit(x) calls on_message(x) here. A crash, an exit or a hang raises FmuError. The job
-        may then be run once more, unheard, to hear the FMU's log.
+        may then be run once more, unheard, to hear the FMU's log. `watch` is called twice a
+        second or more, even while an FMU is busy; what it raises ends the job.
         """
 
         def repeat(logged: InstanceSpec) -> object:
@@ -120,7 +128,7 @@ class Runner:
                 return error
 
         try:
-            return self._run(job, specs, on_message)
+            return self._run(job, specs, on_message, watch)
         except FmuError as error:
             if culprit := next((spec for spec in specs if spec.name == error.agent), None):
                 diagnose(error, culprit, repeat, self._alone)
@@ -131,16 +139,18 @@ class Runner:
         job: Callable[[Shard, list[P]], Iterator[Mapping[int, object]]],
         specs: Sequence[InstanceSpec],
         payloads: Sequence[P],
+        *,
+        watch: Watch = lambda: None,
     ) -> Iterator[dict[int, object]]:
         """Run the generator job(shard, payloads) on groups of independent instances.
 
         The job yields {position in its group: outcome} as instances finish, and this yields
         {index in `specs`: outcome} at once. A crash, an exit or a hang gives {culprit: FmuError},
         and the group's unfinished instances run again. Every index is yielded exactly once, and
-        those with an FmuError last.
+        those with an FmuError last. `watch` is as for `run`.
         """
         faults: dict[int, FmuError] = {}
-        with contextlib.closing(self._each(job, specs, payloads)) as batches:
+        with contextlib.closing(self._each(job, specs, payloads, watch)) as batches:
             for outcomes in batches:
                 faults |= {i: fault for i, fault in outcomes.items() if isinstance(fault, FmuError)}
                 if sound := {i: outcome for i, outcome in outcomes.items() if i not in faults}:
@@ -177,6 +187,7 @@ class Runner:
         job: Callable[[Shard, Callable[[Any], None]], T],
         specs: Sequence[InstanceSpec],
         on_message: Callable[[Any], None] | None,
+        watch: Watch = lambda: None,
     ) -> T:
         results: list[T] = []
 
@@ -189,7 +200,7 @@ class Runner:
         link = self._take(remote=False)
         try:
             link.ask(_run_whole, job, list(specs), self._workers, self._cluster)
-            report = link.answer(hear)
+            report = _watched(link, hear, watch)
         except BaseException as error:
             self._discard(link)
             if not isinstance(error, ChildLost | ShardLost):
@@ -203,7 +214,11 @@ class Runner:
         return results[0]
 
     def _each(
-        self, job: Job, specs: Sequence[InstanceSpec], payloads: Sequence[object]
+        self,
+        job: Job,
+        specs: Sequence[InstanceSpec],
+        payloads: Sequence[object],
+        watch: Watch = lambda: None,
     ) -> Generator[dict[int, object], None, None]:
         if len(specs) != len(payloads):
             raise ValueError(f"{len(specs)} instances have {len(payloads)} payloads")
@@ -223,7 +238,7 @@ class Runner:
                     parcels = [payloads[index] for index in group.members]
                     request = (link, events, job, members, parcels, impatient)
                     threading.Thread(target=_attend, args=request, daemon=True).start()
-                link, kind, value = _next_event(events)
+                link, kind, value = _next_event(events, watch)
                 if kind == "outcomes":
                     finished = _finished(running[link], value)
                 else:
@@ -359,11 +374,23 @@ def _attend(
         events.put((link, "end", error))
 
 
-def _next_event(events: queue.SimpleQueue[T]) -> T:
-    # Not on every platform does Ctrl-C interrupt a wait that has no end.
-    while True:
+def _watched(link: Link, hear: Callable[[Any], None], watch: Watch) -> Any:
+    with ThreadPoolExecutor(1) as thread:
+        answer = thread.submit(link.answer, hear)
         try:
-            return events.get(timeout=0.5)
+            while wait([answer], _WATCH_SECONDS).not_done:
+                watch()
+        except BaseException:
+            link.close()
+            raise
+        return answer.result()
+
+
+def _next_event(events: queue.SimpleQueue[T], watch: Watch) -> T:
+    while True:
+        watch()
+        try:
+            return events.get(timeout=_WATCH_SECONDS)
         except queue.Empty:
             continue
 

@@ -228,3 +228,22 @@ def test_a_script_without_a_main_guard_that_is_stopped_leaves_nothing(tmp_path, 
             script.kill()
     wait_until(lambda: all(map(is_gone, family)))
     assert not list(scratch.iterdir())
+
+
+def test_a_watch_ends_a_job_even_inside_a_call_to_the_fmu():
+    specs, looks = cars(1, failure="hang", fail_after=0.5), []
+
+    def watch():
+        looks.append(None)
+        if len(looks) % 3 == 0:
+            raise TimeoutError
+
+    def whole(shard, emit):
+        return list(hold(shard, [(1.0, 3)]))
+
+    with Runner(timeout=1e4) as runner:
+        with pytest.raises(TimeoutError):
+            runner.run(whole, specs, watch=watch)
+        with pytest.raises(TimeoutError):
+            list(runner.each(hold, specs, [(1.0, 3)], watch=watch))
+        assert len(outcomes(runner, hold, cars(1), [(1.0, 3)])) == 1
