@@ -378,8 +378,9 @@ def _watched(link: Link, hear: Callable[[Any], None], watch: Watch) -> Any:
     with ThreadPoolExecutor(1) as thread:
         answer = thread.submit(link.answer, hear)
         try:
-            while wait([answer], _WATCH_SECONDS).not_done:
+            while not answer.done():
                 watch()
+                wait([answer], _WATCH_SECONDS)
         except BaseException:
             link.close()
             raise

@@ -36,6 +36,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         metavar="DIR",
         help="where each scenario's results and report go (default: results/ in the root folder)",
     )
+    parser.getgroup("passivenet").addoption(
+        "--passivenet-time-budget",
+        metavar="S",
+        type=float,
+        help="stop each scenario after this many seconds (default: 3600)",
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -154,6 +160,7 @@ def _run(
     from fmu_tools.text import printable
     from passivenet_fmi.report import wording
 
+    options.setdefault("time_budget", item.config.getoption("passivenet_time_budget"))
     result: Result = passivenet_fmi.run(scenario, out=out, **options)
     lines = [f"{result.verdict}: {wording.HEADLINES[result.verdict]}"]
     lines += [wording.sentence(result.reason)] if result.reason else []

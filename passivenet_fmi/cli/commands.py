@@ -11,7 +11,8 @@ import passivenet_fmi
 from fmu_tools.errors import InputError
 from passivenet_fmi.cli import summaries
 from passivenet_fmi.cli.process import GOAL_FAILS, results_folder
-from passivenet_fmi.cli.terminal import say, say_json, working
+from passivenet_fmi.cli.progress import working
+from passivenet_fmi.cli.terminal import say, say_json
 
 app = typer.Typer(
     add_completion=False,
@@ -52,6 +53,9 @@ Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler
 Timeout = Annotated[
     float | None, Option(metavar="S", help="The longest that one FMU call may take, in seconds.")
 ]
+TimeBudget = Annotated[
+    float | None, Option(metavar="S", help="Stop the job after this many seconds. Default: 3600.")
+]
 Fresh = Annotated[bool, Option("--fresh", help="Measure again, and ignore stored experiments.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
@@ -90,6 +94,7 @@ def run(
     workers: Workers = None,
     cluster: Cluster = None,
     timeout: Timeout = None,
+    time_budget: TimeBudget = None,
     fresh: Fresh = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -109,6 +114,7 @@ def run(
             workers=workers,
             cluster=cluster,
             timeout=timeout,
+            time_budget=time_budget,
             fresh=fresh,
         )
     progress.warn(other_warnings(result), rest_in=folder / "result.json")
@@ -133,6 +139,7 @@ def simulate(
     workers: Workers = None,
     cluster: Cluster = None,
     timeout: Timeout = None,
+    time_budget: TimeBudget = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
@@ -160,6 +167,7 @@ def simulate(
             workers=workers,
             cluster=cluster,
             timeout=timeout,
+            time_budget=time_budget,
         )
     progress.warn(trajectory.warnings)
     summaries.show_simulation(
@@ -199,6 +207,7 @@ def probe(
     workers: Workers = None,
     cluster: Cluster = None,
     timeout: Timeout = None,
+    time_budget: TimeBudget = None,
     fresh: Fresh = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -228,7 +237,13 @@ def probe(
             stop_time=stop_time,
         )
         result = passivenet_fmi.probe(
-            agent, out=folder, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
+            agent,
+            out=folder,
+            workers=workers,
+            cluster=cluster,
+            timeout=timeout,
+            time_budget=time_budget,
+            fresh=fresh,
         )
     progress.warn(result.warnings)
     summaries.show_probe(result, folder, json=json)

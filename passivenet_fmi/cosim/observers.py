@@ -1,6 +1,7 @@
 """Observers that record a run, in bounded memory."""
 
 from collections.abc import Callable
+from time import monotonic
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from passivenet_fmi.cosim.state import State
 
 # About 80 MB of outputs.
 KEPT_VALUES = 10_000_000
-_BLOCK_VALUES = 250_000
+# A block of rows is passed on when it is this large or this old, so a stopped run loses little.
+_BLOCK_VALUES, _BLOCK_SECONDS = 250_000, 1.0
 
 
 class Span:
@@ -85,7 +87,7 @@ class Reporter:
         self._emit, self._stop, self._interval = emit, stop, interval
         self._times: list[float] = []
         self._rows: list[Floats] = []
-        self._count, self._due = 0, 0.0
+        self._count, self._due, self._flush_by = 0, 0.0, monotonic() + _BLOCK_SECONDS
         self._before: tuple[float, Floats] | None = None
 
     def observe(self, state: State) -> None:
@@ -104,6 +106,7 @@ class Reporter:
         self._before = time, outputs
 
     def flush(self) -> None:
+        self._flush_by = monotonic() + _BLOCK_SECONDS
         if self._rows:
             self._emit((np.array(self._times), np.array(self._rows)))
             self._times, self._rows = [], []
@@ -119,5 +122,5 @@ class Reporter:
         self._times.append(time)
         self._rows.append(outputs)
         self._count += 1
-        if len(self._rows) * len(outputs) >= _BLOCK_VALUES:
+        if len(self._rows) * len(outputs) >= _BLOCK_VALUES or monotonic() > self._flush_by:
             self.flush()

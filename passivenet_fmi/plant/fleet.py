@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from fmu_tools.errors import FmuError
 from fmu_tools.shard import InstanceSpec, Shard
+from passivenet_fmi import progress
+from passivenet_fmi.plant.budget import TimeBudget
 from passivenet_fmi.plant.fmu_plant import Adapter, FmuPlant
 from passivenet_fmi.plant.interface import Plant
+from passivenet_fmi.plant.meter import MeteredPlant
 
 if TYPE_CHECKING:
     from fmu_tools.runner import Runner
@@ -19,16 +26,32 @@ Emit = Callable[[Any], None]
 SeparateJob = Callable[[Plant, list[Any]], Iterator[Mapping[int, Any]]]
 
 
+class _Member(NamedTuple):
+    """What a child needs of an agent. `fmu` is set where a slow one is to be pointed out."""
+
+    name: str
+    adapter: Adapter
+    fmu: str | None
+
+
+class _Time(NamedTuple):
+    seconds: float
+
+
 class Fleet:
-    """The prepared agents of one network. Jobs get a `Plant`, and learn nothing else of them."""
+    """The prepared agents of one network. Jobs get a `Plant`, and learn nothing else of them.
 
-    def __init__(self, agents: Sequence[Prepared], runner: Runner) -> None:
-        self.agents, self._runner = list(agents), runner
+    `costs` has a row for each agent: its runs so far, and the seconds simulated in them. A job
+    raises BudgetError once the `budget` is used up.
+    """
+
+    def __init__(
+        self, agents: Sequence[Prepared], runner: Runner, budget: TimeBudget | None = None
+    ) -> None:
+        self.agents, self._runner, self._budget = list(agents), runner, budget or TimeBudget()
         self.remarks: dict[int, str] = {}
+        self.costs = np.zeros((len(agents), 2))
         self._find_timings([i for i, agent in enumerate(agents) if agent.spec is not None])
-
-    def name(self, agent: int) -> str:
-        return self.agents[agent].name
 
     def identity(self, agent: int) -> str:
         """Equal for agents that must give the same answers."""
@@ -45,23 +68,56 @@ class Fleet:
             )
         self._find_timings(agents)
 
-    def together(self, job: Callable[[Plant, Emit], T], on_message: Emit | None = None) -> T:
-        """Run `job(plant, emit)` on all agents at once."""
-        names = [agent.name for agent in self.agents]
-        adapters = [agent.adapter for agent in self.agents]
-        specs = [self._spec(agent) for agent in range(len(names))]
-        return self._runner.run(partial(_together, job, names, adapters), specs, on_message)
+    def together(
+        self,
+        job: Callable[[Plant, Emit], T],
+        on_message: Emit | None = None,
+        *,
+        stop: float | None = None,
+    ) -> T:
+        """Run `job(plant, emit)` on all agents at once. `stop` is its end time, if it has one."""
+
+        def hear(message: Any) -> None:
+            if isinstance(message, _Time):
+                progress.advance(message.seconds, stop, f"t = {message.seconds:.4g} s")
+            elif on_message is not None:
+                on_message(message)
+
+        agents = range(len(self.agents))
+        metered = partial(_together, job, self._members(agents))
+        result, costs = self._runner.run(
+            metered, [self._spec(agent) for agent in agents], hear, watch=self._budget.watch
+        )
+        self.costs += costs
+        return result
 
     def apart(self, job: SeparateJob, payloads: Mapping[int, Any]) -> Iterator[dict[int, Any]]:
         """Run the generator `job(plant, payloads)` on groups of the given agents.
 
         Outcomes come as they are found, by agent. A crash or a hang gives that agent's FmuError.
         """
-        agents = list(payloads)
-        parcels = [(self.name(i), self.agents[i].adapter, payloads[i]) for i in agents]
+        agents, done = list(payloads), 0
+        parcels = list(zip(self._members(agents), payloads.values(), strict=True))
         specs = [self._spec(agent) for agent in agents]
-        for outcomes in self._runner.each(partial(_apart, job), specs, parcels):
-            yield {agents[index]: outcome for index, outcome in outcomes.items()}
+        batches: Iterator[dict[int, Any]] = self._runner.each(
+            partial(_apart, job), specs, parcels, watch=self._budget.watch
+        )
+        for batch in batches:
+            outcomes: dict[int, Any] = {}
+            for index, found in batch.items():
+                outcome, cost = (found, 0.0) if isinstance(found, FmuError) else found
+                outcomes[agents[index]] = outcome
+                self.costs[agents[index]] += cost
+            done += len(batch)
+            progress.advance(done, len(agents), f"{done:,} of {len(agents):,} agents")
+            yield outcomes
+
+    def _members(self, agents: Iterable[int]) -> list[_Member]:
+        is_first_job = not self.costs.any()
+        return [
+            _Member(one.name, one.adapter, one.fmu_name if is_first_job else None)
+            for one in (self.agents[agent] for agent in agents)
+        ]
 
     def _find_timings(self, agents: list[int]) -> None:
         specs = self._runner.with_timings([self._spec(agent) for agent in agents])
@@ -74,18 +130,29 @@ class Fleet:
         return spec
 
 
+def _plant(
+    shard: Shard, members: Sequence[_Member], on_time: Callable[[float], None] | None = None
+) -> MeteredPlant:
+    names, adapters, fmus = zip(*members, strict=True)
+    return MeteredPlant(FmuPlant(shard, names, adapters), fmus if all(fmus) else (), on_time)
+
+
 def _together(
-    job: Callable[[Plant, Emit], T],
-    names: list[str],
-    adapters: list[Adapter],
-    shard: Shard,
-    emit: Emit,
-) -> T:
-    return job(FmuPlant(shard, names, adapters), emit)
+    job: Callable[[Plant, Emit], T], members: list[_Member], shard: Shard, emit: Emit
+) -> tuple[T, Floats]:
+    plant = _plant(shard, members, lambda seconds: emit(_Time(seconds)))
+    return job(plant, emit), plant.costs
 
 
 def _apart(
-    job: SeparateJob, shard: Shard, parcels: Sequence[tuple[str, Adapter, Any]]
+    job: SeparateJob, shard: Shard, parcels: Sequence[tuple[_Member, Any]]
 ) -> Iterator[Mapping[int, Any]]:
-    names, adapters, payloads = zip(*parcels, strict=True)
-    return job(FmuPlant(shard, names, adapters), list(payloads))
+    members, payloads = zip(*parcels, strict=True)
+    plant = _plant(shard, members)
+    for outcomes in job(plant, list(payloads)):
+        costs = plant.costs
+        # The runner must see a fault as it is, to find its cause.
+        yield {
+            i: outcome if isinstance(outcome, FmuError) else (outcome, costs[i].tolist())
+            for i, outcome in outcomes.items()
+        }

@@ -55,6 +55,11 @@ class Prepared:
         text = json.dumps([*parts, self.passivate, *running], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
+    @property
+    def fmu_name(self) -> str:
+        assert self.spec is not None
+        return self.model or self.spec.fmu.path.name
+
     def on_model_exchange(self) -> "Prepared":
         """The same agent, run through its FMU's model exchange side."""
         assert self.spec is not None

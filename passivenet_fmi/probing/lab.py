@@ -22,15 +22,16 @@ class StoredLab:
     """A `Lab` whose every experiment goes through the measurement store.
 
     The store only answers the very request that it was filled by, so what it holds can save time
-    and cannot change a design.
+    and cannot change a design. `samples` holds all that each agent has shown so far.
     """
 
     def __init__(
         self, prober: Prober, adapters: Sequence[Adapter], tables: Sequence[Sequence[Sample]]
     ) -> None:
         self._prober, self._adapters, self._tables = prober, adapters, tables
-        self.measurable = np.isin(np.arange(len(adapters)), list(prober.keys))
+        self.measurable = np.isin(np.arange(len(adapters)), prober.measurable)
         self.requested: Counter[int] = Counter()
+        self.samples: list[list[Sample]] = [list(table) for table in tables]
 
     @property
     def measured(self) -> Counter[int]:
@@ -56,7 +57,6 @@ class StoredLab:
 
     def measure(self, experiments: Mapping[int, Experiment]) -> dict[int, Sample | NoSteadyState]:
         requests = {int(i): Experiment(*map(float, values)) for i, values in experiments.items()}
-        self.requested.update(list(requests))
         finished = without_faults(
             self._prober.each(
                 run_experiments,
@@ -67,7 +67,10 @@ class StoredLab:
                 retry=self._gentler,
             )
         )
-        for agent, (_, setback, _) in finished.items():
+        self.requested.update(list(requests))
+        for agent, (outcome, setback, _) in finished.items():
+            if isinstance(outcome, Sample):
+                self.samples[agent].append(outcome)
             if setback is not None:
                 self._prober.setbacks.setdefault(agent, setback)
         return {agent: end.outcome for agent, end in finished.items()}

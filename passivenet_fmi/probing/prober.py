@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from fmu_tools.errors import FmuError
+from passivenet_fmi import progress
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.plant.fleet import Fleet, SeparateJob
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.store import Key, Store
-from passivenet_fmi.probing.survey import survey
+from passivenet_fmi.probing.survey import survey_each
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ Job = Callable[[Plant, list[Response], list[Payload]], Iterator[Mapping[int, Out
 
 
 class Prober:
-    """Measures the agents numbered in `measurable`, beginning with their `responses`.
+    """Measures the agents numbered in `measurable`, once `survey` has found their `responses`.
 
     `measured` counts what was not stored. `fresh` forgets what was.
     """
@@ -36,22 +37,25 @@ class Prober:
     def __init__(
         self, fleet: Fleet, store: Store, measurable: Sequence[int], *, fresh: bool = False
     ) -> None:
-        self.fleet, self.store, self._fresh = fleet, store, fresh
+        self.fleet, self.store, self.measurable, self._fresh = fleet, store, measurable, fresh
         self.keys: dict[int, str] = {}
         self.measured: dict[str, Counter[int]] = defaultdict(Counter)
         self.setbacks: dict[int, str] = {}
-        self.responses = self._survey(measurable)
+        self.responses: dict[int, Response] = {}
+
+    def survey(self) -> None:
+        self.responses = self._survey(self.measurable)
         if inaccurate := [
-            agent for agent in measurable if self.responses[agent].needs_model_exchange
+            agent for agent in self.measurable if self.responses[agent].needs_model_exchange
         ]:
-            fleet.use_model_exchange(inaccurate)
+            self.fleet.use_model_exchange(inaccurate)
             self.responses |= self._survey(inaccurate)
 
     def _survey(self, agents: Sequence[int]) -> dict[int, Response]:
         self.keys |= {agent: f"{PROBING_VERSION}:{self.fleet.identity(agent)}" for agent in agents}
         if self._fresh:
             self.store.forget({self.keys[agent] for agent in agents})
-        log.info("Finding the scales of %d agents", len(agents))
+        progress.announce(f"Finding the scales of {len(agents):,} agents")
         outcomes = self._stored(
             "survey",
             dict.fromkeys(agents, _SurveyRequest()),
@@ -105,7 +109,6 @@ class Prober:
             key: decode(stored) for key, stored in self.store.get(set(keys.values())).items()
         }
         missing = [agent for agent, key in keys.items() if key not in found]
-        self.measured[kind].update(missing)
         spokesmen = {keys[agent]: agent for agent in reversed(missing)}
         pending = {agent: payloads[agent] for agent in sorted(spokesmen.values())}
         for retries_left in range(_RETRIES, -1, -1):
@@ -124,6 +127,7 @@ class Prober:
                         gentler[agent] = payload
                         self.setbacks.setdefault(agent, fault.cause)
             pending = dict(sorted(gentler.items()))
+        self.measured[kind].update(missing)
         return {agent: found[key] for agent, key in keys.items()}
 
 
@@ -151,7 +155,7 @@ def _more_cautious(_: int, request: _SurveyRequest, fault: FmuError) -> _SurveyR
 
 def _survey(plant: Plant, requests: list[_SurveyRequest]) -> Iterator[Mapping[int, Response]]:
     until, boldness = np.array(requests).T
-    yield dict(enumerate(survey(plant, until=until, boldness=boldness)))
+    return survey_each(plant, until=until, boldness=boldness)
 
 
 def _with_responses(

@@ -1,10 +1,10 @@
 """Find each agent's scales, and a step that it can be trusted with, from small step tests."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -57,13 +57,21 @@ _MOST_CUTS, _MOST_ROUNDS = 3, 60
 _EARLY = 3 * COARSE
 
 
-def survey(
+def survey(plant: Plant, **options: Any) -> list[Response]:
+    """The responses of `survey_each`, in the agents' order."""
+    found = {
+        i: response for batch in survey_each(plant, **options) for i, response in batch.items()
+    }
+    return [found[agent] for agent in range(len(found))]
+
+
+def survey_each(
     plant: Plant,
     *,
     until: float | Floats = math.inf,
     accuracy: float = ROUGH,
     boldness: float | Floats = 1.0,
-) -> list[Response]:
+) -> Iterator[dict[int, Response]]:
     """Measure every agent's response, without running any of them past `until`.
 
     `accuracy` says which communication steps are safe, and `boldness` scales the first step of
@@ -78,10 +86,7 @@ def survey(
         agent: one.run(float(origins[agent]), float(noises[agent]), boldness[agent])
         for agent, one in enumerate(surveys)
     }
-    found: dict[int, Response] = {}
-    for responses in side_by_side(procedures, partial(step_tests, plant)):
-        found |= responses
-    return [found[agent] for agent in range(count)]
+    return side_by_side(procedures, partial(step_tests, plant))
 
 
 class _DataSheet(NamedTuple):

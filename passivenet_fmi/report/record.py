@@ -73,6 +73,8 @@ class AgentResult(Record):
     experiments: int = 0
     reused: int = 0
     extra_experiments: int = 0
+    runs: int | None = None
+    simulated_seconds: float | None = None
     samples: list[tuple[float, float]] = []
     uncertainties: list[tuple[float, float]] = []
     input: float | None = None

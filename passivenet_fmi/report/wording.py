@@ -12,7 +12,7 @@ import numpy as np
 from passivenet_fmi.notebook import card, line_plot
 
 if TYPE_CHECKING:
-    from passivenet_fmi.report.record import EdgeResult, ProbeRecord, RunRecord
+    from passivenet_fmi.report.record import AgentResult, EdgeResult, ProbeRecord, RunRecord
 
 Facts = list[tuple[str, str]]
 
@@ -20,7 +20,7 @@ HEADLINES = {
     "met": "The network settles within the tolerance.",
     "steady-state-certified": "The steady state is within the tolerance. Settling was not checked.",
     "missed": "The network settles, but outside the tolerance.",
-    "not-settled": "The network does not settle.",
+    "not-settled": "The network was not seen to settle.",
     "uncertified": "No gain could be proven to meet the tolerance.",
 }
 
@@ -96,6 +96,15 @@ def experiments_text(result: RunRecord) -> str | None:
     return f"{text}; {reused:,} came from the store" if reused else text
 
 
+def cost_text(agents: Sequence[AgentResult]) -> str | None:
+    runs = sum(agent.runs or 0 for agent in agents)
+    if not runs:
+        return None
+    seconds = [agent.simulated_seconds or 0.0 for agent in agents]
+    text = f"{number(sum(seconds), 3)} s in {count(runs, 'run')}"
+    return f"{text}, at most {number(max(seconds), 3)} s for one agent" if len(agents) > 1 else text
+
+
 def other_warnings(result: RunRecord) -> list[str]:
     """The warnings, without the reason for the verdict, which is shown beside the verdict."""
     return [warning for warning in result.warnings if warning != result.reason]
@@ -129,7 +138,7 @@ def observed(result: RunRecord) -> list[str]:
             f"In co-simulation the network settled{when}, with an error of {error_text(result)}."
         ]
     elif result.verdict == "not-settled":
-        lines = ["In co-simulation the network did not come to rest."]
+        lines = ["In co-simulation the network was not seen to come to rest."]
     else:
         lines = ["Nothing was co-simulated."]
     tested = [agent.passivity for agent in result.agents if agent.passivity]
@@ -184,6 +193,7 @@ def run_facts(result: RunRecord) -> Facts:
         ("Settled error", error_text(result)),
         ("Method", result.method),
         ("Experiments", experiments_text(result)),
+        ("Simulated", cost_text(result.agents)),
         ("Compensator", compensation_text(result)),
         ("Sample period", period_text(result)),
     ]
@@ -226,6 +236,8 @@ def probe_facts(result: ProbeRecord) -> Facts:
         facts.append(("Outputs", with_unit(span, result.unit)))
     if agent.time_scale is not None:
         facts.append(("Time scale", f"{number(agent.time_scale, 3)} s"))
+    if cost := cost_text([agent]):
+        facts.append(("Simulated", cost))
     if agent.passivity:
         facts.append(("Passivity", agent.passivity.summary))
     return facts

@@ -1,15 +1,15 @@
 """Choose the gains, check them on the running network, and find how they may be sampled."""
 
-import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from passivenet_fmi import progress
 from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.analysis.passivity.findings import shortage_warnings
 from passivenet_fmi.analysis.sampled.period import SamplePeriod, longest_period
@@ -18,18 +18,18 @@ from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.cosim.settling import Checked, Settling, check
 from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.plant.budget import BudgetError
 from passivenet_fmi.probing.linear.measure import measure_dynamics
 from passivenet_fmi.study.judged import judged
 from passivenet_fmi.study.live import tune
 from passivenet_fmi.study.remarks import grouped, require_running
-from passivenet_fmi.study.session import Session, open_session
+from passivenet_fmi.study.session import Execution, Session, open_session
+from passivenet_fmi.study.verdict import Judgement, judge, unfinished
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
 from passivenet_fmi.synthesis.methods import Method, Problem, make_method
 from passivenet_fmi.synthesis.operating_points import operating_points
 from passivenet_fmi.synthesis.passivation.search import design_passivated
-
-log = logging.getLogger(__name__)
 
 
 def synthesize(
@@ -40,6 +40,7 @@ def synthesize(
     workers: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
+    time_budget: float | None = None,
     fresh: bool = False,
     check: bool = True,
     **options: Any,
@@ -52,14 +53,10 @@ def synthesize(
     a goal that was only seen to hold and is not proven.
     """
     chosen = make_method(method, **options)
-    with open_study(network, chosen, epsilon, workers, cluster, timeout, fresh) as study:
-        design = study.design()
-        runs = study.runs and design.gains is not None
-        settling = study.check(design).settling if runs and check else None
-        sampling = study.sampling(design, settling)
-        design = judged(
-            design, settling, network.wiring, passivated=bool(study.passivate.all()), runs=runs
-        )
+    execution = Execution(workers, cluster, timeout, time_budget, fresh)
+    with open_study(network, chosen, epsilon, execution) as study:
+        design, _, sampling, judgement = outcome = study.carry_out(check=check)
+        design = judged(design, outcome.settling, judgement, unchecked=study.runs and not check)
         warnings = (*study.session.warnings, *design.warnings, *sampling.warnings)
         return replace(design, sample_period=sampling.period, warnings=warnings)
 
@@ -74,6 +71,17 @@ class Sampling:
     warnings: tuple[str, ...] = ()
 
 
+class Outcome(NamedTuple):
+    design: Design
+    checked: Checked | None
+    sampling: Sampling
+    judgement: Judgement
+
+    @property
+    def settling(self) -> Settling | None:
+        return self.checked.settling if self.checked else None
+
+
 class Study:
     """The steps of one design, on agents that are ready to run."""
 
@@ -82,7 +90,40 @@ class Study:
         self.runs = bool(session.lab.measurable.all())
         self.passivate = np.array([agent.passivate for agent in session.preparation.agents])
 
-    def design(self) -> Design:
+    def carry_out(self, *, check: bool = True) -> Outcome:
+        """Design, check and judge. Past the time budget, the outcome has what was found by then."""
+        try:
+            self.session.prober.survey()
+            design = self._design()
+        except BudgetError as spent:
+            reason = spent.during("choosing the gains") + " Finished experiments are stored."
+            samples = tuple(map(tuple, self.session.lab.samples))
+            design = Design(
+                method=self.method.name,
+                epsilon=self.epsilon,
+                gains=None,
+                reason=reason,
+                samples=samples,
+            )
+            return Outcome(design, None, Sampling({}), self._judge(design, None))
+        try:
+            checks = check and self.runs and design.gains is not None
+            checked = self._check(design) if checks else None
+        except BudgetError as spent:
+            judgement = unfinished(design, spent.during("co-simulating"))
+            return Outcome(design, None, Sampling({}), judgement)
+        settling = checked.settling if checked else None
+        try:
+            sampling = self._sampling(design, settling)
+        except BudgetError as spent:
+            unknown = "Passivity and the sample period are unknown. "
+            sampling = Sampling({}, warnings=(unknown + spent.during("testing them"),))
+        return Outcome(design, checked, sampling, self._judge(design, settling))
+
+    def _judge(self, design: Design, settling: Settling | None) -> Judgement:
+        return judge(design, settling, self.network.wiring, passivated=bool(self.passivate.all()))
+
+    def _design(self) -> Design:
         return design_passivated(
             self._design_from,
             self.session.lab,
@@ -92,11 +133,11 @@ class Study:
             measure=partial(measure_dynamics, self.session.prober),
         )
 
-    def check(self, design: Design) -> Checked:
+    def _check(self, design: Design) -> Checked:
         """Co-simulate the design from the agents' initial states."""
         assert design.gains is not None
         interconnection, responses = self._interconnection(design.compensation), self._responses
-        log.info("Co-simulating %d agents", len(responses))
+        progress.announce(f"Co-simulating {len(responses):,} agents")
         job = partial(
             check,
             responses=responses,
@@ -106,7 +147,7 @@ class Study:
         )
         return self.session.prober.fleet.together(job)
 
-    def sampling(self, design: Design, settling: Settling | None = None) -> Sampling:
+    def _sampling(self, design: Design, settling: Settling | None) -> Sampling:
         """Test the agents about their steady state, and find the longest stable sample periods."""
         inputs = outputs = None
         if settling is not None and settling.failure is None:
@@ -119,7 +160,7 @@ class Study:
         wiring = self.network.wiring
         points = operating_points(self.session.lab, inputs, outputs, self.epsilon, design.samples)
         dynamics = measure_dynamics(self.session.prober, points)
-        log.info("Finding the longest stable sample period")
+        progress.announce("Finding the longest stable sample period")
         plain, delayed = (
             longest_period(
                 dynamics,
@@ -181,20 +222,12 @@ class Study:
 
 @contextmanager
 def open_study(
-    network: Network,
-    method: Method,
-    epsilon: float,
-    workers: int | None,
-    cluster: str | None,
-    timeout: float | None,
-    fresh: bool,
+    network: Network, method: Method, epsilon: float, execution: Execution
 ) -> Iterator[Study]:
     wiring = network.wiring
     Problem(wiring, network.controller, epsilon)
     method.check(network.controller, wiring, epsilon)
     if method.needs == "network":
         require_running(network, f"the method {method.name!r}")
-    with open_session(
-        network.agents, workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
-    ) as session:
+    with open_session(network.agents, execution) as session:
         yield Study(session, network, method, epsilon)

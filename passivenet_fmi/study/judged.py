@@ -4,8 +4,7 @@ import logging
 from dataclasses import replace
 
 from passivenet_fmi.cosim.settling import Settling
-from passivenet_fmi.model.wiring import Wiring
-from passivenet_fmi.study.verdict import judge
+from passivenet_fmi.study.verdict import Judgement
 from passivenet_fmi.synthesis.design import Design
 
 log = logging.getLogger(__name__)
@@ -14,12 +13,11 @@ _UNCHECKED = "The design was not co-simulated, so it is not known whether the lo
 
 
 def judged(
-    design: Design, settling: Settling | None, wiring: Wiring, *, passivated: bool, runs: bool
+    design: Design, settling: Settling | None, judgement: Judgement, *, unchecked: bool
 ) -> Design:
-    """`settling` is None where nothing was co-simulated, and `runs` says whether it could be."""
-    judgement = judge(design, settling, wiring, passivated=passivated)
+    """A design is `unchecked` where it could have been co-simulated, and the caller said not to."""
     warnings, doubt = list(judgement.warnings), judgement.reason
-    if runs and settling is None:
+    if unchecked and design.gains is not None:
         warnings = [_UNCHECKED]
     if judgement.verdict == "met" and (judgement.bound is None or judgement.bound > design.epsilon):
         doubt = (

@@ -7,12 +7,13 @@ import numpy as np
 from fmu_tools.errors import InputError
 from passivenet_fmi.analysis.passivity.findings import shortage_warnings
 from passivenet_fmi.model.agents import FmuAgent, ModelicaAgent
+from passivenet_fmi.plant.budget import BudgetError
 from passivenet_fmi.probing.curve import trace_curve
 from passivenet_fmi.probing.linear.measure import measure_dynamics
 from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.report.write import write_probe
 from passivenet_fmi.study.records import agent_record, versions
-from passivenet_fmi.study.session import open_session
+from passivenet_fmi.study.session import Execution, Session, open_session
 from passivenet_fmi.synthesis.operating_points import operating_points
 from passivenet_fmi.synthesis.sample_set import SampleSet
 
@@ -24,6 +25,7 @@ def probe(
     workers: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
+    time_budget: float | None = None,
     fresh: bool = False,
 ) -> ProbeResult:
     """Measure an agent's steady-state curve, time scale and passivity.
@@ -36,30 +38,36 @@ def probe(
             place="probe",
             remedy="Pass an FmuAgent or ModelicaAgent.",
         )
-    with open_session(
-        [agent], workers=workers, cluster=cluster, timeout=timeout, fresh=fresh
-    ) as session:
-        samples = SampleSet(session.lab, [agent.name], reuse=False)
-        nominal = session.preparation.agents[0].adapter.nominal
-        span = trace_curve(samples, session.prober.responses[0], nominal)
-        (found,) = samples.own.samples()
-        dynamics = {}
-        if found:
-            span = float(np.ptp(samples.own.y)) or span
-            inputs, outputs = samples.own.u[:1], samples.own.y[:1]
-            points = operating_points(session.lab, inputs, outputs, span / 20, [found])
-            dynamics = measure_dynamics(session.prober, points)
-        objection = samples.objection()
-        warnings = [objection] if objection else list(samples.warnings())
-        warnings += shortage_warnings([agent.name], dynamics, np.array([False]))
-        result = ProbeResult(
-            agent=agent_record(session, 0, sorted(found), dynamics.get(0)),
-            monotone=not samples.own.conflicts().any(),
-            ignores_input=bool(samples.leaders[0]),
-            unit=session.preparation.unit,
-            warnings=[*warnings, *session.warnings],
-            versions=versions(),
-        )
+    execution = Execution(workers, cluster, timeout, time_budget, fresh)
+    with open_session([agent], execution) as session:
+        result = _probed(session, agent.name)
     if out is not None:
         write_probe(out, result)
     return result
+
+
+def _probed(session: Session, name: str) -> ProbeResult:
+    samples, dynamics, warnings = None, {}, []
+    try:
+        session.prober.survey()
+        samples = SampleSet(session.lab, [name], reuse=False)
+        nominal = session.preparation.agents[0].adapter.nominal
+        span = trace_curve(samples, session.prober.responses[0], nominal)
+        if len((own := samples.own).y):
+            scale = (float(np.ptp(own.y)) or span) / 20
+            points = operating_points(session.lab, own.u[:1], own.y[:1], scale, own.samples())
+            dynamics = measure_dynamics(session.prober, points)
+    except BudgetError as spent:
+        warnings.append(spent.during("measuring") + " Finished experiments are stored.")
+    if samples is not None:
+        objection = samples.objection()
+        warnings += [objection] if objection else samples.warnings()
+    warnings += shortage_warnings([name], dynamics, np.array([False]))
+    return ProbeResult(
+        agent=agent_record(session, 0, sorted(session.lab.samples[0]), dynamics.get(0)),
+        monotone=samples is None or not samples.own.conflicts().any(),
+        ignores_input=samples is not None and bool(samples.leaders[0]),
+        unit=session.preparation.unit,
+        warnings=[*warnings, *session.warnings],
+        versions=versions(),
+    )

@@ -9,26 +9,19 @@ from typing import Any
 from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
 from passivenet_fmi.analysis.dynamics import LocalDynamics
-from passivenet_fmi.cosim.settling import Checked, Settling
+from passivenet_fmi.cosim.settling import Settling
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.plant.prepare import Prepared
 from passivenet_fmi.report import record
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.scenario.load import Scenario
-from passivenet_fmi.study.design import Sampling
+from passivenet_fmi.study.design import Outcome
 from passivenet_fmi.study.session import Session
-from passivenet_fmi.study.verdict import Judgement
 from passivenet_fmi.synthesis.design import Design
 
 
-def run_record(
-    scenario: Scenario,
-    session: Session,
-    design: Design,
-    checked: Checked | None,
-    sampling: Sampling,
-    judgement: Judgement,
-) -> Result:
+def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result:
+    design, checked, sampling, judgement = outcome
     network, washout = scenario.network, design.compensation.washout
     settling = checked.settling if checked and judgement.convergence == "observed" else None
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
@@ -96,10 +89,13 @@ def agent_record(
     prepared, lab = session.prober.fleet.agents[agent], session.lab
     adapter, response = prepared.adapter, session.prober.responses.get(agent)
     experiments = 0 if response is None else max(len(samples), lab.requested[agent])
+    runs, seconds = session.prober.fleet.costs[agent].tolist()
     return record.AgentResult(
         name=prepared.name,
         experiments=experiments,
         reused=experiments - lab.measured[agent],
+        runs=round(runs),
+        simulated_seconds=float(f"{seconds:.6g}"),
         samples=[(adapter.given_input(sample.input), sample.output) for sample in samples],
         uncertainties=[(sample.input_uncertainty, sample.output_uncertainty) for sample in samples],
         input_offset=adapter.input_offset,

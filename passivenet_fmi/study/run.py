@@ -8,7 +8,7 @@ from passivenet_fmi.report.write import clear_results, write_run
 from passivenet_fmi.scenario.load import Scenario, load_scenario
 from passivenet_fmi.study.design import open_study
 from passivenet_fmi.study.records import run_record
-from passivenet_fmi.study.verdict import judge
+from passivenet_fmi.study.session import Execution
 from passivenet_fmi.synthesis.methods import make_method, method_options
 
 
@@ -20,12 +20,14 @@ def run(
     workers: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
+    time_budget: float | None = None,
     fresh: bool = False,
 ) -> Result:
     """Run a scenario, and write the result files into the folder `out` if that is given.
 
     A goal that does not hold is a result, not an error: see `Result.holds` and `Result.verdict`.
-    `method` replaces the scenario's. `fresh` measures again what the store holds.
+    `method` replaces the scenario's. `fresh` measures again what the store holds. After
+    `time_budget` seconds the job stops, and the result has what was found by then.
     """
     if out is not None:
         clear_results(out)
@@ -34,15 +36,12 @@ def run(
     elif method is not None:
         scenario = _with_method(scenario, method)
     chosen, network = make_method(scenario.method, **scenario.options), scenario.network
-    with open_study(network, chosen, scenario.epsilon, workers, cluster, timeout, fresh) as study:
-        design = study.design()
-        checked = study.check(design) if study.runs and design.gains is not None else None
-        settling = checked.settling if checked else None
-        sampling = study.sampling(design, settling)
-        judgement = judge(design, settling, network.wiring, passivated=bool(study.passivate.all()))
-        result = run_record(scenario, study.session, design, checked, sampling, judgement)
+    execution = Execution(workers, cluster, timeout, time_budget, fresh)
+    with open_study(network, chosen, scenario.epsilon, execution) as study:
+        outcome = study.carry_out()
+        result = run_record(scenario, study.session, outcome)
     if out is not None:
-        write_run(out, result, checked.trajectory if checked else None)
+        write_run(out, result, outcome.checked.trajectory if outcome.checked else None)
     return result
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fmu_tools.files import cache_folder
 from fmu_tools.runner import Runner
 from passivenet_fmi.model.agents import Agent
+from passivenet_fmi.plant.budget import TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
 from passivenet_fmi.plant.prepare import Preparation, prepare
 from passivenet_fmi.probing.lab import StoredLab
@@ -15,6 +16,17 @@ from passivenet_fmi.probing.store import Store
 from passivenet_fmi.study.remarks import grouped
 
 _JOBS = ("passivenet_fmi.probing.lab", "passivenet_fmi.plant.fleet")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where and for how long a job runs. None of it can change what a finished job finds."""
+
+    workers: int | None = None
+    cluster: str | None = None
+    timeout: float | None = None
+    time_budget: float | None = None
+    fresh: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +56,15 @@ class Session:
 
 
 @contextmanager
-def open_session(
-    agents: Sequence[Agent],
-    *,
-    workers: int | None,
-    cluster: str | None,
-    timeout: float | None,
-    fresh: bool,
-) -> Iterator[Session]:
-    with Runner(workers, cluster, timeout, preload=_JOBS) as runner:
+def open_session(agents: Sequence[Agent], execution: Execution) -> Iterator[Session]:
+    budget = TimeBudget(execution.time_budget)
+    with Runner(execution.workers, execution.cluster, execution.timeout, preload=_JOBS) as runner:
         preparation = prepare(agents)
         prepared = preparation.agents
         with Store(cache_folder("measurements") / "store.sqlite") as store:
             measurable = [i for i, agent in enumerate(prepared) if agent.spec is not None]
-            prober = Prober(Fleet(prepared, runner), store, measurable, fresh=fresh)
+            prober = Prober(
+                Fleet(prepared, runner, budget), store, measurable, fresh=execution.fresh
+            )
             adapters, tables = [a.adapter for a in prepared], [a.samples for a in prepared]
             yield Session(preparation, runner, prober, StoredLab(prober, adapters, tables))

@@ -1,6 +1,5 @@
 """Follow a network through time under given gains."""
 
-import logging
 import math
 from contextlib import ExitStack
 from functools import partial
@@ -14,11 +13,13 @@ from numpy.typing import ArrayLike
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.runner import Runner
+from passivenet_fmi import progress
 from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.observers import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.plant.budget import BudgetError, TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
 from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.report.folder import simulation_folder
@@ -26,8 +27,6 @@ from passivenet_fmi.report.write import simulation_writer
 from passivenet_fmi.study.following import survey_and_follow
 from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
 from passivenet_fmi.synthesis.design import Design
-
-log = logging.getLogger(__name__)
 
 MAX_ROWS = 100_000_000
 _JOBS = (
@@ -48,6 +47,7 @@ def simulate(
     workers: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
+    time_budget: float | None = None,
 ) -> Trajectory:
     """Co-simulate the network from time zero to `stop`.
 
@@ -56,9 +56,11 @@ def simulate(
     is the absolute error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every
     row is streamed to trajectory.csv in that folder, while the returned rows may be thinned.
     Where a run's trajectory is there already, the file goes into the subfolder `simulation`.
+    After `time_budget` seconds it raises RunError, and the file keeps the rows so far.
     """
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate")
+    budget = TimeBudget(time_budget)
     wiring, warnings = network.wiring, []
     if isinstance(gains, Design):
         if gains.reason is not None:
@@ -93,16 +95,24 @@ def simulate(
                 )
 
         def receive(block: tuple[Floats, Floats]) -> None:
-            log.info("Co-simulating: t = %.4g s of %.4g s", block[0][-1], stop)
             if writer is not None:
                 writer.write(*block)
             for time, outputs in zip(*block, strict=True):
                 kept.add(time, np.array(outputs))
 
-        log.info("Co-simulating %d agents", wiring.agent_count)
-        fleet = Fleet(preparation.agents, runner)
-        while isinstance(followed := fleet.together(job, receive), list):
-            fleet.use_model_exchange(followed)
+        progress.announce(f"Co-simulating {wiring.agent_count:,} agents")
+        fleet = Fleet(preparation.agents, runner, budget)
+        _check_stop_times(network, fleet, stop)
+        try:
+            while isinstance(followed := fleet.together(job, receive, stop=stop), list):
+                fleet.use_model_exchange(followed)
+        except BudgetError as spent:
+            if not len(times := kept.arrays()[0]):
+                raise
+            stack.close()
+            where = "" if out is None else f", and its rows are in {folder / 'trajectory.csv'}"
+            cause = f"{spent.cause}. It got to t = {times[-1]:.6g} s of {stop:g} s{where}"
+            raise BudgetError(cause, place=spent.place, remedy=spent.remedy) from None
 
     warnings += [*preparation.warnings, *runner.warnings, *grouped(wiring.names, fleet.remarks)]
     warnings += grouped(wiring.names, dict(enumerate(followed.agent_warnings)))
@@ -118,6 +128,15 @@ def simulate(
         stepping_seconds=followed.stepping_seconds,
         warnings=tuple(warnings),
     )
+
+
+def _check_stop_times(network: Network, fleet: Fleet, stop: float) -> None:
+    for agent, prepared in zip(network.agents, fleet.agents, strict=True):
+        if stop > (last := prepared.adapter.stop_time) * (1 + 1e-9):
+            raise agent.error(
+                f"it may be run for {last:g} s, up to its stop time, and `stop` is {stop:g} s",
+                "Give an earlier `stop`, or a later stop_time if the FMU allows one.",
+            )
 
 
 def _check_times(stop: float, interval: float | None, tolerance: float | None) -> None:

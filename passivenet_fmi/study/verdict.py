@@ -67,6 +67,12 @@ def judge(
     )
 
 
+def unfinished(design: Design, why: str) -> Judgement:
+    """For a design whose co-simulation was broken off."""
+    reason = f"It is not known whether the loop settles. {why}"
+    return Judgement(verdict="not-settled", bound=design.bound, reason=reason, warnings=(reason,))
+
+
 def _from_samples(design: Design) -> Judgement:
     if design.gains is None or design.bound is None or design.bound > design.epsilon:
         reason = design.reason or "The samples do not prove that these gains meet the goal."

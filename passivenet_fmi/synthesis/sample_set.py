@@ -1,18 +1,16 @@
 """The samples that a method has gathered, and what they say against the agents."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
+from passivenet_fmi import progress
 from passivenet_fmi.analysis.boxes import Boxes
 from passivenet_fmi.analysis.input_limits import InputLimits
 from passivenet_fmi.model.samples import NoSteadyState
 from passivenet_fmi.synthesis.lab import Experiment, Lab
-
-log = logging.getLogger(__name__)
 
 # An agent is left alone after this many failed experiments in a row.
 MAX_FAILURES = 3
@@ -78,7 +76,9 @@ class SampleSet:
         agents = np.flatnonzero(which).tolist()
         if not agents:
             return
-        log.info("Running a steady-state experiment on %d of %d agents", len(agents), len(which))
+        progress.announce(
+            f"Running a steady-state experiment on {len(agents):,} of {len(which):,} agents"
+        )
         rows = np.column_stack([inputs, outputs, feedback, resolution])[which].tolist()
         answers = self.lab.measure(dict(zip(agents, map(Experiment._make, rows), strict=True)))
         self.spent[which] += 1

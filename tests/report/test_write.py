@@ -107,7 +107,9 @@ def test_a_diverging_run_still_gets_its_report(tmp_path):
     outputs = trajectory.outputs.copy()
     outputs[-2:] = [[1e300, -1e300, 0], [np.inf, np.nan, 0]]
     write.write_run(tmp_path, result, replace(trajectory, outputs=outputs))
-    assert "The network does not settle." in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "The network was not seen to settle." in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_file_in_place_of_the_folder_is_refused_at_once(tmp_path):

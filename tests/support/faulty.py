@@ -61,6 +61,8 @@ BEHAVIOURS = {
     "multiples": "FMI 3: takes only multiples of its fixed internal step of 0.01 s",
     "input-clock": "FMI 3: samples u + w on an input clock, every 0.1 s from 0.05 s",
     "metronome": "model exchange: has a time event each millisecond, which `steps` counts",
+    "iterates": "model exchange: its derivative is only as good as the tolerance that it is told",
+    "ripples": "its output has a ripple of 1e-10, except at zero",
     "tight-lipped": "says why it fails only with logging on",
     "unwilling": "refuses to be instantiated, and does not say why",
     "divides": "its input starts at 300, and it cannot be initialised at 0",

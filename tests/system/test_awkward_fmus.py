@@ -21,10 +21,10 @@ from tests.support.faulty_fixtures import no_rule_broken, report  # noqa: F401
 LAG = {"c": 0, "d": 1}
 
 
-def pair(path, **keys):
+def pair(path, loads=(1.0, -1.0), **keys):
     return [
         pn.FmuAgent(path, name=name, parameters={**LAG, "w": w}, **keys)
-        for name, w in (("one", 1.0), ("two", -1.0))
+        for name, w in zip(("one", "two"), loads, strict=True)
     ]
 
 
@@ -59,6 +59,12 @@ def period(folder):
 )
 def test_the_least_gain_is_found(kind, version):
     design(pair(faulty_fmu(*kind.split(), fmi_version=version)))
+
+
+@pytest.mark.parametrize("kind", ["iterates exchange", "ripples"])
+def test_a_solvers_own_ripple_is_not_chased(kind):
+    result = design(pair(faulty_fmu(*kind.split()), loads=(0.0, -2.0)))
+    assert all(0 < agent.simulated_seconds < 10_000 for agent in result.agents)
 
 
 def test_two_fmus_with_helpers_of_one_name():

@@ -1,16 +1,14 @@
 """Measure local dynamics through the prober, so that they are stored and crashes are contained."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 
 from fmu_tools.errors import FmuError
+from passivenet_fmi import progress
 from passivenet_fmi.analysis.dynamics import LocalDynamics, OperatingPoint
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.linear.small_steps import failure_of, local_dynamics
 from passivenet_fmi.probing.prober import Prober
-
-log = logging.getLogger(__name__)
 
 
 def measure_dynamics(
@@ -19,7 +17,7 @@ def measure_dynamics(
     """Each agent's dynamics at its point. An FMU that crashes gets a finding that says so."""
     if not points:
         return {}
-    log.info("Testing the passivity of %d agents", len(points))
+    progress.announce(f"Testing the passivity of {len(points):,} agents")
     outcomes = prober.each(
         _job, points, encode=LocalDynamics.to_json, decode=LocalDynamics.from_json, kind="dynamics"
     )

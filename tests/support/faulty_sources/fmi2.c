@@ -34,6 +34,7 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean tolerance_defined, f
                                fmi2Real start, fmi2Boolean stop_defined, fmi2Real stop) {
     M;
     ALLOW(INSTANTIATED);
+    m->tolerance = tolerance_defined ? tolerance : 0;
     return model_set_up(m, start, stop_defined, stop);
 }
 

@@ -153,6 +153,15 @@ static double rate(const Model *m) {
     return (m->has_run && model_is(m, "input-clock") ? m->sampled : force(m)) - drag(m) * fabs(X[V]) * X[V] - X[D] * X[V];
 }
 
+/* Approach the rate from the last answer, until it is within a hundredth of the tolerance. */
+static double iterated_rate(Model *m) {
+    double enough = m->tolerance > 0 ? m->tolerance / 100 : 1e-6;
+    while (fabs(rate(m) - m->guess) > enough * (1 + fabs(m->guess))) {
+        m->guess += 0.7 * (rate(m) - m->guess);
+    }
+    return m->guess;
+}
+
 /* The closed form, for c > 0 and d = 0, or for c = 0. */
 static double solve(double v, double f, double c, double d, double h) {
     if (c == 0) return d == 0 ? v + f * h : v - (f / d - v) * expm1(-d * h);
@@ -306,7 +315,8 @@ int model_set(Model *m, unsigned reference, size_t element, double value) {
 static double output(Model *m) {
     m->seed = m->seed * 6364136223846793005u + 1442695040888963407u;
     double uniform = model_is(m, "libc-noise") ? rand() / (double)RAND_MAX : (m->seed >> 11) * 0x1p-53;
-    return m->report_nan ? NAN : X[V] + X[FEEDTHROUGH] * X[U] + X[NOISE] * (2 * uniform - 1);
+    double ripple = model_is(m, "ripples") && X[V] ? 1e-10 * sin(m->time * (1 + m->time)) : 0;
+    return m->report_nan ? NAN : X[V] + ripple + X[FEEDTHROUGH] * X[U] + X[NOISE] * (2 * uniform - 1);
 }
 
 int model_get(Model *m, unsigned reference, size_t element, double *value) {
@@ -342,7 +352,7 @@ int model_derivative(Model *m, double *out) {
     begin_running(m);
     m->own.x[EVALUATIONS]++;
     TRY(misbehave(m, m->time));
-    *out = m->report_nan ? NAN : rate(m);
+    *out = m->report_nan ? NAN : model_is(m, "iterates") ? iterated_rate(m) : rate(m);
     leave_call(m, "step");
     return OK;
 }

@@ -39,6 +39,7 @@ typedef struct Model {
     bool exchange, set_since_step, set_up, kicked, discrete_pending, report_nan, stop, early;
     bool logging, has_stop, has_run;
     double time, start_time, stop_time, own_time, sampled, from_deck, first_step, completed[2];
+    double tolerance, guess;
     uint64_t seed;
     void (*log)(struct Model *, int status, const char *message);
     void *logger, *environment;
