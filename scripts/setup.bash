@@ -25,3 +25,12 @@ if ! cmp -s pyproject.toml "$VENV/installed-for-tests.toml"; then
   python -m pip install --quiet --editable '.[test]'
   cp pyproject.toml "$VENV/installed-for-tests.toml"
 fi
+
+# OpenModelica, about 400 MB, for the tests of that back end. It stays off the PATH, where its
+# compilers would shadow the system's.
+if [ ! -x "$VENV/openmodelica/bin/omc" ] && ! command -v omc >/dev/null && command -v micromamba >/dev/null; then
+  echo "Installing OpenModelica with micromamba" >&2
+  micromamba create --yes --quiet --prefix "$VIRTUAL_ENV/openmodelica" \
+    --override-channels --channel conda-forge omcompiler=1.26 >/dev/null ||
+    echo "OpenModelica could not be installed, so the tests that need it will be skipped." >&2
+fi

@@ -67,9 +67,7 @@ class Libraries:
 
     def note_uses(self, text: str) -> None:
         """Heed the `uses` annotations in a file. The first that names a library counts."""
-        for uses in _USES.findall(_without_prose(text)) if "uses" in text else ():
-            for name, version in _USED.findall(uses):
-                self._wanted.setdefault(name, version)
+        self._wanted = uses_in(text) | self._wanted
 
     def find(self, name: str) -> Path | None:
         if name not in self.chosen:
@@ -115,6 +113,12 @@ class Libraries:
             where = f"it is not in {title} {versions_of(path)[0]}".rstrip() + f", in {path}"
             return where, "Correct the name, or give the version that the model was written for."
         return "", f"Correct the name. If {name} is a library, {WHERE_TO_PUT}."
+
+
+def uses_in(text: str) -> dict[str, str]:
+    """Return each library that a file's `uses` annotations name, with the first version given."""
+    annotations = _USES.findall(_without_prose(text)) if "uses" in text else []
+    return dict(reversed(_USED.findall(" ".join(annotations))))
 
 
 def versions_of(library: Path) -> list[str]:

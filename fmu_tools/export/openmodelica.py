@@ -16,7 +16,7 @@ from fmu_tools.export.libraries import STANDARD, Libraries, essentials, find_omc
 from fmu_tools.export.sources import identifier
 from fmu_tools.export.staging import Staging
 
-TIMEOUT = 900.0  # seconds; a small model takes about 10
+TIMEOUT = 900.0  # seconds; a small model takes about 15
 _COMPILERS = 2  # at once; by itself omc starts one for each core of the host, even in a container
 _BUILD_TOOLS = "cmake", "make", "zip"  # on Windows, OpenModelica brings its own
 
@@ -24,6 +24,9 @@ _BUILD_TOOLS = "cmake", "make", "zip"  # on Windows, OpenModelica brings its own
 _PLAIN_NAME = re.compile(r"(\w+|'[\w +-]+')(\.(\w+|'[\w +-]+'))*", re.ASCII)
 _LOCATION = re.compile(r"^\[(.*?):(\d+):\d+-\d+:\d+:\w+\] ", re.MULTILINE)
 _NEXT_MESSAGE = re.compile(r"\n(?=(?:\[.*?\] )?(?:Error|Warning|Notification)\b)")
+_OF_BUILDING = re.compile(r"Error building simulator|version from cmake")
+_COMPILER = re.compile(r"-DCMAKE_C_COMPILER='?([^\s']+)")
+_FAILURE = re.compile(r"(?i:\berror\b)|undefined reference|: not found|cannot find|No such file")
 _LEVEL = re.compile(r"(?:^|: )(Error|Warning|Notification)\b")
 
 
@@ -43,6 +46,8 @@ class Job:
                 remedy="Extend the class by one with a plain name, and export that.",
             )
         self._omc, self._model, self._version = omc, model, fmi_version
+        # conda-forge keeps omc's compiler and build tools beside it.
+        self._path = os.pathsep.join([*os.get_exec_path(), str(omc.resolve().parent)])
         self._place = f"{source}, class {model}"
         self._libraries = libraries
         self._staging = Staging(model, source, libraries)
@@ -91,13 +96,14 @@ class Job:
             [
                 # The FMU's default solver is one Euler step, whatever the step's length.
                 f'setCommandLineOptions("--fmiFlags=s:cvode -n={_COMPILERS}");',
-                # To follow `uses`, or to find an unknown class, omc would download an index.
+                # To find an unknown class, or to follow `uses`, omc would download an index.
+                'setCommandLineOptions("--loadMissingLibraries=false");',
                 *(f"loadFile({_quoted(path.as_posix())}, uses=false);" for path in entries),
-                'writeFile("load.answer", getErrorString());',
+                *_answer("load"),
                 f"if isModel({model}) or isBlock({model}) or isClass({model}) then",
-                f'  buildModelFMU({model}, version="{self._version}.0", fmuType="me_cs", '
+                f'buildModelFMU({model}, version="{self._version}.0", fmuType="me_cs", '
                 f'fileNamePrefix="{identifier(model)}");',
-                '  writeFile("build.answer", getErrorString());',
+                *_answer("build"),
                 "end if;",
                 'writeFile("end.answer", "");\n',
             ]
@@ -112,7 +118,7 @@ class Job:
             subprocess.Popen(
                 [sys.executable, "-P", omc_child.__file__, str(folder), *command],
                 cwd=work,
-                env={**os.environ, **temporary},
+                env={**os.environ, **temporary, "PATH": self._path},
                 stdin=subprocess.PIPE,  # its end tells the child that we have died
                 stdout=log,
                 stderr=log,
@@ -138,10 +144,11 @@ class Job:
 
     def _rejection(self, errors: list[str], *, was_built: bool) -> InputError:
         unknown = "it wrote no FMU" if was_built else f"there is no model {self._model}"
-        cause = "OpenModelica says: " + ("\n".join(errors) or unknown)
-        lacking = [tool for tool in _BUILD_TOOLS if not shutil.which(tool)]
-        # A fault of the model's comes with its place in a file, or from the translation.
-        if was_built and lacking and sys.platform != "win32" and not _blames_model(errors):
+        cause = "OpenModelica says: " + ("\n".join(map(_abridged, errors)) or unknown)
+        tools = [*_BUILD_TOOLS, *_COMPILER.findall("".join(errors))[:1]]
+        lacking = [tool for tool in tools if not shutil.which(tool, path=self._path)]
+        is_in_build = was_built and all(map(_OF_BUILDING.search, errors))
+        if is_in_build and lacking and sys.platform != "win32":
             return InputError(
                 f"omc needs {' and '.join(lacking)} to build an FMU, which the PATH lacks. {cause}",
                 place="this machine",
@@ -149,16 +156,26 @@ class Job:
             )
         remedy = "Correct the model as OpenModelica's message says."
         standard = self._libraries.chosen.get(STANDARD)
-        if standard and standard.parent == essentials() and "not found" in cause:
-            why, remedy = self._libraries.advice(STANDARD)
-            cause += f"\nIf that is a class of Modelica, {why}."
-        elif self._version == 3 and not _blames_model(errors):
+        absent = [STANDARD] if standard and standard.parent == essentials() else []
+        absent = [name for name in self._staging.missing if f" {name}." in cause] + absent
+        if absent and "not found" in cause:
+            why, remedy = self._libraries.advice(absent[0])
+            cause += f"\nIf that is a class of {absent[0]}, {why or 'that library was not found'}."
+        elif "Unknown FMU version 3" in cause:
             remedy = "Ask for FMI 2: OpenModelica 1.26 does not export FMI 3."
         return InputError(cause, place=self._place, remedy=remedy)
 
 
-def _blames_model(errors: list[str]) -> bool:
-    return any(re.search(r"\.mo, line \d+: |equation|variable", text) for text in errors)
+def _answer(step: str) -> list[str]:
+    """As an argument of another call, `getErrorString()` would lose the messages."""
+    return ["omcSaid := getErrorString();", f'writeFile("{step}.answer", omcSaid);']
+
+
+def _abridged(message: str) -> str:
+    """Of the log of a failed build, which has hundreds of lines, keep those on the failure."""
+    head, _, log = message.partition(" Build log: ")
+    lines = dict.fromkeys(line.strip() for line in log.splitlines()[1:] if _FAILURE.search(line))
+    return "\n".join([head, *list(lines)[:10]]) if lines else message
 
 
 def _level(message: str) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fmu_tools.export.language.tokens import tokenize
-from fmu_tools.export.libraries import STANDARD, STANDARD_PARTS, Libraries
+from fmu_tools.export.libraries import STANDARD, STANDARD_PARTS, Libraries, uses_in
 from fmu_tools.export.sources import (
     SourceFile,
     declared_package,
@@ -16,6 +16,7 @@ from fmu_tools.export.sources import (
     opening_file,
     package_files,
     read_package,
+    read_source,
 )
 
 
@@ -47,7 +48,7 @@ class Staging:
             name = identifier(declared_package(files[0].text) or "Source")
             self._packages.insert(0, _Package(top, name, files))
             seen |= {name, *re.findall(rf"\bend\s+({re.escape(first)})\s*;", files[0].text)}
-            names = {first}.union(*map(_first_names, files))
+            names = {first}.union(uses_in(files[0].text), *map(_first_names, files))
             for other in sorted(names - seen):
                 seen.add(other)
                 if other in STANDARD_PARTS:
@@ -55,6 +56,16 @@ class Staging:
                     self.standard = [path for part in parts if (path := libraries.find(part))]
                 elif path := libraries.find(other):
                     pending.append(path)
+        # omc would try to download each library under `uses` that it has not been given.
+        texts = [package.files[0].text for package in self._packages]
+        texts += [read_source(opening_file(top)).text for top in self.standard]
+        given = {first, *map(declared_package, texts)}
+        self.missing = {
+            name: version
+            for text in texts
+            for name, version in uses_in(text).items()
+            if name not in given and not libraries.find(name)
+        }
 
     @property
     def warnings(self) -> list[str]:
@@ -75,7 +86,14 @@ class Staging:
 
     def write(self, folder: Path) -> list[Path]:
         """Make the copies. Return the files to load, with the user's own last."""
-        entries = [opening_file(top) for top in self.standard]
+        entries = []
+        for name, version in self.missing.items():
+            entries.append(empty := folder / "missing" / f"{name}.mo")
+            empty.parent.mkdir(parents=True, exist_ok=True)
+            empty.write_bytes(
+                f'package {name} annotation(version="{version}"); end {name};'.encode()
+            )
+        entries += [opening_file(top) for top in self.standard]
         for package in self._packages:
             for file in package.files:
                 copy = folder / package.copy_of(file.path)

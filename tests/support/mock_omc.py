@@ -1,8 +1,11 @@
 """A stand-in for omc that runs our scripts, with the habits that OpenModelica 1.26 has shown.
 
-It is offline, refuses to serve as root, refuses FMI 3, needs cmake, make and zip, and answers in
-the source's own bytes. It records each command in `commands.log` beside `bin/`. `MOCK_OMC` names a
-further misbehaviour. The FMU that it "builds" is the file `made.fmu` there, if there is one.
+It is offline, refuses to serve as root, refuses FMI 3, needs a compiler, cmake, make and zip, and
+answers in the source's own bytes. It tries to download any library that it lacks, and loses its
+messages if `getErrorString()` is an argument.
+
+It records each command in `commands.log` beside `bin/`. `MOCK_OMC` names a further misbehaviour.
+The FMU that it "builds" is the file `made.fmu` there, if there is one.
 """
 
 import os
@@ -12,7 +15,16 @@ import sys
 import time
 from pathlib import Path
 
-TOOLS = "cmake", "make", "zip"
+_BUILDING = "Error: Error building simulator. Build log:"
+# What omc says where each is missing.
+TOOLS = {
+    "cmake": "[/build/SimCodeUtil.mo:9:5-9:8:writable] Error: Internal error Failed to get "
+    "version from cmake",
+    "make": f"{_BUILDING} /bin/sh: 1: make: not found",
+    "omc-cc": f"{_BUILDING} cmd: cmake -DCMAKE_C_COMPILER='omc-cc' ..\nCMake Error at line 8",
+    "zip": f"{_BUILDING} cmd: zip -r M.fmu *\n/bin/sh: 1: zip: not found",
+}
+_OFFLINE = "Error: Failed to download package index.\n"
 
 
 def install(home):
@@ -28,6 +40,7 @@ class Compiler:
     def __init__(self, home, fault):
         self.home, self.fault = home, fault
         self.loaded, self.messages = {}, []
+        self.options = self.said = ""
 
     def complain(self, text, level="Error"):
         self.messages.append(f"[{list(self.loaded)[-1]}:3:1-3:9:writable] {level}: {text}\n")
@@ -37,13 +50,19 @@ class Compiler:
         names = sorted(p.name for p in Path(path).parent.rglob("*"))
         (self.home / "loaded").write_text(" ".join(names))
         if "uses(" in text and "uses=false" not in command:
-            self.messages.append("Error: Failed to download package index.\n")
+            self.messages.append(_OFFLINE)
 
     def build(self, version, kinds, prefix):
         own, everything = list(self.loaded.values())[-1], "".join(self.loaded.values())
         unknown = [
-            n for n in re.findall(r"Modelica\.(\w+)", own) if f"package {n}" not in everything
+            name
+            for name in re.findall(r"\b(?:Modelica|Other)\.\w+", own)
+            if f"package {name.partition('.')[2]}" not in everything
         ]
+        wanted = re.findall(r"uses\((\w+)", everything)
+        if "--loadMissingLibraries=false" not in self.options:
+            wanted += [name.partition(".")[0] for name in unknown]
+        self.messages += [_OFFLINE for name in wanted if f"package {name}" not in everything]
         if self.fault == "hang":
             time.sleep(600)
         if self.fault == "crash":
@@ -51,9 +70,9 @@ class Compiler:
         if version != "2.0":
             self.messages.append(f"Error: Unknown FMU version {version}.\n")
         elif unknown:
-            self.complain(f"Class Modelica.{unknown[0]} not found in scope M.")
-        elif not all(map(shutil.which, TOOLS)):
-            self.messages.append("Error: Error building simulator. Build log: status 127\n")
+            self.complain(f"Class {unknown[0]} not found in scope M.")
+        elif lacking := [said for tool, said in TOOLS.items() if not shutil.which(tool)]:
+            self.messages.append(f"{lacking[0]}\n")
         elif self.fault != "buildModelFMU":
             made = self.home / "made.fmu"
             data = made.read_bytes() if made.exists() else b"made by the mock"
@@ -76,9 +95,13 @@ class Compiler:
                 self.load(quoted[0], command)
             elif name == "buildModelFMU":
                 self.build(*quoted)
+            elif name == "setCommandLineOptions":
+                self.options += quoted[0]
             elif name == "writeFile":
-                Path(quoted[0]).write_bytes("".join(self.messages).encode(errors="surrogateescape"))
-                self.messages = []
+                text = "" if "getErrorString" in command else self.said
+                Path(quoted[0]).write_bytes(text.encode(errors="surrogateescape"))
+            if "getErrorString" in command:
+                self.said, self.messages = "".join(self.messages), []
             if name == self.fault:  # the second letter is cut in half
                 self.complain(f"Trouble in {name}: ö\udcc3.")
 

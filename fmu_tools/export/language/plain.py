@@ -6,6 +6,7 @@ written out. Only the modifier that decides a value is kept, on a component of t
 names it uses. Functions, records and constants move to the top, under names of their own.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ from fmu_tools.export.language.settings import (
     all_settings,
     check,
     lacks_value,
+    spelt_out,
 )
 from fmu_tools.export.language.tokens import Fault, Token, Tokens, Untrusted, texts_of
 
@@ -212,7 +214,7 @@ class Writer:
         elif instance.primitive:
             settings = list(all_settings(member))
         elif instance.definition.kind == "record":  # which shares its class with its like
-            settings = [s.on(member) for s in added_settings(_spelt_out(instance))]
+            settings = [s.on(member) for s in added_settings(spelt_out(instance))]
             settings += [Setting(whole)] if whole else []
         elif instance.definition.kind in ("function", "package"):
             raise Untrusted(f"a {instance.definition.kind} as an argument", member.name)
@@ -233,9 +235,7 @@ class Writer:
         if not instance.primitive:
             is_record = kind == "record"
             return (
-                self._shared(_spelt_out(instance).unmodified)
-                if is_record
-                else self._names[instance]
+                self._shared(spelt_out(instance).unmodified) if is_record else self._names[instance]
             )
         name = self._primitive_name(instance.primitive, member.name)
         if kind != "connector":
@@ -264,7 +264,7 @@ class Writer:
 
     def _shared(self, scope: Scope) -> str:
         """Write a function or a record, once. Another name for one is the same class."""
-        plain = _spelt_out(scope)
+        plain = spelt_out(scope)
         if not any(layer.modification.arguments for layer in plain.layers if scope is not plain):
             scope = plain.unmodified
         return self._names.get(scope) or self._class(scope.instantiate(), scope)[0]
@@ -371,15 +371,9 @@ class Writer:
             return []
         if primitive.definition.name.text == "Real":
             return ["(", "1.0", "*", "(", *value, ")", ")"]
-        # As a size, rumoca cannot evaluate `size()` of a package's array.
-        return [] if _CONSTANTS in value else ["(", *value, ")"]
-
-
-def _spelt_out(scope: Scope) -> Scope:
-    """Return the class that short definitions of a record or function lead to."""
-    while scope.definition.is_short and scope.bases[0].definition.kind == scope.definition.kind:
-        scope = scope.bases[0]
-    return scope
+        # rumoca can evaluate a call for a constant, and cannot in a size.
+        has_call = any(a.isidentifier() and b == "(" for a, b in itertools.pairwise(value))
+        return [] if has_call or _CONSTANTS in value else ["(", *value, ")"]
 
 
 def _inherited_through(scope: Scope) -> Iterator[Token]:

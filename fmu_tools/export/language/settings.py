@@ -1,5 +1,6 @@
 """The values that modifiers give inside a component, and where each can be written plainly."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -51,6 +52,31 @@ def check(instance: Scope) -> None:
     if has_namesake_above(member):
         construct = f"a field {member.name.text} below another field of the same name"
         raise Untrusted(construct, member.name)
+    if _is_overridden_in_vain(member):
+        construct = f"a value for a whole record whose class modifies the part {member.name.text}"
+        raise Untrusted(construct, member.name)
+
+
+def _is_overridden_in_vain(field: Member) -> bool:
+    """In `record B A q(a = 5); end B`, rumoca keeps 5 whatever is bound to a whole B or to q."""
+    outside = itertools.takewhile(_is_record, field.home.enclosing_instances())
+    records = [record.component for record in outside if record.component]
+    if not records or not _is_record(records[0].home.root):
+        return False
+    layer = deciding(field.layers, field.name)
+    is_modified = layer and layer.origin in spelt_out(field.home.root).added
+    return bool(is_modified) and any(deciding(r.layers, r.name) for r in records)
+
+
+def _is_record(scope: Scope) -> bool:
+    return scope.definition.kind == "record"
+
+
+def spelt_out(scope: Scope) -> Scope:
+    """Return the class that short definitions of a record or function lead to."""
+    while scope.definition.is_short and scope.bases[0].definition.kind == scope.definition.kind:
+        scope = scope.bases[0]
+    return scope
 
 
 def all_settings(member: Member) -> Iterator[Setting]:

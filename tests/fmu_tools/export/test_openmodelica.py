@@ -1,13 +1,11 @@
-"""The OpenModelica back end: against a stand-in for omc, and the real omc if any."""
+"""The OpenModelica back end, against a stand-in for omc."""
 
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 
-import numpy as np
 import psutil
 import pytest
 
@@ -18,7 +16,7 @@ from fmu_tools.export import build_fmu, openmodelica
 from passivenet_fmi.plant.prepare import prepare
 from tests.support import mock_omc, outside
 from tests.support.faulty import edited
-from tests.support.modelica import hide_installed_libraries, simulate
+from tests.support.modelica import hide_installed_libraries
 
 RESETTING = """model M
   extends PassiveNet.Interfaces.Agent;
@@ -29,8 +27,6 @@ equation
   when x > 100 then reinit(x, 0); end when;
 end M;
 """
-
-needs_omc = pytest.mark.skipif(not shutil.which("omc"), reason="needs omc")
 
 
 @pytest.fixture
@@ -86,7 +82,7 @@ def test_auto_hands_over_what_the_built_in_exporter_refuses(omc, source):
     assert "table.txt" in (omc / "loaded").read_text()
 
     wanted = ("setCommandLineOptions", "loadFile", "buildModelFMU")
-    options, library, own, export = [c for c in commands(omc) if c.startswith(wanted)]
+    options, _, library, own, export = [c for c in commands(omc) if c.startswith(wanted)]
     assert options == 'setCommandLineOptions("--fmiFlags=s:cvode -n=2");'
     assert library.endswith('/PassiveNet/package.mo", uses=false);')
     assert own.count('"') == 2  # the quotes in the user's path do not reach omc
@@ -130,13 +126,33 @@ def test_the_standard_library_is_loaded_in_order_and_nothing_is_downloaded(omc, 
     assert loaded == ["Complex", "ModelicaServices", "Modelica", "Source"]
 
 
-def test_what_is_not_the_models_fault_is_not_blamed_on_it(omc, source, monkeypatch):
+@pytest.mark.parametrize("annotation", ["", 'annotation(uses(Other(version = "1.0")));'])
+def test_a_missing_library_is_not_downloaded(annotation, omc, source):
+    source.write_text(f"model M Real x = 1; {annotation} end M;")
+    assert build_fmu("M", source=source, backend="openmodelica").path.exists()
+    source.write_text(f"model M Other.Pipe pipe; {annotation} end M;")
+    with pytest.raises(InputError, match=r"says: [^\n]*Other\.Pipe not found") as error:
+        build_fmu("M", source=source, backend="openmodelica")
+    assert not annotation or "--library" in error.value.remedy
+
+
+def test_fmi_3_is_not_blamed_on_the_model(omc, source):
     with pytest.raises(InputError, match="Ask for FMI 2"):
         build_fmu("M", source=source, backend="openmodelica", fmi_version=3)
+
+
+@pytest.mark.parametrize("tool", mock_omc.TOOLS)
+def test_a_missing_tool_is_named(tool, omc, source, monkeypatch):
     monkeypatch.setenv("PATH", str(omc / "bin"))
-    (omc / "bin" / "zip").unlink()
-    with pytest.raises(InputError, match=r"(?s)this machine: omc needs zip .*Install zip"):
+    (omc / "bin" / tool).unlink()
+    with pytest.raises(InputError, match=rf"(?s)machine: omc needs {tool} to .*Install {tool}"):
         build_fmu("M", source=source, backend="openmodelica")
+
+
+def test_the_tools_beside_omc_are_found(omc, source, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("OPENMODELICAHOME", str(omc))
+    assert build_fmu("M", source=source, backend="openmodelica").path.exists()
 
 
 def test_the_model_exchange_side_runs_a_model_with_events(omc, source):
@@ -196,32 +212,3 @@ def test_what_omc_cannot_do_is_said_at_once(omc, source, monkeypatch):
     with pytest.raises(InputError, match="Install OpenModelica"):
         build_fmu("M", source=source, backend="openmodelica")
     assert commands(omc) == []
-
-
-@needs_omc
-def test_real_omc_exports_with_a_variable_step_solver(source):
-    build = build_fmu("M", source=source)
-    assert build.backend == "openmodelica"
-    result = simulate(build.path, "y", stop=30.0, step=10.0, u=2.0)
-    assert result["y"] == pytest.approx(2 - 2 * np.exp(-result["time"]), abs=1e-4)
-
-
-@needs_omc
-@pytest.mark.parametrize("name", ["Vehicle", "RLC"])
-def test_real_omc_agrees_with_the_built_in_exporter(name):
-    builds = [
-        build_fmu(f"PassiveNet.Agents.{name}", backend=b) for b in ("builtin", "openmodelica")
-    ]
-    ours, theirs = (simulate(build.path, "y", u=2.0)["y"] for build in builds)
-    assert theirs[1:] == pytest.approx(ours[1:], abs=1e-3)
-
-
-@needs_omc
-@pytest.mark.parametrize(
-    ("text", "named"),
-    [("model M Real x end M;", "M.mo"), ("model M Real x, y; equation x = y; end M;", "equation")],
-)
-def test_real_omc_reports_a_faulty_model(text, named, source):
-    source.write_text(text)
-    with pytest.raises(InputError, match=rf"(?s)OpenModelica says.*{named}"):
-        build_fmu("M", source=source, backend="openmodelica")
