@@ -23,7 +23,16 @@ from fmu_tools.reading import binaries
 from fmu_tools.reading.description import Description, Interface, Kind, Port, Variable
 from fmu_tools.reading.variables import Variables
 
-__all__ = ["Fmu", "Port", "Variable", "cached_folder", "open_fmu", "read_fmu"]
+__all__ = [
+    "Fmu",
+    "Port",
+    "Variable",
+    "add_to_cache",
+    "cached_folder",
+    "is_cached",
+    "open_fmu",
+    "read_fmu",
+]
 
 # Raise the number when the classes in `reading.description` or their meaning change.
 _CACHE_PART = "unpacked-3"
@@ -193,6 +202,20 @@ def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
 def cached_folder(sha256: str) -> Path:
     """Return where the content with this hash is kept on this machine, if it was ever opened."""
     return cache_folder(_CACHE_PART) / sha256
+
+
+def is_cached(sha256: str) -> bool:
+    """Whether this machine has the content with this hash."""
+    archive = cached_folder(sha256) / "model.fmu"
+    return archive.is_file() and _unpack_once(archive) == sha256
+
+
+def add_to_cache(content: bytes) -> None:
+    """Keep an FMU that came from another machine."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / "model.fmu"
+        path.write_bytes(content)
+        _unpack_once(path)
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError, InputError
@@ -192,3 +192,7 @@ class Shard(Protocol):
         longest step takes the fewest equal substeps that fit. One with a constant step takes the
         whole number of steps that brings it nearest to the sum of all its h so far.
         """
+
+
+# Works on independent instances, with a payload for each, and yields {position: outcome}.
+Job = Callable[[Shard, list[Any]], Iterator[Mapping[int, object]]]

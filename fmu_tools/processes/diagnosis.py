@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from fmu_tools.errors import FmuError
-from fmu_tools.shard import InstanceSpec, Shard
+from fmu_tools.shard import InstanceSpec, Job, Shard
 
-Job = Callable[[Shard, list[Any]], Iterator[Mapping[int, object]]]
 # Runs a job on one instance with its payload, and returns the outcome or the FmuError.
 RunAlone = Callable[[Job, InstanceSpec, Any], object]
 

@@ -9,18 +9,19 @@ from typing import Any
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
 from fmu_tools.native.leaks import Usage, usage
-from fmu_tools.processes.link import Link, Report
-from fmu_tools.processes.place import open_place
-from fmu_tools.processes.protocols import Place
+from fmu_tools.processes.link import Report
+from fmu_tools.processes.pool import usable_cores
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.shards import RemoteShard, SpreadShard, nested_link
 from fmu_tools.processes.timing import find_timing
 from fmu_tools.shard import InstanceSpec, ShardLost
 
+WholeJob = Callable[[Any, Callable[[Any], None]], Any]
+
 # A child that has leaked more than this is replaced when its job ends.
 _ALLOWANCE = Usage(memory=64 << 20, files=64, thread_keys=400)
 # Starting another child takes about as long as this, so a job that is done sooner gains nothing.
-_PATIENCE_SECONDS = 0.2
+_START_SECONDS = 0.2
 # Below this share, the job's own arithmetic is the cost, and each group would repeat it.
 _FMU_SHARE = 0.4
 # A process must take this much of each step off the others to pay for its round trip and start.
@@ -31,7 +32,7 @@ class TooCostly(BaseException):
     """The group's FMUs take so long that it is quicker to begin again on all cores."""
 
 
-class _ImpatientShard(SpreadShard):
+class _CostCheckedShard(SpreadShard):
     """Gives its job up as soon as the FMUs prove costly."""
 
     def __init__(self, session: Session, specs: Sequence[InstanceSpec]) -> None:
@@ -41,7 +42,7 @@ class _ImpatientShard(SpreadShard):
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         if self.steps == 0:
             self._began = time.perf_counter()
-        elif self.busy > _PATIENCE_SECONDS and self.busy > _FMU_SHARE * (
+        elif self.busy > _START_SECONDS and self.busy > _FMU_SHARE * (
             time.perf_counter() - self._began
         ):
             raise TooCostly
@@ -95,27 +96,16 @@ class _GrowingShard:
         self.faults = shard.faults
 
 
-def run_whole(
-    session: Session,
-    job: Callable[[Any, Callable[[Any], None]], Any],
-    specs: Sequence[InstanceSpec],
-    cores: int | None,
-    cluster: str | None,
+def run_here(
+    session: Session, job: WholeJob, specs: Sequence[InstanceSpec], cores: int | None
 ) -> Report:
+    width = min(cores or usable_cores(), len(specs))
+    return run_whole(session, job, _GrowingShard(session, specs, width))
+
+
+def run_whole(session: Session, job: WholeJob, shard: SpreadShard | _GrowingShard) -> Report:
     """Emit ("message", x) for the job's messages, and then ("result", its result)."""
-    with contextlib.ExitStack() as stack:
-        place = stack.enter_context(contextlib.closing(open_place(cluster)))
-        width = min(cores or place.size, len(specs))
-        shard: SpreadShard | _GrowingShard
-        if cluster is None:
-            shard = _GrowingShard(session, specs, width)
-        else:
-            connect = partial(_cluster_link, place, session.timeout)
-            helpers = [
-                RemoteShard(connect, specs, range(k, len(specs), width)) for k in range(width)
-            ]
-            shard = SpreadShard(session, specs, helpers)
-        stack.enter_context(_holding(session, shard))
+    with _holding(session, shard):
         result = job(shard, lambda message: session.emit(("message", message)))
         session.emit(("result", result))
     return Report(_has_leaked(session))
@@ -126,10 +116,10 @@ def run_group(
     job: Callable[[Any, list[Any]], Iterator[dict[int, object]]],
     specs: Sequence[InstanceSpec],
     payloads: list[Any],
-    impatient: bool,
+    may_split: bool,
 ) -> Report:
     """Emit whatever the job yields."""
-    shard = (_ImpatientShard if impatient else SpreadShard)(session, specs)
+    shard = (_CostCheckedShard if may_split else SpreadShard)(session, specs)
     too_costly = False
     with _holding(session, shard):
         try:
@@ -142,7 +132,7 @@ def run_group(
                 if fault is error:
                     raise ShardLost(position, error) from None
             raise
-    return Report(_has_leaked(session), too_costly)
+    return Report(_has_leaked(session), too_costly, shard.busy)
 
 
 def find_timings(
@@ -151,10 +141,6 @@ def find_timings(
     """A job for `run_group` that starts no instance of its shard."""
     for position, alike in enumerate(candidates):
         yield {position: find_timing(alike, timeout)}
-
-
-def _cluster_link(place: Place, timeout: float) -> Link:
-    return Link(place.open(timeout), remote=True)
 
 
 @contextlib.contextmanager

@@ -2,17 +2,14 @@
 
 import importlib
 import logging
-import os
 import pickle
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from fmu_tools.archive import Fmu, cached_folder, read_fmu
+from fmu_tools.archive import Fmu, add_to_cache, is_cached
 from fmu_tools.processes.protocols import Child
 from fmu_tools.processes.session import Session
 
@@ -25,6 +22,7 @@ class Report:
 
     leaked: bool
     too_costly: bool = False
+    fmu_seconds: float = 0.0
 
 
 def log_here(name: str, level: int, message: str) -> None:
@@ -92,13 +90,8 @@ def _import_all(session: Session, modules: Sequence[str]) -> None:
 
 
 def _has_fmu(session: Session, sha256: str) -> bool:
-    archive = cached_folder(sha256) / "model.fmu"
-    return archive.is_file() and read_fmu(archive).sha256 == sha256
+    return is_cached(sha256)
 
 
 def _keep_fmu(session: Session, content: bytes) -> None:
-    descriptor, name = tempfile.mkstemp(suffix=".fmu")
-    with os.fdopen(descriptor, "wb") as file:
-        file.write(content)
-    read_fmu(name)
-    Path(name).unlink()
+    add_to_cache(content)

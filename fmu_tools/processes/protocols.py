@@ -1,4 +1,4 @@
-"""The seam between the runner and wherever its children run: this machine, or a cluster."""
+"""A child process as its owner sees it, be it on this machine or behind a Dask actor."""
 
 from typing import Any, Protocol
 
@@ -59,14 +59,3 @@ class Child(Protocol):
 
     def close(self) -> None:
         """End the child, and any `receive` in another thread. May be called more than once."""
-
-
-class Place(Protocol):
-    """Where children run. `size` is how many can usefully run at once."""
-
-    size: int
-
-    def open(self, timeout: float) -> Child:
-        """Start a child, in which one call to an FMU may take `timeout` seconds."""
-
-    def close(self) -> None: ...

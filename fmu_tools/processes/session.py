@@ -93,11 +93,11 @@ def serve(
             session.post("return", function(session, *arguments))
         except BaseException as error:
             session.trace.call = 0
-            session.post("raise", _portable(error))
+            session.post("raise", portable(error))
     _leave(folder)
 
 
-def _portable(error: BaseException) -> BaseException:
+def portable(error: BaseException) -> BaseException:
     """Return an error that the parent can unpickle, with the child's traceback as a note."""
     if isinstance(error, PassivenetError):
         return error

@@ -91,16 +91,19 @@ class Fleet:
         self.costs += costs
         return result
 
-    def apart(self, job: SeparateJob, payloads: Mapping[int, Any]) -> Iterator[dict[int, Any]]:
+    def apart(
+        self, job: SeparateJob, payloads: Mapping[int, Any], label: str
+    ) -> Iterator[dict[int, Any]]:
         """Run the generator `job(plant, payloads)` on groups of the given agents.
 
         Outcomes come as they are found, by agent. A crash or a hang gives that agent's FmuError.
+        `label` names the work on a cluster's dashboard.
         """
         agents, done = list(payloads), 0
         parcels = list(zip(self._members(agents), payloads.values(), strict=True))
         specs = [self._spec(agent) for agent in agents]
         batches: Iterator[dict[int, Any]] = self._runner.each(
-            partial(_apart, job), specs, parcels, watch=self._budget.watch
+            partial(_apart, job), specs, parcels, watch=self._budget.watch, label=label
         )
         for batch in batches:
             outcomes: dict[int, Any] = {}

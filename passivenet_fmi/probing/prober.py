@@ -59,7 +59,7 @@ class Prober:
         outcomes = self._stored(
             "survey",
             dict.fromkeys(agents, _SurveyRequest()),
-            lambda pending: self.fleet.apart(_survey, pending),
+            lambda pending: self.fleet.apart(_survey, pending, "survey"),
             encode=vars,
             decode=lambda fields: Response(**fields),
             retry=_more_cautious,
@@ -83,11 +83,12 @@ class Prober:
         """
         responses = self.responses
         separate: SeparateJob = partial(_with_responses, job)
+        label = kind or job.__name__
         return self._stored(
-            kind or job.__name__,
+            label,
             payloads,
             lambda pending: self.fleet.apart(
-                separate, {agent: (responses[agent], pending[agent]) for agent in pending}
+                separate, {agent: (responses[agent], pending[agent]) for agent in pending}, label
             ),
             encode=encode,
             decode=decode,

@@ -14,7 +14,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fmu_tools.errors import FmuError, InputError, RunError
-from fmu_tools.processes.place import ThisMachine
 from fmu_tools.runner import Runner
 from tests.support.faulty import faulty_fmu
 from tests.support.faulty_fixtures import (  # noqa: F401
@@ -39,7 +38,7 @@ def processes(found):
 
 @pytest.fixture
 def two_cores(monkeypatch):
-    monkeypatch.setattr(ThisMachine, "__init__", lambda self: setattr(self, "size", 2))
+    monkeypatch.setattr("fmu_tools.processes.executor.usable_cores", lambda: 2)
 
 
 @pytest.mark.parametrize("options", [{"workers": 0}, {"timeout": 0}, {"timeout": np.nan}])

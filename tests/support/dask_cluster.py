@@ -32,8 +32,8 @@ def closed_port():
 class DaskCluster:
     """A context manager. `workers` and `caches` are in the order of `add_workers`."""
 
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, **scheduler_environment):
+        self.folder, self._environment = folder, scheduler_environment
         self.workers, self.caches, self._processes = [], [], []
 
     def __enter__(self):
@@ -41,7 +41,8 @@ class DaskCluster:
 
         notice = self.folder / "scheduler.json"
         try:
-            self.scheduler = self._launch("scheduler", "--port", "0", "--scheduler-file", notice)
+            options = "--port", "0", "--scheduler-file", notice
+            self.scheduler = self._launch("scheduler", *options, **self._environment)
             wait_for(lambda: notice.exists() and notice.read_text().endswith("}"))
             self.address = json.loads(notice.read_text())["address"]
             self.client = Client(self.address, set_as_default=False, timeout=60)
@@ -56,10 +57,10 @@ class DaskCluster:
         finally:
             self._kill()
 
-    def add_workers(self, count):
+    def add_workers(self, count, threads=1):
         for _ in range(count):
             self.caches.append(self.folder / f"cache{len(self.caches)}")
-            options = self.address, "--no-nanny", "--nthreads", "1"
+            options = self.address, "--no-nanny", "--nthreads", str(threads)
             cache = str(self.caches[-1])
             self.workers.append(self._launch("worker", *options, PASSIVENET_CACHE=cache))
         wait_for(lambda: len(self.client.nthreads()) == len(self.living()))
@@ -71,6 +72,15 @@ class DaskCluster:
     def children(self):
         """The processes that hold FMUs."""
         return [child for worker in self.living() for child in worker.children()]
+
+    def tasks(self):
+        """For each name on the dashboard, how many of its tasks have finished so far."""
+        return self.client.run_on_scheduler(
+            lambda dask_scheduler: {
+                name: prefix.state_counts["memory"]
+                for name, prefix in dask_scheduler.task_prefixes.items()
+            }
+        )
 
     def _launch(self, role, *arguments, **environment):
         with (self.folder / "log.txt").open("ab") as log:
