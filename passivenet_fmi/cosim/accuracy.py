@@ -42,7 +42,7 @@ class ToRest:
         state: State,
         detector: RestDetector,
         *,
-        share: float,
+        share: PerClock,
         creep: PerClock,
         quickest: PerClock,
     ) -> None:

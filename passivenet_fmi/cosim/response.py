@@ -26,6 +26,7 @@ class Response:
     `time_scale` is when the response has made 63 % of its way beyond any feedthrough, or its
     e-folding time if it grows. `settling_time` is when it last moved visibly, `horizon` is how
     long a slow mode could take to matter, and `last_event` is when it last moved of its own accord.
+    `dead_time` is when it first showed, and it `overshoots` if it turned back on its way.
     `free_motion` is how far the output moves with no input. `slope` is du/dy at the time scale.
     `noise` is the range that the output covers while nothing moves.
     `safe_step` is the longest communication step that agrees with half of it; a `rigid` agent
@@ -48,6 +49,8 @@ class Response:
     runs_away: bool
     rising: bool
     last_event: float = 0.0
+    dead_time: float = 0.0
+    overshoots: bool = False
     safe_step: float = math.inf
     rigid: bool = False
     longest_step: float = math.inf

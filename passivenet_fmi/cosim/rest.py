@@ -152,6 +152,7 @@ class RestDetector:
         self.uncertainty = np.full(clocks, np.inf)
         self.noise = criteria.noise + np.zeros(clocks)
         self.travel, self.elapsed, self.steps = np.zeros(clocks), np.zeros(clocks), 0
+        self._output_travel = np.zeros(clocks)
         self.half_time, self._swings_since = np.zeros(clocks), np.full(clocks, np.inf)
         self._began, self._weights, self._residual = state.time, input_weights, residual
         self._stride, self._due = stride, criteria.first_window + np.zeros(clocks)
@@ -166,8 +167,11 @@ class RestDetector:
 
     @property
     def ceiling(self) -> Floats:
-        """The largest swings that could be taken for noise."""
-        motion = np.maximum(self.travel, self.criteria.expected)
+        """The largest swings that could be taken for noise.
+
+        Inputs do not count, as the weights of a weak feedback make their moves look huge.
+        """
+        motion = np.maximum(self._output_travel, self.criteria.expected)
         known = np.maximum(self.resolution, AMPLIFIED * self.criteria.noise)
         return np.maximum(known, NOISE_SHARE * motion)
 
@@ -213,6 +217,8 @@ class RestDetector:
         travel = np.maximum(ranges, self._worst(state, np.abs(signals - self._origin)))
         self.half_time = np.where(closing & (ranges > self.travel / 4), elapsed, self.half_time)
         self.travel = np.where(closing, np.maximum(self.travel, travel), self.travel)
+        reach = state.largest(np.maximum(self.span.width, np.abs(signals - self._origin))[0])
+        self._output_travel = np.maximum(self._output_travel, np.where(closing, reach, 0.0))
         rounding = ROUNDING * self._worst(state, np.abs(signals))
         self.noise = np.where(closing, np.maximum(self.noise, rounding), self.noise)
         # Growth is measured against the ranges of two octaves ago, so that a ramp is none.

@@ -65,9 +65,13 @@ def expected_duration(responses: Sequence[Response]) -> float:
     return _HORIZONS * float(column(responses, "settling_time").max())
 
 
-def earliest_rest(limits: Limits, responses: Sequence[Response]) -> Floats:
-    """An agent may lie still until an event of its own, at any time in its usual run."""
-    return WINDOW_GROWTH * np.maximum(limits.usual_duration, column(responses, "last_event"))
+def earliest_rest(limits: Limits, responses: Sequence[Response], now: float = 0.0) -> Floats:
+    """An agent may lie still until an event of its own, at any time in its usual run.
+
+    It also does so for its dead time, which the last window of a run must therefore outlast.
+    """
+    event = WINDOW_GROWTH * np.maximum(limits.usual_duration, column(responses, "last_event"))
+    return np.maximum(event - now, column(responses, "dead_time") / (1 - 1 / WINDOW_GROWTH))
 
 
 def earliest_drift(responses: Sequence[Response]) -> Floats:
@@ -147,7 +151,7 @@ def _run(
         first_window=max(4 * quickest, 16 * state.tick),
         resolution=resolution,
         noise=loop.noise,
-        earliest=float(earliest_rest(loop.plant.limits, responses).max()) - state.time,
+        earliest=float(earliest_rest(loop.plant.limits, responses, state.time).max()),
         earliest_drift=float(earliest_drift(responses).max()),
         horizon=lambda _: horizon,
         expected=motion,

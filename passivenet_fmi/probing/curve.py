@@ -6,6 +6,7 @@ import numpy as np
 
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.probing.experiment import NEXT_TO_NONE
 from passivenet_fmi.synthesis.lab import Experiment
 from passivenet_fmi.synthesis.sample_set import SampleSet
 
@@ -37,17 +38,19 @@ def trace_curve(samples: SampleSet, response: Response, nominal: float) -> float
 
     inputs = [rest + share * (high - rest if share > 0 else rest - low) for share in _FIRST_PASS]
     # A stable agent needs next to no feedback, and then gets the very input aimed at.
-    feedback = slope / (1000 if response.stable else 1)
+    feedback = slope * (NEXT_TO_NONE if response.stable else 1)
     for u in dict.fromkeys(inputs):
         output = response.resting_output + (0 if response.runs_away else (u - rest) / slope)
         measure(Experiment(u, output, feedback, 1e-7 * span))
     for _ in range(0 if samples.leaders[0] else EXPERIMENTS - int(samples.spent[0])):
         if len(found := sorted(samples.own.samples()[0])) > 1:
-            measure(_into_widest_gap(found, slope, span))
+            measure(_into_widest_gap(found, slope, span, stable=response.stable))
     return span
 
 
-def _into_widest_gap(samples: list[Sample], slope: float, span: float) -> Experiment:
+def _into_widest_gap(
+    samples: list[Sample], slope: float, span: float, *, stable: bool
+) -> Experiment:
     inputs, outputs = np.array(samples).T[:2]
     width, height = max(np.ptp(inputs), 1e-3 * slope * span), max(np.ptp(outputs), 1e-3 * span)
     # Unequal weights keep a falling curve in order too.
@@ -58,6 +61,10 @@ def _into_widest_gap(samples: list[Sample], slope: float, span: float) -> Experi
             (pair[1].input - pair[0].input) / width, (pair[1].output - pair[0].output) / height
         ),
     )
-    return Experiment(
-        (a.input + b.input) / 2, (a.output + b.output) / 2, width / height, 1e-7 * span
-    )
+    feedback = max(width / height, slope)
+    if stable:
+        # Feedback is needed only as far as the gap is steeper than the curve as a whole.
+        across, up = abs(b.input - a.input) / width, abs(b.output - a.output) / height
+        steepness = (up - across) / up if up > across else 0.0
+        feedback = max(steepness * width / height, NEXT_TO_NONE * min(width / height, slope))
+    return Experiment((a.input + b.input) / 2, (a.output + b.output) / 2, feedback, 1e-7 * span)

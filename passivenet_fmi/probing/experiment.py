@@ -17,6 +17,8 @@ from passivenet_fmi.synthesis.lab import Experiment
 _MOST_FAULTS, _MOST_SHORTENINGS = 4, 3
 # Each retry changes a feedback, an aim or a step by a power of this factor.
 _FACTOR = 4.0
+# A feedback of this share of a stable agent's slope is as good as none.
+NEXT_TO_NONE = 1e-3
 
 
 class Finished(NamedTuple):
@@ -87,7 +89,11 @@ def _settings(setting: Setting, response: Response) -> Generator[Setting, Settin
         # Negative feedback on a falling curve is positive feedback.
         yield _held(setting, response)
     elif response.stable:
-        setting = yield setting
+        if response.overshoots and setting.feedback < response.slope / _FACTOR:
+            # Its own ringing need not be followed, since little of it comes back to the input.
+            loop_gain = max(setting.feedback / response.slope, NEXT_TO_NONE)
+            setting = yield setting._replace(roughness=1 / loop_gain)
+        setting = yield setting._replace(roughness=1.0)
         # To steps that outlast its transients, any stable agent is a plain curve.
         setting = yield setting._replace(shortest_step=2 * response.settling_time)
         setting = yield setting._replace(shortest_step=0.0, feedback=setting.feedback / _FACTOR / 2)
@@ -110,7 +116,8 @@ def _held(setting: Setting, response: Response) -> Setting:
     slope, rest = response.slope, response.resting_output
     aimed = setting.input + setting.feedback * (setting.output - rest)
     held = min(max(aimed * slope / (slope + setting.feedback), setting.low), setting.high)
-    return setting._replace(low=held, high=held)
+    roughness = 1 / NEXT_TO_NONE if response.overshoots else 1.0
+    return setting._replace(low=held, high=held, roughness=roughness)
 
 
 def _backed_off(setting: Setting, ending: Ending, response: Response, faults: int) -> Setting:

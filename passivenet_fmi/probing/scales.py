@@ -50,8 +50,12 @@ def scales(
     stable = stepped.motion is Motion.RESTS or (not runs_away and lately < _NEARLY_OVER * full)
     integrates = not (stable or runs_away) and full > _UNBOUNDED * half_way
     ignores_input = full <= floor
+    # One that is cut short while it gathers speed may be a lag far slower than the record is long.
+    unfinished = stepped.motion is Motion.UNDECIDED and full > _UNBOUNDED * 2 * half_way
     if runs_away:
         time_scale = times[-1] / 2 / math.log(max(full / max(half_way, 1e-300), 2.0))
+    elif integrates and unfinished and not ignores_input:
+        time_scale = times[-1]
     elif integrates or ignores_input:
         time_scale = min(stepped.times[-1], max(1.0, _RESOLVED * times[1])) or GRID[0]
     else:
@@ -78,6 +82,8 @@ def scales(
         settling_time=float(settling_time),
         horizon=max(float(stepped.times[-1]), LONGEST_DELAY * integrates),
         last_event=2 * last_own * event,
+        dead_time=float(times[(envelope > floor).argmax()]),
+        overshoots=bool((envelope - np.abs(moved)).max() > _NEARLY_OVER * full + floor),
         slope=math.exp(-np.interp(math.log(max(at, GRID[0])), _LOG_GRID, logs)),
         stable=stable,
         runs_away=runs_away,

@@ -28,7 +28,7 @@ from passivenet_fmi.probing.procedures import columns
 
 # Only the end of an experiment counts, so the way there may be rough, and the scheme may damp it.
 _RELATIVE_ERROR, _LEAD = 0.03, 0.8
-_STEP_BUDGET = 20_000
+_STEP_BUDGET, _MOST_SUBSTEPS = 20_000, 8 * SUBSTEP_BUDGET
 # As shares of the loop's time scale: the first step, and the shortest.
 _FIRST_SHARE, _SHORTEST_SHARE = 1 / 16, 1 / 1024
 # At rest the input is held for this many steps, which double until they fill that time scale. A
@@ -40,7 +40,10 @@ _MARGIN = 0.25
 
 
 class Setting(NamedTuple):
-    """u = clip(input + feedback·(output − y), low, high), with limits on the steps."""
+    """u = clip(input + feedback·(output − y), low, high), with limits on the steps.
+
+    The errors of the steps may be `roughness` times the usual ones.
+    """
 
     input: float
     output: float
@@ -50,6 +53,7 @@ class Setting(NamedTuple):
     high: float
     max_step: float
     shortest_step: float = 0.0
+    roughness: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +91,7 @@ def settle_each(
         if state.failed[agent] and agent in plant.faults:
             endings[agent] = ending(fault=plant.faults[agent])
         elif motion is not Motion.RESTS or state.failed[agent]:
-            endings[agent] = ending(evidence=_evidence(run, agent))
+            endings[agent] = ending(evidence=_evidence(run, agent, setting.max_step))
         elif refuted[agent]:
             endings[agent] = ending(
                 evidence=f"it rests under steps of {step:.3g} s, but moves by {moved[agent]:.3g} "
@@ -112,13 +116,16 @@ class _Run(NamedTuple):
 
 def _settle(plant: Plant, responses: Sequence[Response], settings: Mapping[int, Setting]) -> _Run:
     which, fields = columns(settings, len(responses))
-    inputs, outputs, feedback, resolution, low, high, max_steps, shortest = fields
+    inputs, outputs, feedback, resolution, low, high, max_steps, shortest, roughness = fields
     state = OwnClocks.started(plant, np.clip(0.0, low, high), max_steps, which)
 
     measured, horizon = Sensitivities(responses), column(responses, "horizon")
     quickest = np.minimum(column(responses, "time_scale"), measured.crossover(feedback))
     shortest = np.max([shortest, state.tick, _SHORTEST_SHARE * quickest], axis=0)
-    way = np.maximum(np.abs(outputs - state.outputs) + np.abs(inputs) / feedback, resolution)
+    # An integrator goes the whole way to the aimed line. A stable agent's own slope holds it back.
+    whole_way = np.abs(outputs - state.outputs) + np.abs(inputs) / feedback
+    stiffness = np.maximum(feedback, column(responses, "slope") * column(responses, "stable"))
+    way = np.maximum(whole_way * (feedback / stiffness), resolution)
     criteria = Criteria(
         first_window=np.maximum(quickest, 2 * STRIDE * shortest),
         resolution=resolution,
@@ -127,7 +134,7 @@ def _settle(plant: Plant, responses: Sequence[Response], settings: Mapping[int, 
         earliest_drift=earliest_drift(responses),
         horizon=lambda _: horizon,
         expected=way,
-        largest=column(responses, "free_motion"),
+        largest=np.maximum(column(responses, "free_motion"), whole_way),
         max_steps=_STEP_BUDGET,
     )
     detector = RestDetector(state, criteria, 1 / feedback, stride=STRIDE)
@@ -135,15 +142,14 @@ def _settle(plant: Plant, responses: Sequence[Response], settings: Mapping[int, 
     law = OwnFeedback(inputs, outputs, feedback, low, high)
     stride = FIRST_STRIDE * column(responses, "input_step")
     master = LinearlyImplicit(law, measured, lead=_LEAD, stride=stride)
+    share = _RELATIVE_ERROR * roughness
     master.step_size = StepSize(
-        ToRest(
-            state, detector, share=_RELATIVE_ERROR, creep=_RELATIVE_ERROR * way, quickest=quickest
-        ),
+        ToRest(state, detector, share=share, creep=_RELATIVE_ERROR * way, quickest=quickest),
         first=_FIRST_SHARE * quickest,
         shortest=shortest,
         longest=column(responses, "longest_step"),
     )
-    integrate(plant, master, (), [detector], state=state, until=8 * SUBSTEP_BUDGET * max_steps)
+    integrate(plant, master, (), [detector], state=state, until=_MOST_SUBSTEPS * max_steps)
     return _Run(state, law, master, detector, quickest)
 
 
@@ -177,7 +183,7 @@ def _uncertainties(run: _Run, moved: Floats) -> tuple[Floats, Floats]:
     return np.where(held, 0.0, input_spread), spread
 
 
-def _evidence(run: _Run, agent: int) -> str:
+def _evidence(run: _Run, agent: int, max_step: float) -> str:
     state, windows = run.state, run.detector.windows
     where = f"after {state.time[agent]:.3g} s its output is {state.outputs[agent]:.6g}"
     swinging = windows.swinging[agent]
@@ -186,6 +192,11 @@ def _evidence(run: _Run, agent: int) -> str:
     ranges = windows.ranges[2::-1, agent]
     seen = ", ".join(f"{width:.3g}" for width in ranges[np.isfinite(ranges)])
     limit = ". That is its stop_time" if state.has_reached(state.end)[agent] else ""
+    if state.has_reached(_MOST_SUBSTEPS * max_step)[agent]:
+        limit = (
+            f". That is {_MOST_SUBSTEPS:,.0f} of its steps of {max_step:.3g} s, the most that a "
+            "run may take, so it may only be slow. It then needs a longer step"
+        )
     return (
         f"{where} and still {'oscillates' if swinging else 'moves'}: by {seen or 'a lot'} in the "
         f"last windows of time, each longer than the one before{limit}"

@@ -70,7 +70,8 @@ def record(
 class StepTest(NamedTuple):
     """A fresh start under `input`. With `noise`, it ends as soon as the agent has shown its motion.
 
-    `origin` is the output with no step, from which feedthrough moves it at once.
+    `origin` is the output with no step, from which feedthrough moves it at once. Where the input
+    `before` is given, the agent starts under that, and gets `input` only with its first step.
     """
 
     input: float
@@ -80,6 +81,7 @@ class StepTest(NamedTuple):
     per_octave: int = COARSE
     noise: float = np.nan
     origin: float = 0.0
+    before: float = np.nan
 
 
 class StepResponse(NamedTuple):
@@ -103,10 +105,10 @@ class StepResponse(NamedTuple):
 
 def step_tests(plant: Plant, tests: Mapping[int, StepTest]) -> dict[int, StepResponse]:
     limits = plant.limits
-    which, (inputs, max_steps, first, until, per_octave, noise, origin) = columns(
+    which, (inputs, max_steps, first, until, per_octave, noise, origin, before) = columns(
         tests, len(limits.names)
     )
-    state = OwnClocks.started(plant, inputs, max_steps, which)
+    state = OwnClocks.started(plant, np.where(np.isnan(before), inputs, before), max_steps, which)
     jump, watched = np.abs(state.outputs - origin), which & ~np.isnan(noise)
     noise = NOISE_GAIN * np.nan_to_num(noise)
     # An agent may lie still until an event of its own. Feedthrough, too, looks like rest at first.

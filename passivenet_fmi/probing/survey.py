@@ -159,6 +159,7 @@ class _Survey:
             step = self._suggested(_DEFAULT_CONSTANT_STEP)
         self.pace = _Pace(step, sheet.constant_step, rigid)
         self._origin, self._noise, self._rounds = 0.0, 0.0, 0
+        self._before = math.nan
 
     def run(self, origin: float, noise: float, boldness: float) -> Procedure[Response]:
         self._origin, self._noise = origin, noise
@@ -222,8 +223,8 @@ class _Survey:
             budget = SUBSTEP_BUDGET if pace.screened is None else _SCREENING_STEPS
             pushed = self.sheet.rest + size
             test = StepTest(pushed, pace.step, pace.first, min(self._until, budget * pace.step))
-            stepped = yield test._replace(noise=self._noise, origin=self._origin)
-            test = test._replace(until=_nearly_over(stepped))
+            stepped = yield from self._stepped(test)
+            test = test._replace(until=_nearly_over(stepped), before=self._before)
             free = yield test._replace(input=self.sheet.rest)
             too_bold = stepped.failed and stepped.readings < _EARLY and not free.failed
             cut_short = stepped.motion is Motion.UNDECIDED and not stepped.failed
@@ -235,6 +236,8 @@ class _Survey:
             elif too_bold and abs(size) > 2 * smallest:
                 size *= _SMALL
                 continue
+            elif stepped.fault is not None and not stepped.readings:
+                raise stepped.fault
             elif not pace.rigid and (yield from self._changes_with_halving(test, stepped)):
                 self._shorten(stepped, test.until)
                 if not pace.given_up:
@@ -244,6 +247,29 @@ class _Survey:
                 continue
             pace.screened = None
             return _Pair(size, stepped, free)
+
+    def _stepped(self, test: StepTest) -> Procedure[StepResponse]:
+        """An agent starts under the step, which shows its feedthrough, unless that hides more.
+
+        One that initialises in a steady state would look as if it had no dynamics, or fail.
+        """
+        test = test._replace(noise=self._noise, origin=self._origin)
+        stepped = yield test._replace(before=self._before)
+        jump = abs(stepped.outputs[0] - self._origin)
+        if not math.isnan(self._before) or (stepped.readings and jump <= CLEAR * self._noise):
+            return stepped
+        later = test._replace(before=self.sheet.rest)
+        first = yield later._replace(until=test.first)
+        if stepped.readings and first.readings:
+            differs = (
+                abs(first.outputs[1] - stepped.outputs[1]) > ROUGH * jump + CLEAR * self._noise
+            )
+        else:
+            differs = bool(first.readings)
+        if not differs:
+            return stepped
+        self._before = self.sheet.rest
+        return (yield later)
 
     def _shorten(self, stepped: StepResponse, duration: float) -> None:
         pace = self.pace

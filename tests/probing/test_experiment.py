@@ -130,3 +130,36 @@ def test_samples_of_random_agents_at_random_scales_are_sound():
         samples = Fleet(prepare(agents).agents, runner).together(partial(_measure_all, experiments))
     for sample, curve in zip(samples, curves, strict=True):
         assert_on_curve(sample, curve.input_at)
+
+
+def test_ringing_under_a_weak_feedback_is_neither_followed_nor_taken_for_noise():
+    plant = MockPlant([Linear([1], [1, 0.02, 1])])
+    (sample,) = bring_to_rest(plant, survey(plant), [Experiment(1.0, 1.0, 1e-3, 1e-6)])
+    assert_on_curve(sample, lambda y: y)
+    assert sample.output_uncertainty <= 1e-6 and plant.calls < 1000
+
+
+class Sampled:
+    """Reads its input once a second, and shows it until the next time."""
+
+    start = 0.0, 0.0
+
+    def advance(self, state, u, h):
+        time, shown = state
+        return time + h, u if int(time + h) > int(time) else shown
+
+    def output(self, state, u):
+        return state[1]
+
+
+@pytest.mark.parametrize("feedback", [0.1, 5.0, 100.0])
+def test_an_agent_is_not_at_rest_while_its_dead_time_lasts(feedback):
+    assert_on_curve(outcome_of(Sampled(), Experiment(1.0, 1.0, feedback, 1e-5)), lambda y: y)
+
+
+def test_an_agent_too_slow_for_its_steps_is_said_to_be_so():
+    plant = MockPlant([Linear([1], [1e8, 2e4, 1])], constant_step=True)
+    plant.limits.max_step[:] = 1e-4
+    (response,) = survey(plant)
+    (outcome,) = bring_to_rest(plant, [response], [Experiment(0.0, 1.0, response.slope, 1e-5)])
+    assert "of its steps of 0.0001 s" in outcome.evidence

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from fmu_tools.errors import FmuError
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.probing.survey import survey
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static
@@ -110,3 +111,25 @@ def test_an_input_that_acts_on_one_side_alone_is_not_called_ignored(curve):
     response = response_of(Static(curve))
     assert not response.ignores_input and response.rising
     assert response_of(Static(lambda u: 2.0)).ignores_input
+
+
+class StartsAtRest(MockPlant):
+    """Initialises in the steady state of its first input, as many Modelica models do."""
+
+    def start(self, inputs, max_steps, **options):
+        self.models[0].start = self.steady_state(inputs[0])
+        return super().start(inputs, max_steps, **options)
+
+
+@pytest.mark.parametrize("steady_state", [lambda u: u, lambda u: math.nan if u else 0.0])
+def test_a_lag_that_initialises_in_a_steady_state_still_shows_its_dynamics(steady_state):
+    plant = StartsAtRest([Nonlinear(lambda y, u: (u - y) / 50)])
+    plant.steady_state = steady_state
+    (response,) = survey(plant)
+    assert not response.ignores_input and 50 <= response.time_scale <= 100
+    assert Sensitivities([response]).at(1.0)[0] == pytest.approx(-math.expm1(-1 / 50), rel=0.03)
+
+
+def test_an_agent_that_fails_under_every_step_is_not_said_to_ignore_its_input():
+    with pytest.raises(FmuError, match="NaN"):
+        response_of(Static(lambda u: math.nan if u else 0.0))

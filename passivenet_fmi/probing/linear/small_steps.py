@@ -23,7 +23,7 @@ from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import OwnClocks, State
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.plant.interface import Limits, Plant
-from passivenet_fmi.probing.experiment import run_experiments
+from passivenet_fmi.probing.experiment import NEXT_TO_NONE, run_experiments
 from passivenet_fmi.probing.linear.assessment import assess
 from passivenet_fmi.probing.linear.fitting import MAX_ORDER, StepData, fit_steps
 from passivenet_fmi.probing.step_response import FINE, reading_times, record
@@ -114,11 +114,14 @@ def _feedback(responses: Sequence[Response], slopes: Floats, shortest: Floats) -
     """The feedback that brings each agent to its operating point.
 
     One that starts to move as a lag does bears far more than its slope, and then rests sooner.
+    Any other that overshoots would only ring for longer.
     """
     measured, scale = Sensitivities(responses), column(responses, "time_scale")
     soon = np.maximum(scale / _HASTE, FINE * shortest)
     like_a_lag = measured.at(soon / 2) / (soon / 2) > measured.at(scale) / scale / 2
-    return np.where(like_a_lag, np.clip(1 / measured.at(soon), slopes, 4 * _HASTE * slopes), slopes)
+    rings = column(responses, "stable") * column(responses, "overshoots") > 0
+    strong = np.clip(1 / measured.at(soon), slopes, 4 * _HASTE * slopes)
+    return np.where(like_a_lag, strong, np.where(rings, NEXT_TO_NONE, 1.0) * slopes)
 
 
 def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
