@@ -14,6 +14,8 @@ def main() -> None:
 
     # rumoca would keep a cache under the user's home.
     os.environ.update(dict.fromkeys(("XDG_CACHE_HOME", "HOME", "LOCALAPPDATA"), str(Path.cwd())))
+    # The plain model is complete. rumoca would parse every library on this path.
+    os.environ.pop("MODELICAPATH", None)
     try:
         model = rumoca.Session().load("Plain.mo", model=sys.stdin.read())
         Path("flat.json").write_text(model.to_json("flat", pretty=False), encoding="utf-8")

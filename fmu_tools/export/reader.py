@@ -130,6 +130,8 @@ class _Reader(Translator):
         role, kind = self._role(declaration), self._type(declaration)
         if kind is None and role in ("parameter", "computed"):
             return  # a string: any equation that uses it is refused
+        if kind is None and declaration["is_primitive"]:
+            raise Unsupported(f"the String variable {name}", span)
         if kind is None or not declaration["is_primitive"]:
             raise Unsupported(f"the type of {name}", span)
         if kind == "Real" and tagged(declaration["variability"])[0] == "Discrete":

@@ -6,7 +6,6 @@ written out. Only the modifier that decides a value is kept, on a component of t
 names it uses. Functions, records and constants move to the top, under names of their own.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -257,7 +256,11 @@ class Writer:
         if definition.literals is None:
             return definition.name.text
         if definition not in self._names:
-            literals = ", ".join(texts_of(definition.literals))
+            texts = texts_of(definition.literals)
+            for k, literal in enumerate(definition.literals):
+                if literal.text in texts[:k]:
+                    raise Fault(f"{literal.text} is declared twice", literal)
+            literals = ", ".join(texts)
             self._short(self._begin(definition, primitive, "type"), f"enumeration({literals})")
             self._enumerations.add(self._names[definition])
         return self._names[definition]
@@ -371,9 +374,8 @@ class Writer:
             return []
         if primitive.definition.name.text == "Real":
             return ["(", "1.0", "*", "(", *value, ")", ")"]
-        # rumoca can evaluate a call for a constant, and cannot in a size.
-        has_call = any(a.isidentifier() and b == "(" for a, b in itertools.pairwise(value))
-        return [] if has_call or _CONSTANTS in value else ["(", *value, ")"]
+        # As a size, rumoca cannot evaluate `size()` of a package's array.
+        return [] if _CONSTANTS in value else ["(", *value, ")"]
 
 
 def _inherited_through(scope: Scope) -> Iterator[Token]:

@@ -221,6 +221,8 @@ class Scope:
     def find_global(self, path: Tokens) -> Member:
         names = [token for token in path if token.text != "."]
         found, rest = descend(self.outermost.member(names[0].text), names)
+        if rest and not found.is_component:
+            raise Untrusted(f"an import of the enumeration literal {rest[0].text}", rest[0])
         if rest:
             raise Fault(f"{found.name.text} is a component, and not a package", rest[0])
         return found

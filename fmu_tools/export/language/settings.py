@@ -45,6 +45,10 @@ class Setting:
 def check(instance: Scope) -> None:
     """Refuse an instance whose values cannot be told, or cannot be written safely."""
     instance.check_modifiers()
+    for scope in instance.lineage():
+        if scope.dimensions and len(scope.definition.body) > 1 and any(scope.components()):
+            name = scope.definition.name
+            raise Fault(f"{name.text} extends an array, and has other elements too", name)
     if not (member := instance.component):
         return
     if instance.depth > _DEEPEST:

@@ -216,8 +216,22 @@ static inline int linear_step(Model *m, double t, double h, const Point *from, P
     return 1;
 }
 
+/* Whether a loop that has been at `beyond` comes back on another of its solutions, as a relay with
+ * hysteresis does. If so, it stays on that one. */
+static int flips(Model *m, double t, double inside, double beyond, double direction) {
+    double kept[sizeof m->state.guess / sizeof(double)], rate;
+    rates_out_of_line(m, t, &beyond, &rate);
+    if (!(rate * direction < 0)) return 0;
+    memcpy(kept, m->state.guess, sizeof kept);
+    memcpy(m->state.guess, m->state.v, sizeof kept);
+    rates_out_of_line(m, t, &inside, &rate);
+    if (rate * direction < 0) return 1;
+    memcpy(m->state.guess, kept, sizeof kept);
+    return 0;
+}
+
 /* Rest within the tolerance, where the slope is infinite: dry friction, or an empty tank. */
-OUT_OF_LINE static int trapped_step(Model *m, double t, const Point *from, Point *to) {
+OUT_OF_LINE static int trapped_step(Model *m, double t, Point *from, Point *to) {
     const double direction = sign(from->rate[0]);
     double inside = from->x[0], inside_rate = from->rate[0], beyond_rate, rate;
     double beyond = inside + direction * allowed_error(m, 0, inside, inside);
@@ -229,6 +243,10 @@ OUT_OF_LINE static int trapped_step(Model *m, double t, const Point *from, Point
         rates_out_of_line(m, t, &middle, &rate);
         if (rate * direction > 0) inside = middle, inside_rate = rate;
         else beyond = middle, beyond_rate = rate;
+    }
+    if (NONLINEAR_LOOPS && flips(m, t, from->x[0], beyond, direction)) {
+        complete(m, t, from);
+        return 0;
     }
     /* At the edge of the model's domain, the state rests only if its rate has died away. */
     if (isnan(beyond_rate) && fabs(inside_rate) > 1e-3 * fabs(from->rate[0])) return 0;

@@ -80,6 +80,19 @@ def test_only_the_files_that_are_needed_are_read(tmp_path):
     assert export(text, libraries=[tmp_path]) == fmu
 
 
+def test_rumoca_is_not_shown_the_search_path(tmp_path, monkeypatch):
+    """After a failure it would parse all that is there: 15 s for the Standard Library."""
+    (tmp_path / "rumoca.py").write_text(
+        "import os\n"
+        "def Session(): raise ValueError(f'its path is {os.getenv(\"MODELICAPATH\")}')\n"
+        "def validate(file): return []\n"
+    )
+    for name in "PYTHONPATH", "MODELICAPATH":
+        monkeypatch.setenv(name, str(tmp_path))
+    with pytest.raises(InputError, match="its path is None"):
+        export("model M Real unseen = 1; end M;")
+
+
 def test_a_missing_library_is_named(tmp_path):
     body = "\nModelica.Blocks.Continuous.FirstOrder lag;"
     with pytest.raises(InputError) as error:

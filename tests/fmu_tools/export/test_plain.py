@@ -48,6 +48,8 @@ FORMS = [
     'package P constant Real k = 2*3; end P; Real y = 7; equation assert(y >= P.k, "too low");',
     "package P constant Real c[:] = {1, 7}; constant Integer n = size(c, 1); end P;"
     "Real x[P.n] = P.c, y = x[P.n];",
+    "function f input Integer k; output Integer n; algorithm n := k + 1; end f;"
+    "package P constant Integer n = f(1); end P; Real x[P.n] = {1, 7}, y = x[2];",
     "package P constant Integer n = 3; end P; Real y = sum(n for n in 2:P.n) + 2;",
     f"{RECORD} parameter R r(a = 3.5); Real y = r.b;",
     f"{RECORD} record S extends R(b = 7); end S; model B parameter R r(b = 3); end B;"
@@ -145,6 +147,11 @@ def test_a_random_hierarchy(kind, seed):
         ("model B B b; end B; B b;", "contains itself"),
         ("model B outer Real p = 2; end B; inner Real p = 1; B b;", "p is outer"),
         ("parameter Real p = 1; model B Real x = p; end B; B b;", "p, no constant"),
+        ("type E = enumeration(a, b, a); E e = E.a;", "a is declared twice"),
+        (
+            f"{PART} model V = A[2]; model B extends V; Real y = 1; end B; B b;",
+            "B extends an array",
+        ),
         ("import P.*; import Q.*; Real x = k;", "k is imported from two places"),
     ],
 )
@@ -152,3 +159,25 @@ def test_a_model_with_no_single_meaning(body, named):
     packages = "package P constant Real k = 1; end P; package Q constant Real k = 2; end Q;"
     with pytest.raises(InputError, match=rf"Model.mo, line 2, class M.*{named}"):
         export(f"{packages}\nmodel M {body} end M;")
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "record C extends B(q = p); end C; parameter C c;",
+        "parameter B c(q = R(a = 7));",
+        "parameter B d(q(a = 7)), c = d;",
+        "model C parameter B b; end C; parameter R s(a = 7); C c(b(q = s));",
+    ],
+)
+def test_a_whole_record_never_loses_to_a_modifier_in_its_class(body):
+    """rumoca would leave q.a at 5."""
+    with pytest.raises(InputError, match="a whole record whose class modifies the part a"):
+        export(f"model M {RECORD} record B R p(a = 7), q(a = 5); end B; {body} end M;")
+
+
+def test_an_imported_literal_is_not_called_invalid():
+    with pytest.raises(InputError, match="support an import of the enumeration literal b"):
+        export(
+            "package P type E = enumeration(a, b); end P; model M import P.E.b; P.E e = b; end M;"
+        )

@@ -158,6 +158,22 @@ def test_a_model_with_no_solution_fails_with_a_message(values, message):
     assert message in log[0]
 
 
+@pytest.mark.parametrize("step", [0.013, 0.07, 0.9])
+def test_a_relay_whose_hysteresis_is_in_a_loop_keeps_switching(step):
+    """At each switch the rate points inwards from both sides, as it does where friction sticks."""
+    fmu = export("""
+        model M
+          Real x(start = 0, fixed = true), relay(start = 1), drive(start = 1e6) = 1e6*(relay - x);
+        equation
+          relay = if drive > 1 then 1 else if drive < -1 then -1 else drive;
+          der(x) = relay;
+        end M;""")
+    with driven(fmu) as model:
+        for _ in range(round(20 / step)):
+            x = model.step(step)["x"]
+            assert x == pytest.approx(abs((model.time - 1) % 4 - 2) - 1, abs=1e-4)
+
+
 def test_two_tanks_level_through_a_valve_of_infinite_slope():
     fmu = export("""
         model M
