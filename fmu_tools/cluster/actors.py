@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import pickle
 import time
 import uuid
 import weakref
@@ -32,17 +31,17 @@ class ShardActor:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="passivenet-actor")
         weakref.finalize(self, self.child.close)
 
-    async def exchange(self, request: bytes | None) -> tuple[bool, bytes]:
-        """Send any request. Return True and the next message, or False and the pickled loss."""
+    async def exchange(self, request: bytes | None) -> bytes | ChildLost:
+        """Send any request, and return the child's next message."""
         return await asyncio.wrap_future(self._thread.submit(self._exchange, request))
 
-    def _exchange(self, request: bytes | None) -> tuple[bool, bytes]:
+    def _exchange(self, request: bytes | None) -> bytes | ChildLost:
         if request is not None:
             self.child.send(request)
         try:
-            return True, self.child.receive()
+            return self.child.receive()
         except ChildLost as lost:
-            return False, pickle.dumps(lost)
+            return lost
 
 
 def _occupy(key: str, actor_key: str) -> None:
@@ -89,7 +88,7 @@ class ActorChild:
         answer, self._answer = self._answer or self._exchange(None), None
         while True:
             try:
-                alive, message = answer.result(timeout=1.0)
+                message = answer.result(timeout=1.0)
                 break
             except TimeoutError:
                 # A worker that falls silent gives no error, until the scheduler gives it up.
@@ -97,9 +96,9 @@ class ActorChild:
                     raise self._lose_worker() from None
             except (OSError, KeyError):
                 raise self._lose_worker() from None
-        if not alive:
-            self._lost = pickle.loads(message)
-            raise self._lost
+        if isinstance(message, ChildLost):
+            self._lost = message
+            raise message
         return bytes(message)
 
     def close(self) -> None:

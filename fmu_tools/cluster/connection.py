@@ -88,7 +88,7 @@ class Connection:
             checked, missed = time.monotonic(), 0 if self.threads() else missed + 1
             if missed == 1:
                 _log.info("Waiting up to %g s for the cluster to start a worker", limit)
-            if missed * _CHECK_SECONDS >= limit and missed:
+            if missed * _CHECK_SECONDS > limit:
                 raise RunError(
                     f"it has no workers, and none came in {limit:g} s",
                     place=self.place,

@@ -26,7 +26,7 @@ from fmu_tools.shard import InstanceSpec, Job
 # An adaptive cluster asks for a thread for each 5 s of work by default, but for no more threads
 # than there are tasks. Shorter tasks would only repeat the job's own arithmetic more often.
 _TASK_SECONDS = 5.0
-# Until the FMUs' cost is known, this many tasks let such a cluster begin to grow.
+# Until the FMUs' cost is known, a cluster that was empty gets this many tasks to grow with.
 _FIRST_TASKS = 8
 
 
@@ -43,6 +43,7 @@ class TaskExecutor:
         self._connection: Connection | None = None
         self._listeners: dict[str, Callable[[Sequence[Any]], None]] = {}
         self._seconds_each: float | None = None
+        self._was_empty = False
 
     def close(self) -> None:
         if self._connection is not None:
@@ -65,7 +66,7 @@ class TaskExecutor:
                     members = [specs[index] for index in group.members]
                     work = cloudpickle.dumps((job, members, [payloads[i] for i in group.members]))
                     fmus = frozenset(spec.fmu.sha256 for spec in members)
-                    tasks.submit(group, partial(self._request, fmus, work=work))
+                    tasks.submit(group, self._request(fmus, work))
                 yield from tasks.poll()
                 watchdog()
         finally:
@@ -77,9 +78,11 @@ class TaskExecutor:
     def _split(self, count: int, connection: Connection) -> list[Group]:
         if self._workers is not None:
             return split(range(count), self._workers)
-        seconds = self._seconds_each
-        largest = count / _FIRST_TASKS if seconds is None else _TASK_SECONDS / seconds
-        return split(range(count), sum(connection.threads().values()) or 1, largest)
+        threads = sum(connection.threads().values())
+        if self._seconds_each is not None:
+            return split(range(count), threads or 1, _TASK_SECONDS / self._seconds_each)
+        self._was_empty |= not threads
+        return split(range(count), max(threads, _FIRST_TASKS) if self._was_empty else threads)
 
     def _connect(self) -> Connection:
         if self._connection is None:
@@ -99,7 +102,7 @@ class _Tasks:
     def __init__(self, connection: Connection, label: str, fmus: dict[str, Fmu], log: Log) -> None:
         words = "-".join(re.findall("[A-Za-z]+", label)) or "probing"
         self.name = f"{words}-{uuid.uuid4().int}"
-        self.running: dict[str, tuple[Any, Callable[[str], Request]]] = {}
+        self.running: dict[str, tuple[Any, Request]] = {}
         self.fmu_seconds = 0.0
         self._connection = connection
         self._fmus = fmus
@@ -113,11 +116,9 @@ class _Tasks:
     def hear(self, keyed_message: Sequence[Any]) -> None:
         self._inbox.put(keyed_message)
 
-    def submit(
-        self, group: Group, request: Callable[[str], Request], *archives: Any, **options: Any
-    ) -> None:
+    def submit(self, group: Group, request: Request, *archives: Any, **options: Any) -> None:
         key = f"{self.name}-{len(self._groups)}"
-        call = partial(run_task, request(key))
+        call = partial(run_task, request)
         future = self._connection.submit(call, *archives, key=key, **options)
         self._groups[key], self.running[key] = group, (future, request)
         future.add_done_callback(lambda _: self._inbox.put((key,)))
@@ -159,12 +160,10 @@ class _Tasks:
             elif new := group.finish(pickle.loads(value)):
                 yield new
 
-    def _submit_with_fmus(
-        self, group: Group, request: Callable[[str], Request], worker: str
-    ) -> None:
+    def _submit_with_fmus(self, group: Group, request: Request, worker: str) -> None:
         """Each file goes to the scheduler once, and from there to the workers that need it."""
         there = {"workers": [worker], "allow_other_workers": True, "priority": 1}
-        needed = sorted(request("").fmus)
+        needed = sorted(request.fmus)
         for sha256 in needed:
             if sha256 not in self._archives:
                 content = self._fmus[sha256].archive.read_bytes()

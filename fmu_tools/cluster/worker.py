@@ -36,7 +36,6 @@ class Request:
     timeout: float
     preload: tuple[str, ...]
     fmus: frozenset[str]
-    key: str
     work: bytes
 
 
@@ -60,11 +59,11 @@ def run_task(request: Request, *archives: bytes) -> bytes:
     from distributed import Reschedule, get_worker
 
     worker: Any = get_worker()
-    reply = Reply(worker.address)
+    key, reply = worker.get_current_task(), Reply(worker.address)
 
     def send(kind: str, value: object) -> None:
         reply.messages.append((uuid.uuid4().hex, kind, cloudpickle.dumps(value)))
-        worker.log_event(TOPIC, (request.key, *reply.messages[-1]))
+        worker.log_event(TOPIC, (key, *reply.messages[-1]))
 
     try:
         for content in archives:
@@ -76,8 +75,8 @@ def run_task(request: Request, *archives: bytes) -> bytes:
                 for outcomes in executor.each(*cloudpickle.loads(request.work)):
                     if outcomes:
                         send("outcomes", outcomes)
-                    if not is_wanted(worker, request.key):
-                        raise Reschedule
+                    if not is_wanted(worker, key):
+                        raise Reschedule  # For another worker, if this one is closing.
                 reply.fmu_seconds = executor.fmu_seconds
     except Reschedule:
         raise

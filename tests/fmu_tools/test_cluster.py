@@ -109,8 +109,8 @@ def test_probing_runs_as_named_tasks_and_an_fmu_is_sent_once(cluster, specs):
     everything = [outcome for found in rounds for outcome in found.values()]
     assert {pid for _, pid, _ in everything} == {worker.pid for worker in cluster.living()}
     finished = cluster.tasks()
-    assert finished["survey"] >= COUNT
-    # By then the FMUs are known to be cheap, so each thread gets one task.
+    # Each thread gets one task. A first one that finds no FMU is followed by another.
+    assert finished["survey"] == 4
     assert (finished["step-test"], finished["send-fmu"]) == (2, 1)
 
 
@@ -226,7 +226,7 @@ def test_losing_a_worker_in_a_co_simulation_is_a_clear_error(fate, cluster, spec
 
 def test_a_hanging_fmu_is_named_and_takes_no_worker_with_it(cluster, specs):
     slow = InstanceSpec("slow", specs[0].fmu, "u", "y", {"work": 2e9})
-    with Runner(cluster=cluster.address, timeout=0.5) as runner, pytest.raises(FmuError) as caught:
+    with Runner(3, cluster.address, timeout=0.5) as runner, pytest.raises(FmuError) as caught:
         runner.run(drive_all(), [*specs[1:], slow])
     assert caught.value.agent == "slow"
     assert "timeout" in caught.value.cause

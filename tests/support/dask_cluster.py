@@ -57,10 +57,10 @@ class DaskCluster:
         finally:
             self._kill()
 
-    def add_workers(self, count, threads=1):
+    def add_workers(self, count):
         for _ in range(count):
             self.caches.append(self.folder / f"cache{len(self.caches)}")
-            options = self.address, "--no-nanny", "--nthreads", str(threads)
+            options = self.address, "--no-nanny", "--nthreads", "1"
             cache = str(self.caches[-1])
             self.workers.append(self._launch("worker", *options, PASSIVENET_CACHE=cache))
         wait_for(lambda: len(self.client.nthreads()) == len(self.living()))

@@ -49,6 +49,7 @@ def test_a_cluster_that_loses_a_worker_while_probing(alone, tmp_path):
             wait_for(lambda: list(cluster.caches[0].glob("*/*/model.fmu")) or process.poll())
             doomed.kill()
             assert outcome(process, tmp_path / "out") == alone
+        assert cluster.tasks().keys() >= {"survey", "steady-state", "co-simulation"}
 
 
 def test_an_unreachable_scheduler(tmp_path):
