@@ -14,7 +14,7 @@ from typing import Any
 from fmu_tools.archive import Fmu
 from fmu_tools.native import python_modules, workspace
 from fmu_tools.native.calls import Caller
-from fmu_tools.native.exchange import Binding, solver_for
+from fmu_tools.native.exchange import RELATIVE_TOLERANCE, Binding, solver_for
 from fmu_tools.native.layout import Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.library import Library, address, callbacks, shared_library
 from fmu_tools.native.values import (
@@ -208,7 +208,9 @@ class Instance(Caller):
             self.require(Call.CONFIGURE, "ExitConfigurationMode")
         self._assign(self._early)
         start, stop = self.slot.origin, self.slot.stop
-        experiment = (False, 0.0, start, stop < math.inf, stop if stop < math.inf else 0.0)
+        # A model's own iterations must be as accurate as the solver that integrates it.
+        tolerance = (False, 0.0) if self.solver is None else (True, RELATIVE_TOLERANCE)
+        experiment = (*tolerance, start, stop < math.inf, stop if stop < math.inf else 0.0)
         if self.version == 2:
             # Some FMUs use their parameters in this call, and others reset them in it.
             self.require(Call.SET_UP, "SetupExperiment", *experiment)
