@@ -29,7 +29,7 @@ from fmu_tools.reading.description import FLOAT_TYPES, Variable
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 # Raise it when a trial changes.
-_TRIAL_VERSION = 3
+_TRIAL_VERSION = 4
 _FIRST_STEP = 1e-6
 _FEWEST_STEPS = 4
 _MOST_STEPS = 18
@@ -280,8 +280,10 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
 
 
 def _writes_later(session: Session, trial: Trial) -> bool:
-    deadline = time.process_time() + _SEARCH_SECONDS / 10
+    deadline = math.inf
     for _ in _outputs(trial_shard(session, trial.specs[:1]), trial, trial.inputs[:1], _MOST_STEPS):
+        # From the first output on, since a slow start would leave no time for any step.
+        deadline = min(deadline, time.process_time() + _SEARCH_SECONDS / 10)
         if time.process_time() > deadline or session.workspace.was_written():
             break
     return bool(session.workspace.was_written())
