@@ -48,6 +48,7 @@ def shared(tmp_path_factory):
     silence = {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "10s"}
     with DaskCluster(tmp_path_factory.mktemp("dask"), **silence) as cluster:
         yield cluster
+        assert not cluster.client.run_on_scheduler(lambda: "fmu_tools" in sys.modules)
         wait_for(lambda: not cluster.children())
 
 
