@@ -62,9 +62,9 @@ def _design(network: pn.Network, **where: object) -> Timed:
     log.info("Probing %d costly FMUs with %s", len(network.agents), where)
     rounds, each = [], Runner.each
 
-    def timed_each(*arguments: object):
+    def timed_each(*arguments: object, **options: object):
         began = time.perf_counter()
-        yield from each(*arguments)
+        yield from each(*arguments, **options)
         rounds.append(time.perf_counter() - began)
 
     # Every experiment goes through Runner.each, and nothing else does.

@@ -29,13 +29,15 @@ from fmu_tools.reading.description import FLOAT_TYPES, Variable
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 # Raise it when a trial changes.
-_TRIAL_VERSION = 4
+_TRIAL_VERSION = 5
 _FIRST_STEP = 1e-6
 _FEWEST_STEPS = 4
 _MOST_STEPS = 18
 _MOST_SUBSTEPS = 100_000
 _MOST_PARAMETERS = 2000
 _SEARCH_SECONDS = 0.5
+# An output has moved once it has changed by this share of its size, or of its way so far.
+_VISIBLE = 1e-4
 _LONGEST_CALL_SECONDS = 20.0
 
 
@@ -116,7 +118,7 @@ class Trial:
         return not np.array_equal(np.transpose(rows), [solo.record.outputs for solo in solos])
 
     def writes_later(self) -> bool:
-        """Whether files are written in as long a run as can be had in a moment."""
+        """Whether files are written in a run to rest, or as much of it as a moment allows."""
         hasty = replace(self, timeout=min(self.timeout, 2 * _SEARCH_SECONDS))
         return hasty.in_fresh_process(_writes_later) is True
 
@@ -260,7 +262,7 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
     ):
         outputs.append(output)
         deadline = min(deadline, time.monotonic() + _SEARCH_SECONDS)
-        moved = abs(output - outputs[0]) > 1e-4 * abs(outputs[0])
+        moved = abs(output - outputs[0]) > _VISIBLE * abs(outputs[0])
         enough = len(outputs) > _FEWEST_STEPS and (moved or time.monotonic() > deadline)
         if count is None and enough:
             break
@@ -280,8 +282,14 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
 
 
 def _writes_later(session: Session, trial: Trial) -> bool:
-    deadline = math.inf
-    for _ in _outputs(trial_shard(session, trial.specs[:1]), trial, trial.inputs[:1], _MOST_STEPS):
+    # A job runs an FMU until it rests, and for at least twice its default experiment.
+    usual = 2 * max(trial.specs[0].fmu.declared_duration or 0.0, 1.0)
+    shard, deadline, outputs = trial_shard(session, trial.specs[:1]), math.inf, []
+    for (output,) in _outputs(shard, trial, trial.inputs[:1], _MOST_STEPS):
+        outputs.append(output)
+        is_late = sum(trial.steps(len(outputs) - 2)) > usual
+        if is_late and abs(output - outputs[-2]) < _VISIBLE * abs(output - outputs[0]):
+            break
         # From the first output on, since a slow start would leave no time for any step.
         deadline = min(deadline, time.process_time() + _SEARCH_SECONDS / 10)
         if time.process_time() > deadline or session.workspace.was_written():

@@ -197,6 +197,8 @@ def _kicked(
     # The bias reaches the common level, which the edges cannot see.
     pattern = np.random.default_rng(0).uniform(-0.6, 1.0, len(durations))
     heights = size * pattern / loop.master.sensitivities.at(durations)
+    # No pulse moves an agent that ignores its input, so one that aimed to would be absurd.
+    heights[column(loop.responses, "ignores_input") > 0] = 0.0
     kick = Kick(loop.coupling, state.time, heights, durations)
     resolution = max(NOISE_SHARE * size, _resolution(loop, epsilon))
     # Slow modes have been looked for. This run only has to outlast the agents' own transients.

@@ -93,7 +93,7 @@ def out_of_reach(campaign: Campaign) -> str:
         if samples.leaders[agent]:
             clause = f"ignores its input and stays at the output {y:.8g}"
         elif surrogate.saturated[-limit.side][agent]:
-            clause = f"saturates, and goes no {further} than the output {y:.8g}"
+            clause = f"seems to saturate, and went no {further} than the output {y:.8g}"
         elif limit.flat[agent]:
             clause = f"may rest as {'high' if limit.side > 0 else 'low'} as the output {y:.4g}"
             remarks.append(samples.flat_stretch(agent))
@@ -103,7 +103,8 @@ def out_of_reach(campaign: Campaign) -> str:
         clauses.append(f"agent {samples.names[agent]!r} {clause}")
     remedy = "Change the formation or epsilon"
     remedy += f", or widen the input_range of {samples.listed(clipped)}." if clipped else "."
-    cause = f"No gain meets the goal{' within the input ranges' * bool(clipped or remarks)}"
+    where = "within the input ranges" if clipped or remarks else "on the measured curves"
+    cause = f"No gain meets the goal {where}"
     return " ".join([f"{cause}: {', and '.join(clauses)}.", *remarks, remedy])
 
 

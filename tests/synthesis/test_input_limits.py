@@ -102,7 +102,10 @@ def rail(low, high):
     ("curves", "cause"),
     [
         ([leader(0), linear(1), leader(1)], "'agent2' ignores its input and stays at the output 1"),
-        ([rail(-1, 1), rail(2, 4)], "'agent0' saturates, and goes no higher than the output"),
+        (
+            [rail(-1, 1), rail(2, 4)],
+            "'agent0' seems to saturate, and went no higher than the output",
+        ),
     ],
 )
 def test_outputs_that_nothing_brings_together_are_not_chased_to_absurd_inputs(curves, cause):

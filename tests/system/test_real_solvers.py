@@ -15,8 +15,9 @@ RATES = (1.0, 2.0, 0.5)
 # Simulated seconds for each agent. These agents rest within a minute; chasing their ripple
 # would take millions.
 AFFORDABLE = 5000
-# Noise could hide a slow mode, so each step test and experiment looks for one for about an hour.
-AFFORDABLE_WITH_NOISE = 40_000
+# Noise could hide a slow mode, so each step test and experiment looks for one for about an hour,
+# and so may the trial of the file.
+AFFORDABLE_WITH_NOISE = 70_000
 
 
 @pytest.fixture(scope="module")

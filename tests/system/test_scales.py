@@ -167,7 +167,7 @@ def test_an_input_that_saturates_inside_the_fmu_is_named():
     agents = [pn.FmuAgent(fmu, name=f"a{w}", parameters={"w": w}) for w in (0, 1, 3)]
     result = pn.run(pn.Scenario(pn.Network(agents, nx.path_graph(3)), epsilon=0.1))
     assert result.verdict == "uncertified"
-    assert "If it saturates there, no gain will do" in result.reason
+    assert "'a0' seems to saturate, and went no higher than the output 1.2" in result.reason
 
 
 def test_a_constant_step_too_long_for_the_gain_is_warned_of():
