@@ -9,7 +9,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.coupling import Interconnection, NetworkCoupling
 from passivenet_fmi.cosim.driver import Event, Observer, integrate
 from passivenet_fmi.cosim.implicit import LinearlyImplicit
-from passivenet_fmi.cosim.response import SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import SharedClock
 from passivenet_fmi.cosim.step_size import Accuracy, StepSize
@@ -19,6 +19,9 @@ from passivenet_fmi.plant.interface import Plant
 _FIRST_STEP = 2.0**-16
 # As shares of the loop's quickest time scale: the first step, and a constant step that resolves it.
 _FIRST_SHARE, _CONSTANT_SHARE = 1 / 256, 1 / 32
+# A response that grows by more than this when the time doubles is nearer to t² than to t. The
+# share of such a loop's time scale gives it some 25 steps to a period.
+_LIKE_A_MASS, _RINGING_SHARE = 2**1.5, 1 / 8
 # Above this loop gain within one step, the common level is lost to rounding.
 _MAX_STIFFNESS = 1e11
 # Feedback turns a range of noise in the outputs into up to this many times as much.
@@ -49,13 +52,15 @@ class ClosedLoop:
         self.noise = NOISE_GAIN * float(self.sensitivities.noise.max())
 
         self.max_steps = column(responses, "safe_step")
-        crossover = self.sensitivities.crossover(2 * self.wiring.weighted_degrees(gains)).min()
+        crossovers = self.sensitivities.crossover(2 * self.wiring.weighted_degrees(gains))
+        crossover = crossovers.min()
         pace = 2.0 ** np.floor(np.log2(max(_CONSTANT_SHARE * crossover, duration / SUBSTEP_BUDGET)))
         adjustable = limits.constant_step & (column(responses, "rigid") == 0)
         self.max_steps[adjustable] = np.minimum(self.max_steps[adjustable], pace)
 
         inputs = np.clip(0.0, limits.input_low, limits.input_high)
         self.state = SharedClock(plant, inputs, self.max_steps)
+        self.state.tick = self._divided(self.state.tick, crossovers)
         self.coupling = NetworkCoupling(interconnection, limits, gains, self.state.outputs)
         # Short steps keep the first inputs from doing harm, except through feedthrough.
         direct = self.sensitivities.feedthrough
@@ -63,6 +68,18 @@ class ClosedLoop:
         self.master = LinearlyImplicit(
             self.coupling, self.sensitivities, stride=stride if direct.any() else None
         )
+
+    def _divided(self, tick: float, crossovers: Floats) -> float:
+        """The part of a constant step that resolves the other agents' ringing under feedback.
+
+        The master holds a lag at any step, but not an agent that begins to move as a mass does.
+        Those with the constant step then move whenever one is due.
+        """
+        times = np.minimum(crossovers, GRID[-1])
+        rings = self.sensitivities.at(times) > _LIKE_A_MASS * self.sensitivities.at(times / 2)
+        own = np.where(self.plant.limits.constant_step, self.max_steps, 0.0)
+        wanted = np.maximum(_RINGING_SHARE * times, own)[rings].min(initial=math.inf)
+        return tick / 2.0 ** math.floor(math.log2(max(tick / wanted, 1.0)))
 
     @property
     def edge_errors(self) -> Floats:

@@ -152,12 +152,12 @@ class RestDetector:
         self.uncertainty = np.full(clocks, np.inf)
         self.noise = criteria.noise + np.zeros(clocks)
         self.travel, self.elapsed, self.steps = np.zeros(clocks), np.zeros(clocks), 0
-        self._output_travel = np.zeros(clocks)
+        self._output_travel, self._last_move = np.zeros((2, clocks))
         self.half_time, self._swings_since = np.zeros(clocks), np.full(clocks, np.inf)
         self._began, self._weights, self._residual = state.time, input_weights, residual
         self._stride, self._due = stride, criteria.first_window + np.zeros(clocks)
         self._scale = np.maximum(criteria.expected, criteria.largest) + np.zeros(clocks)
-        self._origin = self._signals(state)
+        self._origin = self._latest = self._signals(state)
         self.span = Span(self._origin)
         self.moves, self.widths = np.zeros((2, *self._origin.shape))
 
@@ -177,6 +177,7 @@ class RestDetector:
 
     def observe(self, state: State) -> None:
         self.span.include(signals := self._signals(state))
+        before, self._latest = self._latest, signals
         self.steps += 1
         at_end = state.running & state.has_reached(state.end)
         if self.steps % self._stride and not at_end.any():
@@ -187,6 +188,7 @@ class RestDetector:
         diverged = due & (self._scale * self.elapsed > 0) & ~(ranges < RUNAWAY * self._scale)
         closing = (due & (elapsed >= self._due)) | diverged
         if closing.any():
+            self._last_move = self._worst(state, np.abs(signals - before))
             self._close(state, closing, signals, ranges, elapsed + np.zeros(len(due)))
             self._judge(np.flatnonzero(closing))
             self.motion[diverged] = Motion.DIVERGES
@@ -305,6 +307,8 @@ class RestDetector:
             return np.zeros(len(clocks), dtype=bool)
         lately, earlier = windows.ranges.reshape(2, _KEPT // 2, -1).max(axis=1)
         hopeless = (now >= LASTING * since) & (swings >= 3) & (lately > earlier / _LEVEL)
+        # Swings that the steps follow may be slower than the first, and are judged by their decay.
+        hopeless &= self._last_move[clocks] > windows.ranges[0] / 4
         if self.steps >= _SEEN_TO_GROW * (allowed := self.criteria.max_steps):
             last, before = windows.octaves
             decay = np.log(np.maximum(before, _TINY) / np.maximum(last, _TINY))

@@ -283,12 +283,16 @@ def _failure(loop: ClosedLoop, detector: RestDetector, motion: Motion) -> str:
 
 def _unresolved(loop: ClosedLoop) -> tuple[str, ...]:
     """Warn where a constant step is longer than a plain sampled loop could take."""
-    if not (step := loop.state.tick):
+    if not loop.state.tick:
         return ()
+    steps = np.maximum(
+        np.where(loop.plant.limits.constant_step, loop.max_steps, 0), loop.state.tick
+    )
     # Feedthrough is left out, since no shorter step would resolve it.
-    sensitivity = loop.sensitivities.at(step) - loop.sensitivities.at(GRID[0])
+    sensitivity = loop.sensitivities.at(steps) - loop.sensitivities.at(GRID[0])
     if (loop.coupling.local_gains * sensitivity).max() <= 2:
         return ()
+    step = loop.max_steps[loop.plant.limits.constant_step].max()
     return (
         f"An agent's constant step of {step:.3g} s is too long to resolve the loop at these "
         "gains, so it may be the master's own damping that settles it. A plain sampled loop at "

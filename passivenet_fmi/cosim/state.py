@@ -120,7 +120,8 @@ class OwnClocks(State):
         time: Floats,
     ) -> None:
         super().__init__(plant, inputs, np.zeros(len(inputs)))
-        self.time, self.tick = time, np.where(plant.limits.constant_step, max_steps, 0.0)
+        # The `max_steps` of the others mean nothing, and may be infinite.
+        self.time, self.tick = time, np.where(plant.limits.constant_step & which, max_steps, 0.0)
         self.end = np.minimum(plant.limits.stop_time - self.tick / 2, LONGEST_RUN)
         self.taking_part, self.running = which.copy(), which.copy()
         self.failed, self.last_step = np.zeros_like(which), np.full(len(which), np.inf)

@@ -102,3 +102,16 @@ def test_at_a_stop_time_only_a_small_tail_counts_as_rest(stop_time, rests):
     motion, time, output, uncertainty = watch(lag, stop_time=stop_time)
     assert (motion is Motion.RESTS, time) == (rests, stop_time)
     assert not rests or abs(output - 1) <= uncertainty < 1e-3
+
+
+def test_a_slow_swing_after_a_fast_one_is_not_called_lasting():
+    def swings(t):
+        return np.exp(-300 * t) * np.sin(3000 * t) + np.exp(-t) * np.cos(40 * t)
+
+    plant = MockPlant([Signal(swings)])
+    state = OwnClocks.started(plant, np.zeros(1), np.full(1, np.inf), np.ones(1, bool))
+    detector = RestDetector(state, Criteria(first_window=1e-4, resolution=1e-2))
+    # Steps that follow each swing, as the master's do.
+    steps = OpenLoop(np.zeros(1), lambda k: min(1e-4 * 1.02 ** max(k - 200, 0), 0.005))
+    integrate(plant, steps, [], [detector], state=state)
+    assert detector.motion[0] == Motion.RESTS

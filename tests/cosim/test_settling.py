@@ -131,3 +131,34 @@ def test_a_noisy_loop_reports_its_mean_and_knows_how_well():
     wiring = truth.wire(nx.cycle_graph(4))
     error = np.linalg.norm(wiring.edge_errors(settling.outputs))
     assert abs(error - truth.Truth(LINES, wiring).error(40)) < settling.uncertainty < 5e-4
+
+
+class Ticking(Linear):
+    """Moves in whole steps of 0.1 s, whatever it is asked for."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.start = 0.0, self.start
+
+    def advance(self, state, u, h):
+        time, inner = state
+        due = round((time + h) / 0.1) - round(time / 0.1)
+        return time + h, super().advance(inner, u, 0.1 * due)
+
+    def output(self, state, u):
+        return super().output(state[1], u)
+
+
+def test_a_constant_step_is_not_forced_on_an_agent_that_rings_faster():
+    wiring = truth.wire(nx.path_graph(2))
+    plant = MockPlant([Ticking([1], [1, 1]), Linear([400], [1, 8, 400], load=3)])
+    plant.limits.constant_step[0], plant.limits.max_step[0] = True, 0.1
+    checked = check(
+        plant,
+        responses=survey(plant),
+        interconnection=Interconnection(wiring, controllers.Proportional()),
+        gains=np.array([8.0]),
+        epsilon=EPSILON,
+    )
+    assert checked.settling.failure is None
+    assert checked.settling.outputs == pytest.approx([24 / 17, 27 / 17], abs=1e-3 * EPSILON)

@@ -163,3 +163,11 @@ def test_an_agent_too_slow_for_its_steps_is_said_to_be_so():
     (response,) = survey(plant)
     (outcome,) = bring_to_rest(plant, [response], [Experiment(0.0, 1.0, response.slope, 1e-5)])
     assert "of its steps of 0.0001 s" in outcome.evidence
+
+
+def test_an_idle_agent_with_a_constant_step_does_not_disturb_one_without():
+    plant = MockPlant([Linear([1], [1, 1])] * 3)
+    plant.limits.constant_step[0] = True
+    experiments = [None, Experiment(1.0, 1.0, 1.0, 1e-5), None]
+    _, sample, _ = bring_to_rest(plant, survey(plant), experiments)
+    assert_on_curve(sample, lambda y: y)
