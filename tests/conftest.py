@@ -1,14 +1,30 @@
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from tests.support.reference import held_to_the_reference  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 # Tests run side by side, and threads in small solves only fight each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+# Whole jobs, the benchmark and the FMU runtime start many processes. Of them, only these are quick.
+SLOW_FOLDERS = {"system", "benchmarks", "fmu_tools"}
+QUICK_FILES = {"test_archive", "test_releases", "test_shard", "test_stored_formats", "test_text"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        folder = item.path.relative_to(Path(__file__).parent).parts[0]
+        if folder not in SLOW_FOLDERS or item.path.stem in QUICK_FILES:
+            item.add_marker("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -48,6 +48,9 @@ _SEEN_TO_GROW, _SEEN_TO_LAST = 1 / 75, 1 / 20
 AMPLIFIED = 32.0
 # The range of a few readings of noise varies by up to this factor.
 _LEVEL = 3.0
+# Noise goes to and fro, so its path is longer than its range. Half as long again takes more than
+# this many readings to show.
+_TO_AND_FRO, _FEW_READINGS = 1.5, 6
 _TINY = 1e-300
 
 
@@ -88,11 +91,12 @@ class Windows:
     """The last few windows of each clock, newest first.
 
     `turned` says that the signals went back in a window, or against the way of the one before.
+    `smooth` says that many readings went mostly one way.
     """
 
     def __init__(self, clocks: int) -> None:
-        self._table = np.full((5, _KEPT, clocks), np.nan)
-        self.ranges, self.starts, self.ends, self.turned, self.steps = self._table
+        self._table = np.full((6, _KEPT, clocks), np.nan)
+        self.ranges, self.starts, self.ends, self.turned, self.smooth, self.steps = self._table
 
     def add(self, clocks: Ints, *window: Any) -> None:
         self._table[:, 1:, clocks] = self._table[:, :-1, clocks]
@@ -101,7 +105,7 @@ class Windows:
     def of(self, clocks: Ints) -> "Windows":
         part = object.__new__(Windows)
         part._table = self._table[:, :, clocks]
-        part.ranges, part.starts, part.ends, part.turned, part.steps = part._table
+        part.ranges, part.starts, part.ends, part.turned, part.smooth, part.steps = part._table
         return part
 
     @property
@@ -151,6 +155,7 @@ class RestDetector:
         self.motion = np.zeros(clocks, dtype=np.intp)
         self.uncertainty = np.full(clocks, np.inf)
         self.noise = criteria.noise + np.zeros(clocks)
+        self._known_noise, self._measured_noise = self.noise.copy(), np.zeros(clocks)
         self.travel, self.elapsed, self.steps = np.zeros(clocks), np.zeros(clocks), 0
         self._output_travel, self._last_move = np.zeros((2, clocks))
         self.half_time, self._swings_since = np.zeros(clocks), np.full(clocks, np.inf)
@@ -159,6 +164,7 @@ class RestDetector:
         self._scale = np.maximum(criteria.expected, criteria.largest) + np.zeros(clocks)
         self._origin = self._latest = self._signals(state)
         self.span = Span(self._origin)
+        self._latest, self._path = self._origin, np.zeros_like(self._origin)
         self.moves, self.widths = np.zeros((2, *self._origin.shape))
 
     @property
@@ -178,6 +184,8 @@ class RestDetector:
     def observe(self, state: State) -> None:
         self.span.include(signals := self._signals(state))
         before, self._latest = self._latest, signals
+        self._path += np.abs(signals - self._latest)
+        self._latest = signals
         self.steps += 1
         at_end = state.running & state.has_reached(state.end)
         if self.steps % self._stride and not at_end.any():
@@ -210,10 +218,12 @@ class RestDetector:
         onward = moves * self.moves
         turned = self._worst(state, -onward) > self._worst(state, onward)
         turned |= self._worst(state, np.abs(moves)) < ranges / 2
+        smooth = self._worst(state, self._path) < _TO_AND_FRO * ranges
+        smooth &= self.steps - np.nan_to_num(self.windows.steps[0]) > _FEW_READINGS
         if self._residual is not None:
             ranges = np.maximum(ranges, state.largest(self._residual()))
         clocks = np.flatnonzero(closing)
-        window = (ranges, self.elapsed, elapsed, turned)
+        window = (ranges, self.elapsed, elapsed, turned, smooth)
         self.windows.add(clocks, *(row[clocks] for row in window), self.steps + 0.0 * clocks)
 
         travel = np.maximum(ranges, self._worst(state, np.abs(signals - self._origin)))
@@ -222,7 +232,7 @@ class RestDetector:
         reach = state.largest(np.maximum(self.span.width, np.abs(signals - self._origin))[0])
         self._output_travel = np.maximum(self._output_travel, np.where(closing, reach, 0.0))
         rounding = ROUNDING * self._worst(state, np.abs(signals))
-        self.noise = np.where(closing, np.maximum(self.noise, rounding), self.noise)
+        self._known_noise = np.maximum(self._known_noise, rounding * closing)
         # Growth is measured against the ranges of two octaves ago, so that a ramp is none.
         self._scale = np.where(self._scale > 0, np.fmax(self._scale, self.windows.ranges[3]), 0.0)
         self.elapsed = np.where(closing, elapsed, self.elapsed)
@@ -230,6 +240,7 @@ class RestDetector:
         self.moves = np.where(which, moves, self.moves)
         self.widths = np.where(which, self.span.width, self.widths)
         self.span.reset(signals, which)
+        np.copyto(self._path, 0.0, where=which)
 
     def _judge(self, clocks: Ints) -> None:
         def of(values: PerClock) -> Floats:
@@ -237,10 +248,7 @@ class RestDetector:
 
         windows, criteria = self.windows.of(clocks), self.criteria
         now, resolution, ceiling = windows.ends[0], of(self.resolution), of(self.ceiling)
-        last, before = windows.octaves
-        level = windows.swinging & (last > before / _LEVEL) & (2 * last < _LEVEL * before)
-        measured = np.where(level & (last <= ceiling), np.maximum(last, before), 0.0)
-        self.noise[clocks] = noise = np.maximum(self.noise[clocks], measured)
+        self.noise[clocks] = noise = self._noise(windows, clocks, ceiling)
 
         left = self._left(windows, resolution, noise)
         hidden = np.maximum(windows.ranges[0], noise) / (now - windows.starts[0])
@@ -258,6 +266,16 @@ class RestDetector:
             )
             motion[(of(self._scale) == 0) & _grows_exponentially(windows, noise)] = Motion.DIVERGES
         self.motion[clocks] = motion
+
+    def _noise(self, windows: Windows, clocks: Ints, ceiling: Floats) -> Floats:
+        """Small, rough swings that stay level are noise, until quieter windows refute that."""
+        last, before = windows.octaves
+        level = windows.swinging & (last > before / _LEVEL) & (2 * last < _LEVEL * before)
+        level &= (last <= ceiling) & (windows.smooth[:2].sum(axis=0) == 0)
+        lately = np.maximum(last, before)
+        measured = np.maximum(self._measured_noise[clocks], np.where(level, lately, 0.0))
+        self._measured_noise[clocks] = measured = np.fmin(measured, _LEVEL * lately)
+        return np.maximum(self._known_noise[clocks], measured)
 
     def _left(self, windows: Windows, resolution: Floats, noise: Floats) -> Floats:
         """How far the signals may still go, or infinity if they are not yet at rest.

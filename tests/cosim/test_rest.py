@@ -115,3 +115,16 @@ def test_a_slow_swing_after_a_fast_one_is_not_called_lasting():
     steps = OpenLoop(np.zeros(1), lambda k: min(1e-4 * 1.02 ** max(k - 200, 0), 0.005))
     integrate(plant, steps, [], [detector], state=state)
     assert detector.motion[0] == Motion.RESTS
+
+
+@pytest.mark.parametrize("begins", [2, 3, 5, 8])
+def test_a_late_smooth_swing_is_not_taken_for_noise(begins):
+    def swing(t):
+        return lag(50 * t) + 3e-4 * np.exp(-((t / begins / 4) ** 2)) * np.sin(4 * np.log1p(t))
+
+    plant = MockPlant([Signal(swing)])
+    state = OwnClocks.started(plant, np.zeros(1), np.full(1, np.inf), np.ones(1, bool))
+    detector = RestDetector(state, Criteria(first_window=0.01, resolution=1e-6))
+    integrate(plant, OpenLoop(np.zeros(1), lambda k: 1e-4 * 1.01**k), [], [detector], state=state)
+    assert detector.motion[0] == Motion.RESTS and detector.noise[0] < 1e-12
+    assert abs(state.outputs[0] - 1) < 1e-6

@@ -16,13 +16,14 @@ import pytest
 RELEASES = Path(__file__).parents[1] / "system" / "releases"
 # A bound and a gain may each differ by this share.
 WITHIN = 0.01
+# The runs that may differ by more, each with the reason.
+CORRECTED = {}
 
 
 @cache
 def _reference():
     lines = (RELEASES / "0.1.0-results.jsonl").read_text(encoding="utf-8").splitlines()
-    corrected = json.loads((RELEASES / "corrections.json").read_text(encoding="utf-8"))
-    return {key: figures for key, *figures in map(json.loads, lines) if key not in corrected}
+    return {key: figures for key, *figures in map(json.loads, lines) if key not in CORRECTED}
 
 
 def hold(key, result):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq, root
 
+from tests.support import reference
 from tests.support.command import passivenet
 
 FOLDER = Path(__file__).parents[2] / "scenarios"
@@ -68,6 +69,7 @@ def test_scenario_meets_its_goal_with_little_gain_to_spare(path, tmp_path):
     assert done.returncode == 0, done.stderr
     result, scenario = json.loads(done.stdout), tomllib.loads(path.read_text(encoding="utf-8"))
     assert (result["verdict"], result["convergence"]) == ("met", "observed")
+    reference.hold(f"scenarios/{path.name}", result)
     assert {agent["origin"]["backend"] for agent in result["agents"]} == {"builtin"}
     assert max(agent["experiments"] for agent in result["agents"]) <= 12
 
