@@ -164,8 +164,7 @@ class RestDetector:
         self._scale = np.maximum(criteria.expected, criteria.largest) + np.zeros(clocks)
         self._origin = self._latest = self._signals(state)
         self.span = Span(self._origin)
-        self._latest, self._path = self._origin, np.zeros_like(self._origin)
-        self.moves, self.widths = np.zeros((2, *self._origin.shape))
+        self.moves, self.widths, self._path = np.zeros((3, *self._origin.shape))
 
     @property
     def resolution(self) -> Floats:
@@ -183,9 +182,8 @@ class RestDetector:
 
     def observe(self, state: State) -> None:
         self.span.include(signals := self._signals(state))
-        before, self._latest = self._latest, signals
-        self._path += np.abs(signals - self._latest)
-        self._latest = signals
+        move, self._latest = np.abs(signals - self._latest), signals
+        self._path += move
         self.steps += 1
         at_end = state.running & state.has_reached(state.end)
         if self.steps % self._stride and not at_end.any():
@@ -196,7 +194,7 @@ class RestDetector:
         diverged = due & (self._scale * self.elapsed > 0) & ~(ranges < RUNAWAY * self._scale)
         closing = (due & (elapsed >= self._due)) | diverged
         if closing.any():
-            self._last_move = self._worst(state, np.abs(signals - before))
+            self._last_move = self._worst(state, move)
             self._close(state, closing, signals, ranges, elapsed + np.zeros(len(due)))
             self._judge(np.flatnonzero(closing))
             self.motion[diverged] = Motion.DIVERGES

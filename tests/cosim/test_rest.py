@@ -27,14 +27,15 @@ class Signal:
         return self.of_time(time)
 
 
-def watch(of_time, *, noise=0.0, stop_time=np.inf, **criteria):
+def watch(of_time, *, noise=0.0, stop_time=np.inf, growth=1.07, **criteria):
     """Return the motion, the time that it took to tell, the last output and its uncertainty."""
     plant = MockPlant([Signal(of_time)], noise=noise)
     plant.limits = replace(plant.limits, stop_time=stop_time)
     state = OwnClocks.started(plant, np.zeros(1), np.full(1, np.inf), np.ones(1, bool))
     criteria = Criteria(first_window=0.1, resolution=RESOLUTION, earliest_drift=1.0, **criteria)
     detector = RestDetector(state, criteria)
-    integrate(plant, OpenLoop(np.zeros(1), lambda k: 0.01 * 1.07**k), [], [detector], state=state)
+    steps = OpenLoop(np.zeros(1), lambda k: 0.01 * growth**k)
+    integrate(plant, steps, [], [detector], state=state, until=1e15)
     return Motion(detector.motion[0]), state.time[0], state.outputs[0], detector.uncertainty[0]
 
 
@@ -60,8 +61,9 @@ def test_rest_is_found_soon_and_within_its_uncertainty(of_time, end, within):
 
 
 @pytest.mark.parametrize("noise", [1e-8, 1e-6, 1e-4])
-def test_noise_that_nobody_declared_is_measured(noise):
-    motion, time, output, uncertainty = watch(lag, noise=noise)
+@pytest.mark.parametrize("growth", [1.07, 1.01], ids=["few-readings", "many"])
+def test_noise_that_nobody_declared_is_measured(noise, growth):
+    motion, time, output, uncertainty = watch(lag, noise=noise, growth=growth)
     assert motion is Motion.RESTS and time < 200
     assert abs(output - 1) <= uncertainty <= max(4 * noise, RESOLUTION)
 
