@@ -21,6 +21,8 @@ fi
 VENV="${VENV:-.venv}"
 [ -x "$VENV/bin/python" ] || python3 -m venv "$VENV"
 . "$VENV/bin/activate"
+# The tests start thousands of processes, which would each compile the source anew.
+unset PYTHONDONTWRITEBYTECODE
 if ! cmp -s pyproject.toml "$VENV/installed-for-tests.toml"; then
   python -m pip install --quiet --editable '.[test]'
   cp pyproject.toml "$VENV/installed-for-tests.toml"
