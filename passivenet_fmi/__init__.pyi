@@ -27,6 +27,7 @@ from .model.controllers import Integral as Integral
 from .model.controllers import Lag as Lag
 from .model.controllers import Proportional as Proportional
 from .model.controllers import Saturating as Saturating
+from .model.deployment import Deployment as Deployment
 from .model.network import Network as Network
 from .model.samples import Sample as Sample
 from .report.result import ProbeResult as ProbeResult

@@ -146,7 +146,7 @@ def simulate(
     """Co-simulate the network with gains that you give."""
     from passivenet_fmi.report.folder import simulation_folder
     from passivenet_fmi.report.write import check_writable
-    from passivenet_fmi.scenario.load import load_network
+    from passivenet_fmi.scenario.load import load_loop
     from passivenet_fmi.scenario.tables import read_gain_argument
     from passivenet_fmi.study.recall import design_beside
 
@@ -154,7 +154,7 @@ def simulate(
     check_writable(folder)
     with working(quiet=quiet) as progress:
         remarks: list[str] = []
-        network = load_network(scenario, warnings=remarks)
+        network, _ = load_loop(scenario, warnings=remarks)
         gains = read_gain_argument(gain, network.wiring, warnings=remarks)
         progress.warn(remarks)
         trajectory = passivenet_fmi.simulate(

@@ -1,17 +1,14 @@
 """Feedback laws, solved together with the master's prediction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.edges import Edges
 from passivenet_fmi.cosim.state import PerClock, State
-from passivenet_fmi.model.compensation import Compensation
-from passivenet_fmi.model.controllers import Controller
-from passivenet_fmi.model.edge_law import EdgeLaw
-from passivenet_fmi.model.wiring import Wiring
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plant.interface import Limits
 
 _MAX_ITERATIONS = 12
@@ -21,15 +18,6 @@ _NEWTON_SHARE = 0.1
 _KEPT_AGENTS = 200_000
 # A clipped agent is pinned by a diagonal this many times its own.
 _PINNED = 1e12
-
-
-@dataclass(frozen=True, eq=False)
-class Interconnection:
-    """Everything about a network that is not an agent or a gain."""
-
-    wiring: Wiring
-    controller: Controller
-    compensation: Compensation = field(default_factory=Compensation)
 
 
 @dataclass(eq=False)
@@ -66,7 +54,7 @@ class NetworkCoupling:
         self._low, self._high = limits.input_low, limits.input_high
         self._limited = bool(np.isfinite([self._low, self._high]).any())
         self._clipped = np.zeros(wiring.agent_count)
-        law = EdgeLaw(interconnection.controller, interconnection.compensation.washout)
+        law = interconnection.edge_law
         self._edges = None if law.is_proportional else Edges(law, wiring.edge_errors(outputs))
         self._laplacian = Laplacian(wiring)
         self._factors: dict[int, tuple[Floats, Callable[[Floats], Floats]]] = {}

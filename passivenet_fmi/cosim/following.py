@@ -8,10 +8,10 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.accuracy import AlongPath
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.observers import Reporter
 from passivenet_fmi.cosim.response import Response, column
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plant.interface import Plant
 
 # A warning is given where one step's error, or the sum over all swings, is this many tolerances.

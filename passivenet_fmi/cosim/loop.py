@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.cosim.coupling import Interconnection, NetworkCoupling
+from passivenet_fmi.cosim.coupling import NetworkCoupling
 from passivenet_fmi.cosim.driver import Event, Observer, integrate
 from passivenet_fmi.cosim.implicit import LinearlyImplicit
 from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import SharedClock
 from passivenet_fmi.cosim.step_size import Accuracy, StepSize
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plant.interface import Plant
 
 # Nothing is known of the agents' own motion at the start, so the first step is at most 15 µs.

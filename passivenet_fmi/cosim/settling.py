@@ -10,7 +10,6 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.driver import Event, Observer
 from passivenet_fmi.cosim.events import Kick
 from passivenet_fmi.cosim.loop import NOISE_GAIN, ClosedLoop
@@ -18,6 +17,7 @@ from passivenet_fmi.cosim.observers import Readings, Thinned
 from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY, SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.rest import NOISE_SHARE, WINDOW_GROWTH, Criteria, Motion, RestDetector
 from passivenet_fmi.cosim.trajectory import Trajectory
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plant.interface import Limits, Plant
 
 STEP_BUDGET = 300_000

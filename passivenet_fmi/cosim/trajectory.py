@@ -10,12 +10,14 @@ from passivenet_fmi.notebook import card, line_plot
 class Trajectory:
     """`outputs` has a row for each `time` and a column for each of `names`.
 
+    `inputs` has the same shape. It holds the value that each agent is given from that time on.
     `steps` counts the master's steps, and `stepping_seconds` is the wall time that they took.
     """
 
     names: tuple[str, ...]
     time: Floats
     outputs: Floats
+    inputs: Floats | None = None
     steps: int = 0
     stepping_seconds: float = 0.0
     warnings: tuple[str, ...] = ()

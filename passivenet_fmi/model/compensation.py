@@ -1,4 +1,4 @@
-"""Compensators that make passivity-short agents safe to couple."""
+"""What is added to the controllers for stability's sake."""
 
 from dataclasses import dataclass
 
@@ -25,6 +25,15 @@ class OutputFeedback:
 
 
 @dataclass(frozen=True)
+class EdgeFilter:
+    """On every edge, the flow passes through (1 + lead·s)/(1 + lag·s). The lag is positive."""
+
+    lead: float
+    lag: float
+
+
+@dataclass(frozen=True)
 class Compensation:
     washout: Washout | None = None
     feedback: OutputFeedback | None = None
+    filter: EdgeFilter | None = None

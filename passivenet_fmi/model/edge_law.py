@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.model.compensation import Washout
+from passivenet_fmi.model.compensation import EdgeFilter, Washout
 from passivenet_fmi.model.controllers import Controller, Proportional
 
 # Near the cube root of the rounding unit, where a central difference is most accurate.
@@ -17,21 +17,23 @@ _NEWTON_ROUNDS = 20
 class EdgeLaw:
     """flow = gain·controller(argument), where argument = error − sigma·(flow − smoothed).
 
-    `smoothed` follows the flow at the washout's pole. The equations are written in terms of the
-    argument, since they then have no algebraic loop. A *point* has a column for each edge, and
-    these rows: the controller's states, `smoothed` if there is a washout, and the argument.
+    `smoothed` follows the flow at the washout's pole, and the flow then passes through the filter.
+    The equations are written in terms of the argument, since they then have no algebraic loop. A
+    *point* has a column for each edge, and these rows: the controller's states, `smoothed` if
+    there is a washout, the filter's state if there is one, and the argument.
     """
 
     controller: Controller
     washout: Washout | None = None
+    filter: EdgeFilter | None = None
 
     @property
     def state_count(self) -> int:
-        return self.controller.state_count + (self.washout is not None)
+        return self.controller.state_count + (self.washout is not None) + (self.filter is not None)
 
     @property
     def is_proportional(self) -> bool:
-        return type(self.controller) is Proportional and self.washout is None
+        return type(self.controller) is Proportional and not self.state_count
 
     def start(self, errors: Floats) -> Floats:
         """The point at time zero, with a first guess of the argument."""
@@ -42,13 +44,16 @@ class EdgeLaw:
     def evaluate(self, point: Floats, gains: Floats) -> Floats:
         """The rates of the states, then the flow, then the error that leads to this argument."""
         own, argument = point[: self.controller.state_count], point[-1]
-        rates = self.controller.rate(own, argument)
+        rates, error = [self.controller.rate(own, argument)], argument
         flow = gains * self.controller.output(own, argument)
-        if self.washout is None:
-            return np.vstack([rates, flow, argument])
-        washed = flow - point[-2]
-        error = argument + self.washout.sigma * washed
-        return np.vstack([rates, self.washout.pole * washed, flow, error])
+        if self.washout is not None:
+            washed = flow - point[len(own)]
+            rates.append(self.washout.pole * washed)
+            error = argument + self.washout.sigma * washed
+        if self.filter is not None:
+            rates.append((flow - point[-2]) / self.filter.lag)
+            flow = point[-2] + self.filter.lead * rates[-1]
+        return np.vstack([*rates, flow, error])
 
     def jacobian(self, point: Floats, gains: Floats, scale: float) -> Floats:
         """For each edge, the derivatives of `evaluate` by the point. `scale` is a typical error."""

@@ -109,6 +109,35 @@ class WashoutResult(Record):
     pole: float
 
 
+class TransientResult(Record):
+    """As observed, or as limited by the goal. A figure is null where the goal was not reached."""
+
+    time_to_goal: float | None = None
+    peak_error: float | None = None
+    peak_input: float | None = None
+
+
+class FilterResult(Record):
+    """(1 + lead·s)/(1 + lag·s) on every edge, in seconds. Both are zero where there is none."""
+
+    lead: float = 0.0
+    lag: float = 0.0
+
+
+class DeploymentResult(Record):
+    """The loop was seen to stay stable with each of the margins. They are null where it was not.
+
+    `gain_margin` is a factor on all gains, and `delay_margin` is seconds of further delay.
+    """
+
+    period: float
+    delay: float
+    gain_margin: float | None
+    delay_margin: float | None
+    filter: FilterResult
+    required_gain_margin: float = 2.0
+
+
 class SweepResult(Record):
     gain: float
     error: float
@@ -125,7 +154,8 @@ class RunRecord(Record):
     """`reason` says why the goal does not hold, where it does not.
 
     `sample_period` is the longest stable period of the sampled controllers, and
-    `delayed_sample_period` is the same with one step of delay in the loop.
+    `delayed_sample_period` is the same with one step of delay in the loop. `sampled_ticks` is for
+    how long the loop was run from its start at that period, or at that of its `deployment`.
     """
 
     format: int = FORMAT
@@ -147,6 +177,11 @@ class RunRecord(Record):
     washout: WashoutResult | None = None
     sample_period: float | None = None
     delayed_sample_period: float | None = None
+    sampled_ticks: int | None = None
+    norm: Literal["euclidean", "max"] = "euclidean"
+    limits: TransientResult = TransientResult()
+    transient: TransientResult | None = None
+    deployment: DeploymentResult | None = None
     settling_time: float | None = None
     steps: int | None = None
     sweep: list[SweepResult] = Field(default=[], repr=False)

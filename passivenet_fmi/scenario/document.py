@@ -29,6 +29,7 @@ _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\
 _MISSING = {
     "agents": "Add an [[agents]] entry for each agent.",
     "graph": 'Add [graph] with, for example, kind = "cycle".',
+    "period": "Under [deployment], add period = the seconds between two ticks.",
 }
 _WANTED = {
     "float_type": "a number, without quotes",

@@ -1,7 +1,8 @@
 """A scenario: a network, a tolerance and a method, from a TOML file or from Python."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from os import PathLike
@@ -10,6 +11,8 @@ from typing import Any
 
 from fmu_tools.errors import InputError
 from passivenet_fmi.model import controllers
+from passivenet_fmi.model.deployment import Deployment, require_deployment
+from passivenet_fmi.model.goal import Goal, Norm
 from passivenet_fmi.model.network import EdgeError, Network
 from passivenet_fmi.scenario.document import Document, read_document
 from passivenet_fmi.scenario.entries import placed, read_agents
@@ -31,7 +34,8 @@ _CONTROLLERS: dict[str, tuple[type[controllers.Controller], set[str]]] = {
 class Scenario:
     """What `run` takes. `options` are the method's own keys, as under [synthesis].
 
-    `warnings` are remarks from reading the files, and go into the result.
+    `norm` and the limits on the transient are as under [goal]. `warnings` are remarks from reading
+    the files, and go into the result.
     """
 
     network: Network
@@ -41,6 +45,15 @@ class Scenario:
     options: Mapping[str, Any] = field(default_factory=dict)
     name: str = ""
     warnings: tuple[str, ...] = ()
+    norm: Norm = "euclidean"
+    time_to_goal: float | None = None
+    peak_error: float | None = None
+    peak_input: float | None = None
+    deployment: Deployment | None = None
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.epsilon, self.norm, self.time_to_goal, self.peak_error, self.peak_input)
 
     def __post_init__(self) -> None:
         if not isinstance(self.network, Network):
@@ -53,6 +66,8 @@ class Scenario:
             raise InputError(
                 f"epsilon is {self.epsilon!r}", place="Scenario", remedy="Give a positive number."
             )
+        _ = self.goal
+        require_deployment(self.deployment)
 
 
 def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Scenario:
@@ -81,9 +96,13 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
         table = document.file(("synthesis", "gain"), options["gain"])
         options["gain"] = read_gains(table, network.wiring, warnings=document.warnings)
     _check_method(document, chosen, options)
+    goal = content.goal.model_dump(exclude={"formation"})
+    with _at_key(document, "goal"):
+        Goal(**goal)
     return Scenario(
         network,
-        epsilon=content.goal.epsilon,
+        **goal,
+        deployment=_deployment(document, content),
         method=chosen,
         options=options,
         name=document.path.stem,
@@ -91,12 +110,30 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
     )
 
 
-def load_network(path: str | PathLike[str], *, warnings: list[str]) -> Network:
+def load_loop(
+    path: str | PathLike[str], *, warnings: list[str]
+) -> tuple[Network, Deployment | None]:
     """Read only what a simulation needs. Remarks on the files are added to `warnings`."""
     document, content = read_document(Path(path))
     network = _network(document, content)
     warnings += dict.fromkeys(document.warnings)
-    return network
+    return network, _deployment(document, content)
+
+
+def _deployment(document: Document, content: ScenarioFile) -> Deployment | None:
+    if content.deployment is None:
+        return None
+    with _at_key(document, "deployment"):
+        return Deployment(**content.deployment.model_dump())
+
+
+@contextmanager
+def _at_key(document: Document, section: str) -> Iterator[None]:
+    """Give the file and the line to an error whose place is a key of this section."""
+    try:
+        yield
+    except InputError as error:
+        raise document.error((section, error.place), error.cause, error.remedy) from None
 
 
 def _network(document: Document, content: ScenarioFile) -> Network:

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
+NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Text = Annotated[str, Field(min_length=1)]
 Pair = Field(min_length=2, max_length=2)
@@ -27,7 +28,19 @@ class Goal(Section):
     """What the network should reach."""
 
     epsilon: Positive | None = _optional(
-        "The limit on the Euclidean norm of all edge errors, in the outputs' unit."
+        "The limit on the norm of all edge errors, in the outputs' unit."
+    )
+    norm: Literal["euclidean", "max"] = Field(
+        default="euclidean", description="max: each single edge error is within epsilon."
+    )
+    time_to_goal: Positive | None = _optional(
+        "From this many seconds after the start, the error stays within 1.05 epsilon."
+    )
+    peak_error: Positive | None = _optional(
+        "The largest error once the goal has first been reached."
+    )
+    peak_input: Positive | None = _optional(
+        "The largest |u| that any agent is asked for, before clipping."
     )
     formation: dict[str, Finite] = Field(
         default={},
@@ -115,6 +128,22 @@ class Synthesis(Section):
     gain: Positive | Text | None = _optional("fixed: a number, or the path of a gains.csv.")
 
 
+class DeploymentEntry(Section):
+    """How the controllers are run. `run` then designs the edge filter, and judges that loop."""
+
+    period: Positive = Field(description="The seconds between two readings of the outputs.")
+    delay: NotNegative = Field(
+        default=0.0, description="The seconds from a reading until its inputs apply."
+    )
+    gain_margin: Annotated[float, Field(ge=1, allow_inf_nan=False)] = Field(
+        default=2.0, description="The loop stays stable with all its gains this many times larger."
+    )
+    lead: NotNegative | None = _optional("The edge filter's lead, in seconds. Needs lag.")
+    lag: NotNegative | None = _optional(
+        "The edge filter's lag, in seconds; 0 for no filter. By default the filter is designed."
+    )
+
+
 class ScenarioFile(Section):
     """A passivenet-fmi scenario. Paths are relative to the scenario file."""
 
@@ -123,6 +152,7 @@ class ScenarioFile(Section):
     graph: Graph
     controller: ControllerEntry = Field(default_factory=ControllerEntry)
     synthesis: Synthesis = Field(default_factory=Synthesis)
+    deployment: DeploymentEntry | None = _optional("The period and the delay of the controllers.")
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -131,12 +161,14 @@ SECTIONS: dict[str, type[Section]] = {
     "graph": Graph,
     "controller": ControllerEntry,
     "synthesis": Synthesis,
+    "deployment": DeploymentEntry,
 }
 
 
 def json_schema() -> dict[str, Any]:
     """The schema for editors."""
     schema = ScenarioFile.model_json_schema()
+    _drop_null(schema["properties"]["deployment"])
     for section in schema["$defs"].values():
         for entry in section["properties"].values():
             _drop_null(entry)
@@ -146,7 +178,7 @@ def json_schema() -> dict[str, Any]:
 
 def _drop_null(entry: dict[str, Any]) -> None:
     """TOML has no null, so an optional key is simply left out."""
-    del entry["title"]
+    entry.pop("title", None)
     if entry.get("default", 0) is None:
         del entry["default"]
         choices = [choice for choice in entry.pop("anyOf") if choice != {"type": "null"}]

@@ -13,10 +13,10 @@ from passivenet_fmi import progress
 from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.analysis.passivity.findings import shortage_warnings
 from passivenet_fmi.analysis.sampled.period import SamplePeriod, longest_period
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.cosim.settling import Checked, Settling, check
 from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
 from passivenet_fmi.plant.budget import BudgetError
 from passivenet_fmi.probing.linear.measure import measure_dynamics

@@ -7,11 +7,11 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.accuracy import AlongPath
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.events import GainSchedule
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.response import Response, column
 from passivenet_fmi.cosim.settling import expected_duration, settle
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.problem import Method, Problem

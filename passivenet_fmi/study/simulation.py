@@ -14,10 +14,10 @@ from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.runner import Runner
 from passivenet_fmi import progress
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.observers import KEPT_VALUES, Thinned
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
 from passivenet_fmi.plant.budget import BudgetError, TimeBudget
 from passivenet_fmi.plant.fleet import Fleet

@@ -11,6 +11,7 @@ import numpy as np
 
 from fmu_tools.errors import InputError
 from passivenet_fmi.model.controllers import Controller
+from passivenet_fmi.model.goal import Norm
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab, RunningNetwork
@@ -25,6 +26,7 @@ class Problem:
     epsilon: float
     lab: Lab | None = None
     network: RunningNetwork | None = None
+    norm: Norm = "euclidean"
 
     def __post_init__(self) -> None:
         if not _is_number(self.epsilon) or self.epsilon <= 0:

@@ -4,10 +4,10 @@ import pytest
 from scipy import signal
 from scipy.linalg import expm
 
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.observers import Thinned
 from passivenet_fmi.model.compensation import Compensation, Washout
 from passivenet_fmi.model.controllers import Integral, Lag, Proportional
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.study.following import survey_and_follow
 from tests.support import truth
 from tests.support.plants import Linear, MockPlant

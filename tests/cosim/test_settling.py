@@ -2,9 +2,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.cosim.coupling import Interconnection
 from passivenet_fmi.cosim.settling import check
 from passivenet_fmi.model import controllers
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.probing.survey import survey
 from tests.support import truth
 from tests.support.plants import Linear, MockPlant, Nonlinear, Static, vehicle

@@ -12,7 +12,7 @@ from passivenet_fmi.model.agents import FmuAgent, ModelicaAgent
 from passivenet_fmi.model.controllers import Saturating
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.scenario import limits, schema
-from passivenet_fmi.scenario.load import Scenario, load_network, load_scenario
+from passivenet_fmi.scenario.load import Scenario, load_loop, load_scenario
 from passivenet_fmi.scenario.starter import packaged
 from passivenet_fmi.synthesis.methods import METHODS, method_options
 from tests.support.described import described_fmu
@@ -258,7 +258,7 @@ def test_fixed_gains_come_in_the_order_of_the_edges(load):
 def test_a_simulation_needs_no_goal(load, tmp_path):
     with pytest.raises(InputError):
         load("epsilon = 0.2", "")
-    assert len(load_network(tmp_path / "plant.toml", warnings=[]).agents) == 4
+    assert len(load_loop(tmp_path / "plant.toml", warnings=[])[0].agents) == 4
 
 
 def test_a_scenario_in_python(load):

@@ -1,0 +1,52 @@
+"""What the network should reach, and what it may do on the way."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from fmu_tools.errors import InputError
+
+Norm = Literal["euclidean", "max"]
+# The goal counts as reached within this multiple of epsilon, since a design that rests just inside
+# epsilon would take without end to get there.
+REACHED = 1.05
+LIMITS = ("time_to_goal", "peak_error", "peak_input")
+# No quantity in any usual unit lies outside this range.
+_SENSIBLE = 1e-30, 1e30
+
+
+def size_of(errors: Floats, norm: Norm) -> float:
+    return float(np.abs(errors).max() if norm == "max" else np.sqrt(errors @ errors))
+
+
+def require_between(key: str, value: object, low: float, high: float, wanted: str) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Real) and low <= float(value) <= high):
+        raise InputError(f"{key} is {value!r}", place=key, remedy=f"Give {wanted}.")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The keys under [goal]."""
+
+    epsilon: float
+    norm: Norm = "euclidean"
+    time_to_goal: float | None = None
+    peak_error: float | None = None
+    peak_input: float | None = None
+
+    def __post_init__(self) -> None:
+        require_between("epsilon", self.epsilon, 5e-324, 1.7e308, "a positive number")
+        if self.norm not in ("euclidean", "max"):
+            raise InputError(
+                f"norm is {self.norm!r}", place="norm", remedy='Give "euclidean" or "max".'
+            )
+        for key, limit in self.limits.items():
+            require_between(key, limit, *_SENSIBLE, "a number from 1e-30 to 1e30, or leave it out")
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """The limits on the transient that are set."""
+        return {key: getattr(self, key) for key in LIMITS if getattr(self, key) is not None}
