@@ -35,7 +35,10 @@ def hold(key, result):
         with Path(path).open("a", encoding="utf-8") as file:
             file.write(json.dumps([key, *rounded]) + "\n")
     elif key in _reference():
-        assert figures == pytest.approx(_reference()[key], rel=WITHIN), f"{key} has changed"
+        wanted = [
+            pytest.approx(x, WITHIN) if isinstance(x, float) else x for x in _reference()[key]
+        ]
+        assert figures == wanted, f"{key} has changed"
 
 
 @pytest.fixture(autouse=True)
