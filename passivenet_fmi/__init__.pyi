@@ -17,7 +17,8 @@ from .errors import FmuError as FmuError
 from .errors import InputError as InputError
 from .errors import PassivenetError as PassivenetError
 from .errors import RunError as RunError
-from .export.ssp import export_ssp as export_ssp
+from .export.design import export_design as export_design
+from .export.design import export_ssp as export_ssp
 from .model.agents import FmuAgent as FmuAgent
 from .model.agents import ModelicaAgent as ModelicaAgent
 from .model.agents import SampledAgent as SampledAgent

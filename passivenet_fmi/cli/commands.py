@@ -340,20 +340,30 @@ def build(
 @app.command()
 def export(
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder that `run` wrote.")],
-    out: Annotated[Path, Option(metavar="FILE.ssp", help="The archive to write.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="FILE",
+            help="NAME.c or NAME.fmu for the controller, or NAME.ssp for the whole network.",
+        ),
+    ],
+    period: Annotated[
+        float | None,
+        Option(metavar="S", help="Seconds between two ticks, for a run with no [deployment]."),
+    ] = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Write a finished run as an SSP archive, for other masters."""
-    from passivenet_fmi.export.ssp import export_ssp
+    """Write a finished run's controller as C or as an FMU, or its network as an SSP archive."""
+    from passivenet_fmi.export.c_files import header_of
 
     with working(quiet=quiet) as progress:
-        warnings = export_ssp(folder, out)
+        warnings = passivenet_fmi.export_design(folder, out, period=period)
     progress.warn(warnings)
     if json:
         say_json({"path": out, "warnings": warnings})
     else:
-        say(f"Wrote {out}.")
+        say(f"Wrote {out} and {header_of(out)}." if out.suffix == ".c" else f"Wrote {out}.")
 
 
 @app.command()

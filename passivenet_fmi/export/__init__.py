@@ -1,1 +1,1 @@
-"""A finished run for other tools: an SSP archive, with the edges as one coupling FMU."""
+"""A finished run for other tools: the controller as C or as an FMU, and the network as SSP."""

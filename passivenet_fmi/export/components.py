@@ -22,13 +22,13 @@ def gather(
     remarks: dict[str, None] = {}
     components = []
     for agent in agents:
-        place = f"{folder / 'result.json'}, agent {agent.name!r}"
+        place = _place(agent, folder)
         origin = agent.origin
         if origin is None:
             raise InputError(
                 "the agent is given only as samples, so there is no FMU to put in the archive",
                 place=place,
-                remedy="Give it an `fmu` or a `model` and run again, or hand on gains.csv instead.",
+                remedy="Give it an `fmu` or a `model` and run again, or export as .c or .fmu.",
             )
         key = origin.sha256
         if key not in fmus:
@@ -52,6 +52,22 @@ def gather(
     warnings += remarks
     warnings += _shared_tokens(fmus, sources)
     return components, {sources[key]: fmu.archive for key, fmu in fmus.items()}
+
+
+def internal_steps(agents: Sequence[AgentResult], folder: Path) -> list[float]:
+    """The fixed steps that the agents' FMUs declare."""
+    users = {agent.origin.sha256: agent for agent in reversed(agents) if agent.origin}
+    fmus = (_find(a.origin, folder, _place(a, folder)) for a in users.values() if a.origin)
+    return [fmu.internal_step for fmu in fmus if fmu.internal_step]
+
+
+def is_multiple(length: float, unit: float) -> bool:
+    count = length / unit
+    return round(count) >= 1 and abs(count - round(count)) <= 1e-6
+
+
+def _place(agent: AgentResult, folder: Path) -> str:
+    return f"{folder / 'result.json'}, agent {agent.name!r}"
 
 
 def _find(origin: Origin, folder: Path, place: str) -> Fmu:
@@ -145,11 +161,7 @@ def _remarks(
     if fmu.lookup.by_name[origin.output].causality != "output":
         yield f"{origin.output!r} is not declared as an output, so a master may not connect it."
     internal = fmu.internal_step
-    if (
-        internal
-        and step
-        and (step < internal or abs(step / internal - round(step / internal)) > 1e-6)
-    ):
+    if internal and step and not is_multiple(step, internal):
         yield f"the stated step of {step:g} s is no multiple of its own step of {internal:g} s."
     for binding in bindings:
         if binding.type == "Enumeration":

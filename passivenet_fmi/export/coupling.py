@@ -1,23 +1,14 @@
 """The designed controllers and compensators as one FMI 2 co-simulation FMU."""
 
 import hashlib
-import math
 import uuid
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 
+from passivenet_fmi.export.law import delay_of, law_in_c
 from passivenet_fmi.export.packing import SOURCES, document, pack_fmu
-from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.model.deployment import MOST_DELAYED_TICKS
 from passivenet_fmi.report.result import Result
-
-# The kinds of controller that sources/edge.h has, and the parameter that each takes.
-SETTINGS = {
-    "proportional": None,
-    "saturating": "limit",
-    "cubic": "weight",
-    "lag": "time_constant",
-    "integral": None,
-}
 
 
 def sensor_name(agent: str) -> str:
@@ -30,73 +21,39 @@ def actuator_name(agent: str) -> str:
     return f"u_{agent}"
 
 
-def build_coupling(result: Result, out: Path, *, step: float | None) -> None:
-    """Write the FMU to `out`. Every edge must have a gain, and the controller must be built in."""
-    design = _design_header(result)
-    description = _model_description(result, step)
+def build_coupling(
+    result: Result, out: Path, *, step: float | None, period: float | None = None
+) -> None:
+    """Write the FMU to `out`. With no period, it ticks at each of the master's steps.
+
+    Every edge must have a gain, and the controller must be built in.
+    """
+    law = law_in_c(result, period, "controller.h")
+    longest_delay = MOST_DELAYED_TICKS * (period or 0.0)
+    description = _model_description(result, step, period, longest_delay)
+    sources = {
+        "coupling.c": (SOURCES / "coupling.c").read_bytes(),
+        # Not .c, since some importers compile every such file that they find.
+        "controller.inc": law.source.encode(),
+        "controller.h": law.header.encode(),
+    }
     # Masters keep unpacked FMUs by GUID, so it must change with the content.
-    content = design.encode() + document(description)
+    content = b"".join([*sources.values(), document(description)])
     guid = f"{{{uuid.UUID(bytes=hashlib.sha256(content).digest()[:16])}}}"
     description.set("guid", guid)
-    sources = {name: (SOURCES / name).read_bytes() for name in ("coupling.c", "edge.h")}
-    sources["design.h"] = f'{design}#define DESIGN_GUID "{guid}"\n'.encode()
-    pack_fmu(description, sources, out)
+    constants = f'#define FMU_GUID "{guid}"\n#define LONGEST_DELAY {longest_delay!r}\n'
+    pack_fmu(description, {**sources, "fmu.h": constants.encode()}, out)
 
 
-def _design_header(result: Result) -> str:
-    """The design as C. It holds numbers only, so that no text of the user's reaches a compiler."""
-    index = {agent.name: position for position, agent in enumerate(result.agents)}
-    setting = SETTINGS[result.controller.kind]
-    constants = {
-        "AGENT_COUNT": len(result.agents),
-        "EDGE_COUNT": len(result.edges),
-        "KIND": result.controller.kind.upper(),
-        "SETTING": _literal(result.controller.parameters[setting] if setting else 1.0),
-        "SIGMA": _literal(result.washout.sigma if result.washout else 0.0),
-        "POLE": _literal(result.washout.pole if result.washout else 0.0),
-    }
-    lines = [
-        "/* One network's design, in the order of the variables in modelDescription.xml. */",
-        *(f"#define {name} ({value})" for name, value in constants.items()),
-        "static const Agent AGENTS[AGENT_COUNT] = {",
-        *(f"    {{{', '.join(map(_literal, _agent_row(agent)))}}}," for agent in result.agents),
-        "};",
-        "static const Edge EDGES[EDGE_COUNT] = {",
-        *(
-            f"    {{{index[edge.tail]}, {index[edge.head]}, {edge.gain!r}}},"
-            for edge in result.edges
-        ),
-        "};",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def _agent_row(agent: AgentResult) -> tuple[float, ...]:
-    """The fields of `Agent` in coupling.c."""
-    low, high = agent.input_range
-    return (
-        agent.origin.output_factor if agent.origin else 1.0,
-        agent.origin.output_offset if agent.origin else 0.0,
-        agent.formation,
-        agent.feedback.gain if agent.feedback else 0.0,
-        agent.feedback.centre if agent.feedback else 0.0,
-        agent.input_offset,
-        agent.sign,
-        -math.inf if low is None else low,
-        math.inf if high is None else high,
-    )
-
-
-def _literal(value: float) -> str:
-    return repr(float(value)).replace("inf", "HUGE_VAL")
-
-
-def _model_description(result: Result, step: float | None) -> Element:
+def _model_description(
+    result: Result, step: float | None, period: float | None, longest_delay: float
+) -> Element:
+    ticking = f", which tick every {period!r} s" if period else ""
     root = Element(
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName="coupling",
-        description=f"The {result.controller.kind} controllers of a network's edges",
+        description=f"The {result.controller.kind} controllers of a network's edges{ticking}",
         generationTool="passivenet-fmi",
     )
     interface = SubElement(
@@ -107,17 +64,19 @@ def _model_description(result: Result, step: float | None) -> Element:
         canNotUseMemoryManagementFunctions="true",
     )
     SubElement(SubElement(interface, "SourceFiles"), "File", name="coupling.c")
-    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
+    categories = SubElement(root, "LogCategories")
+    for category in ("logStatusWarning", "logStatusError"):
+        SubElement(categories, "Category", name=category)
     if step is not None:
         SubElement(root, "DefaultExperiment", startTime="0", stepSize=repr(step))
 
     variables = SubElement(root, "ModelVariables")
 
-    def add(name: str, causality: str, start: float | None, **more: str) -> None:
+    def add(name: str, causality: str, start: float | None, **more: str) -> Element:
         reference = str(len(variables))
         attributes = {"name": name, "valueReference": reference, "causality": causality, **more}
         variable = SubElement(variables, "ScalarVariable", attributes)
-        SubElement(variable, "Real", {} if start is None else {"start": repr(start)})
+        return SubElement(variable, "Real", {} if start is None else {"start": repr(start)})
 
     for agent in result.agents:
         add(sensor_name(agent.name), "input", 0.0)
@@ -126,6 +85,12 @@ def _model_description(result: Result, step: float | None) -> Element:
     for number, edge in enumerate(result.edges, start=1):
         ends = f"The gain between {edge.tail} and {edge.head}"
         add(f"gain_{number}", "parameter", edge.gain, variability="fixed", description=ends)
+    if period:
+        meaning = "Seconds from a tick until its inputs apply"
+        delay = add(
+            "delay", "parameter", delay_of(result), variability="fixed", description=meaning
+        )
+        delay.attrib.update(min="0", max=repr(longest_delay))
 
     structure = SubElement(root, "ModelStructure")
     count = len(result.agents)

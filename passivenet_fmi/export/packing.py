@@ -1,14 +1,17 @@
 """XML documents, zip archives, and FMUs packed from their C sources."""
 
+import errno
 import re
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
 from fmu_tools.errors import InputError
+from fmu_tools.files import whole_file
 from fmu_tools.reading.binaries import fmpy_folder
 from fmu_tools.toolchain import compile_library, library_suffix
 
@@ -23,7 +26,7 @@ def require_xml_text(text: str, place: str, *, one_line: bool) -> None:
     breaks = "\t\n\r" if one_line else ""
     if found := re.search(f"[{_NOT_IN_XML}{breaks}]", text):
         raise InputError(
-            f"{text!r} has the character {found[0]!r}, which the archive's XML cannot hold",
+            f"{text!r} has the character {found[0]!r}, which the export's XML cannot hold",
             place=place,
             remedy="Take the character out, and run again.",
         )
@@ -38,6 +41,23 @@ def document(root: ElementTree.Element) -> bytes:
     ElementTree.indent(root)
     text = ElementTree.tostring(root, encoding="unicode")
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n'.encode()
+
+
+@contextmanager
+def replacing(out: Path) -> Iterator[Path]:
+    """Yield a path to write to, which becomes `out` only if the block ends without an error."""
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        if out.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        with whole_file(out) as partial:
+            yield partial
+    except OSError as error:
+        raise InputError(
+            f"the file cannot be written: {error.strerror}",
+            place=str(out),
+            remedy="Choose a file that you can write to, on a disk with room.",
+        ) from error
 
 
 def write_zip(out: Path, members: Mapping[str, bytes | Path]) -> None:

@@ -3,11 +3,9 @@
 import zipfile
 
 import control
-import fmpy
 import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
-from fmpy.simulation import instantiate_fmu
 from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -18,38 +16,17 @@ from passivenet_fmi.export.coupling import build_coupling
 from passivenet_fmi.model.compensation import Washout
 from passivenet_fmi.model.edge_law import EdgeLaw
 from passivenet_fmi.report.record import AgentResult, Origin
-from tests.support.exported import path_result
+from tests.support.exported import Coupling, path_result
 
 PAIR = [AgentResult(name="a"), AgentResult(name="b")]
 WASHOUT = {"sigma": 0.3, "pole": 2.0}
 S = control.tf("s")
 
 
-class Coupling:
-    def __init__(self, result, folder):
-        self.path = folder / "coupling.fmu"
-        build_coupling(result, self.path, step=0.01)
-        description = fmpy.read_model_description(self.path)
-        self.reference = {v.name: v.valueReference for v in description.modelVariables}
-        self.names = [agent.name for agent in result.agents]
-        self.fmu = instantiate_fmu(fmpy.extract(self.path, folder / "unpacked"), description)
-        self.time = 0.0
-
-    def start(self, **values):
-        self.fmu.setupExperiment()
-        self.fmu.setReal([self.reference[name] for name in values], list(values.values()))
-        self.fmu.enterInitializationMode()
-        self.fmu.exitInitializationMode()
-        return self
-
-    def step(self, outputs, h):
-        self.fmu.setReal([self.reference[f"y_{name}"] for name in self.names], list(outputs))
-        self.fmu.doStep(self.time, h)
-        self.time += h
-        return self.fmu.getReal([self.reference[f"u_{name}"] for name in self.names])
-
-    def flows(self, errors, h):
-        return np.array([self.step([z, 0.0], h)[1] for z in errors])
+def built(result, folder):
+    """With no period, as in the archive of a run with no deployment."""
+    build_coupling(result, folder / "coupling.fmu", step=0.01)
+    return Coupling(folder / "coupling.fmu")
 
 
 @pytest.mark.parametrize("washout", [None, WASHOUT])
@@ -71,7 +48,7 @@ def test_linear_controllers_are_their_backward_difference(controller, transfer, 
     if edge.poles().size:
         sampled = control.sample_system(edge, 0.1, method="backward_diff")
         expected = control.forced_response(sampled, inputs=errors).outputs
-    assert Coupling(result, tmp_path).start().flows(errors, 0.1) == pytest.approx(expected)
+    assert built(result, tmp_path).start().flows(errors, 0.1) == pytest.approx(expected)
 
 
 NONLINEAR = [
@@ -82,7 +59,7 @@ NONLINEAR = [
 
 @pytest.mark.parametrize(("controller", "curve"), NONLINEAR)
 def test_nonlinear_controllers(controller, curve, tmp_path):
-    coupling = Coupling(path_result(PAIR, [7.0], controller=controller), tmp_path).start()
+    coupling = built(path_result(PAIR, [7.0], controller=controller), tmp_path).start()
     errors = np.linspace(-3, 3, 13)
     assert coupling.flows(errors, 0.1) == pytest.approx(7 * curve(errors))
 
@@ -98,7 +75,7 @@ def test_nonlinear_controllers_with_a_washout_follow_the_equations(
     times = np.arange(1, 1001) * 1e-3
     truth = solve_ivp(lambda _, x: 2 * (flow(x[0]) - x), (0, 1), [0.0], t_eval=times, rtol=1e-8)
     result = path_result(PAIR, [gain], controller=controller, washout=WASHOUT)
-    flows = Coupling(result, tmp_path).start().flows(np.full(1000, -1.5), 1e-3)
+    flows = built(result, tmp_path).start().flows(np.full(1000, -1.5), 1e-3)
     assert flows[::50] == pytest.approx([flow(x) for x in truth.y[0, ::50]], rel=1e-3)
 
 
@@ -109,7 +86,7 @@ def test_units_formation_feedback_offset_sign_and_range(tmp_path):
         AgentResult(name="b", input_offset=100.0, sign=-1, input_range=(None, 200.0)),
         AgentResult(name="c", formation=-3.0, input_range=(-20.0, 20.0)),
     ]
-    coupling = Coupling(path_result(agents, [2.0, 5.0]), tmp_path).start()
+    coupling = built(path_result(agents, [2.0, 5.0]), tmp_path).start()
     # The levels are 292, 288 and 291, so the flows are 8 and -15.
     assert coupling.step([10.0, 288.0, 288.0], 0.1) == [-8 - 4 * 3, 100 - 23, -15]
     assert coupling.step([10.0, 400.0, 288.0], 0.1) == [216 - 4 * 3, 200, 20]
@@ -118,27 +95,27 @@ def test_units_formation_feedback_offset_sign_and_range(tmp_path):
 
 def test_gains_are_parameters_and_reset_forgets_all(tmp_path):
     result = path_result(PAIR, [7.0], controller={"kind": "integral"})
-    coupling = Coupling(result, tmp_path).start(gain_1=2.0)
+    coupling = built(result, tmp_path).start(gain_1=2.0)
     assert coupling.flows([1.0, 1.0], 0.5).tolist() == [1.0, 2.0]
     coupling.fmu.reset()
     assert coupling.start().flows([1.0], 0.5).tolist() == [3.5]
 
 
 def test_a_diverged_loop_is_an_error(tmp_path):
-    coupling = Coupling(path_result(PAIR, [7.0]), tmp_path).start()
+    coupling = built(path_result(PAIR, [7.0]), tmp_path).start()
     with pytest.raises(FMICallException):
         coupling.step([np.nan, 0.0], 0.1)
 
 
 def test_it_is_valid_and_names_never_reach_its_sources(tmp_path):
     names = ['*/ "Zürich" <&> \\', "%s%n #error"]
-    coupling = Coupling(path_result([AgentResult(name=n) for n in names], [7.0]), tmp_path)
+    coupling = built(path_result([AgentResult(name=n) for n in names], [7.0]), tmp_path)
     assert validate_fmu(str(coupling.path)) == []
     assert coupling.start().step([1.0, 0.0], 0.1) == [-7.0, 7.0]
     with zipfile.ZipFile(coupling.path) as archive:
         sources = [archive.read(name) for name in archive.namelist() if name.startswith("sources/")]
-    assert len(sources) == 4
-    assert not any(b"rich" in source or b"#error" in source for source in sources)
+    assert len(sources) == 5
+    assert not any(b"rich" in source or b"%n" in source for source in sources)
 
 
 @pytest.mark.parametrize("washout", [None, WASHOUT])
@@ -157,4 +134,4 @@ def test_the_exported_law_is_the_one_that_the_master_steps(controller, washout, 
             edges.improve(error)
         edges.commit()
         flows.append(float((bias + weights * error)[0]))
-    assert Coupling(result, tmp_path).start().flows(errors, 0.1) == pytest.approx(flows, rel=1e-6)
+    assert built(result, tmp_path).start().flows(errors, 0.1) == pytest.approx(flows, rel=1e-6)

@@ -9,7 +9,7 @@ from lxml import etree
 from benchmarks.fmus import build_vehicle
 from fmu_tools.archive import open_fmu
 from fmu_tools.errors import InputError
-from passivenet_fmi.export.ssp import export_ssp
+from passivenet_fmi.export.design import export_ssp
 from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.write import to_json
 from tests.support.exported import agent, path_result

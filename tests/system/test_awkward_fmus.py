@@ -11,7 +11,7 @@ import pytest
 from lxml import etree
 
 import passivenet_fmi as pn
-from passivenet_fmi.export.ssp import export_ssp
+from passivenet_fmi.export.design import export_ssp
 from passivenet_fmi.plant.prepare import prepare
 from tests.support import outside
 from tests.support.command import passivenet

@@ -12,7 +12,7 @@ _SETTLING_TIMES = 4
 _DAY = 86400.0
 
 
-def choose_period(
+def choose_span(
     result: Result, components: Sequence[Component], place: str
 ) -> tuple[float, float | None]:
     """A master has one clock for all, which must suit each agent as the run's own did."""
@@ -25,7 +25,7 @@ def choose_period(
                 f"agent {name!r} counts time in units of {origin.time_unit:g} s, and a master "
                 "would give it seconds",
                 place=place,
-                remedy="Export its FMU with time in seconds, or hand on gains.csv instead.",
+                remedy="Export its FMU with time in seconds, or export as .c or .fmu.",
             )
         if origin.start_time != start:
             raise InputError(
