@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
-from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.report.record import AgentResult, NextExperimentResult
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.wording import gain_range
@@ -15,10 +14,7 @@ from passivenet_fmi.report.wording import gain_range
 Figure = dict[str, Any]
 
 BLUE, ORANGE, GREEN, RED, GREY = "#2a6fbb", "#d9730d", "#1f7a4d", "#b3382c", "#66717f"
-_MOST_TIMES = 600
-_WIDEST_LINEAR_SPAN = 100
 _MOST_SAMPLES = 400
-_NUMBERS_AT_ONCE = 1_000_000
 
 
 def label(text: str) -> str:
@@ -39,7 +35,7 @@ def axis(title: str, unit: str | None = None, **settings: Any) -> dict[str, Any]
     return {"title": {"text": text}, **settings}
 
 
-def _log_axis(title: str, unit: str | None, data: list[Figure], side: str) -> dict[str, Any]:
+def log_axis(title: str, unit: str | None, data: list[Figure], side: str) -> dict[str, Any]:
     """Plotly's own ticks crowd a logarithmic axis that spans only a few decades."""
     shown = [value for trace in data for value in trace[side] if value and value > 0]
     decades = np.ptp(np.log10(shown)) if shown else 0.0
@@ -55,93 +51,27 @@ def edge_ends(result: Result) -> tuple[Ints, Ints]:
     )
 
 
-def _line(x: Any, y: Any, name: str, colour: str | None = None, **style: Any) -> Figure:
-    line = {"width": 2, **style} | ({"color": colour} if colour else {})
-    return {"x": values(x), "y": values(y), "name": name, "mode": "lines", "line": line}
+def line(x: Any, y: Any, name: str, colour: str | None = None, **style: Any) -> Figure:
+    drawn = {"width": 2, **style} | ({"color": colour} if colour else {})
+    return {"x": values(x), "y": values(y), "name": name, "mode": "lines", "line": drawn}
 
 
 def _marks(x: Any, y: Any, name: str, **marker: Any) -> Figure:
     return {"x": values(x), "y": values(y), "name": name, "mode": "markers", "marker": marker}
 
 
-def _tolerance(result: Result, x: Any) -> Figure:
-    return _line(x, [result.epsilon] * len(x), "tolerance", RED, dash="dash", width=1.5)
-
-
-def _shown_rows(trajectory: Trajectory) -> Ints:
-    """Evenly spaced rows, and more of the first ones, where most of the motion is."""
-    last = len(trajectory.time) - 1
-    even = np.linspace(0, last, _MOST_TIMES)
-    early = np.geomspace(1, max(last, 1), _MOST_TIMES // 3).clip(max=last)
-    return np.unique(np.concatenate([even, early]).round().astype(np.intp))
-
-
-def _time_axis(result: Result, trajectory: Trajectory) -> dict[str, Any]:
-    """The test of settling runs long after the motion ends, so the view begins on the motion.
-
-    Where a slow mode would squeeze the fast motion against the axis, time is logarithmic.
-    """
-    if result.convergence != "observed":
-        return axis("time", "s")
-    rows = _shown_rows(trajectory)
-    time, outputs = trajectory.time[rows], trajectory.outputs[rows]
-    distance = np.abs(outputs - outputs[-1]).max(axis=1)
-    moving = np.flatnonzero(distance > min(0.003 * distance.max(), 0.1 * result.epsilon))
-    if moving.size == 0:
-        return axis("time", "s")
-    end = min(1.5 * time[moving[-1] + 1], time[-1])
-    fast = time[np.flatnonzero(distance > 0.1 * distance.max())[-1] + 1]
-    if end < _WIDEST_LINEAR_SPAN * fast:
-        return axis("time", "s", range=values([time[0], end]))
-    decades = values(np.log10([max(time[1], fast / 100), end]))
-    return axis("time", "s", type="log", dtick=1, tickformat="~g", range=decades)
-
-
-def outputs_figure(result: Result, trajectory: Trajectory, names: Sequence[str]) -> Figure:
-    rows = _shown_rows(trajectory)
-    time, outputs = trajectory.time[rows], trajectory.outputs[rows]
-    data = []
-    if len(names) < len(trajectory.names):
-        outline = np.concatenate([outputs.max(axis=1), outputs.min(axis=1)[::-1]])
-        band = _line(np.concatenate([time, time[::-1]]), outline, "all agents", width=0)
-        data.append(band | {"fill": "toself", "fillcolor": "#e4e9f0", "hoverinfo": "skip"})
-    data += [_line(time, trajectory[name][rows], label(name), width=1.4) for name in names]
-    layout = {"xaxis": _time_axis(result, trajectory), "yaxis": axis("output", result.unit)}
-    return {"data": data, "layout": layout | {"showlegend": len(names) <= 8}}
-
-
-def error_figure(result: Result, trajectory: Trajectory) -> Figure:
-    rows = _shown_rows(trajectory)
-    tails, heads = edge_ends(result)
-    columns = {name: column for column, name in enumerate(trajectory.names)}
-    order = [columns[agent.name] for agent in result.agents]
-    offsets = np.array([agent.formation for agent in result.agents])
-    norms = []
-    for block in np.array_split(rows, 1 + len(rows) * len(tails) // _NUMBERS_AT_ONCE):
-        levels = trajectory.outputs[block][:, order] - offsets
-        # A diverging run overflows here, and its line then simply ends.
-        with np.errstate(over="ignore", invalid="ignore"):
-            norms.append(np.linalg.norm(levels[:, tails] - levels[:, heads], axis=1))
-    time = trajectory.time[rows]
-    errors = np.concatenate(norms)
-    # An error that passes through zero would stretch the axis over many empty decades.
-    errors[errors < 1e-6 * result.epsilon] = np.nan
-    data = [_line(time, errors, "error", BLUE), _tolerance(result, time)]
-    layout = {
-        "xaxis": _time_axis(result, trajectory),
-        "yaxis": _log_axis("error", result.unit, data, "y"),
-    }
-    return {"data": data, "layout": layout}
+def tolerance(result: Result, x: Any) -> Figure:
+    return line(x, [result.epsilon] * len(x), "tolerance", RED, dash="dash", width=1.5)
 
 
 def sweep_figure(result: Result) -> Figure:
     points = sorted(result.sweep, key=lambda point: point.gain)
     gains = [point.gain for point in points]
     data = [
-        _line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5)
+        line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5)
         | {"mode": "lines+markers", "marker": {"size": 7}},
-        _line(gains, [point.error for point in points], "predicted", BLUE, width=1.5),
-        _tolerance(result, gains),
+        line(gains, [point.error for point in points], "predicted", BLUE, width=1.5),
+        tolerance(result, gains),
     ]
     span = gain_range(result)
     if span and result.error is not None:
@@ -149,8 +79,8 @@ def sweep_figure(result: Result) -> Figure:
         data.append(_marks([span[1]], [result.error], "co-simulated", **settled))
     title = "largest gain" if span and span[0] != span[1] else "gain"
     layout = {
-        "xaxis": _log_axis(title, None, data, "x"),
-        "yaxis": _log_axis("error", result.unit, data, "y"),
+        "xaxis": log_axis(title, None, data, "x"),
+        "yaxis": log_axis("error", result.unit, data, "y"),
     }
     return {"data": data, "layout": layout}
 
@@ -161,15 +91,15 @@ def history_figures(result: Result) -> list[Figure]:
     met = [number for number, step in enumerate(result.history) if step.met]
     dots = {"mode": "lines+markers", "marker": {"size": 5}}
     data = [
-        _line(steps, norms, "norm of the gains", BLUE) | dots,
+        line(steps, norms, "norm of the gains", BLUE) | dots,
         _marks(met, [norms[number] for number in met], "goal met", color=GREEN, size=10),
     ]
     across = axis("iteration", dtick=1) if len(steps) < 8 else axis("iteration")
     figures = [{"data": data, "layout": {"xaxis": across, "yaxis": axis("norm of the gains")}}]
     errors = [step.error for step in result.history]
     if any(error is not None for error in errors):
-        data = [_line(steps, errors, "error", BLUE) | dots, _tolerance(result, steps)]
-        layout = {"xaxis": across, "yaxis": _log_axis("error", result.unit, data, "y")}
+        data = [line(steps, errors, "error", BLUE) | dots, tolerance(result, steps)]
+        layout = {"xaxis": across, "yaxis": log_axis("error", result.unit, data, "y")}
         figures.append({"data": data, "layout": layout})
     return figures
 
@@ -223,4 +153,4 @@ def _boxes(samples: Floats, margins: Floats) -> Figure:
     x = np.column_stack([left, right, right, left, left, gap]).ravel()
     y = np.column_stack([bottom, bottom, top, top, bottom, gap]).ravel()
     fill = {"fill": "toself", "fillcolor": "rgba(42,111,187,0.11)", "hoverinfo": "skip"}
-    return _line(x, y, "box", "#a9c4e4", width=1) | fill
+    return line(x, y, "box", "#a9c4e4", width=1) | fill

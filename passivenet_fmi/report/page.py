@@ -11,8 +11,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fmu_tools.text import printable
 from passivenet_fmi.cosim.trajectory import Trajectory
-from passivenet_fmi.report import figures, wording
+from passivenet_fmi.report import figures, tables, wording
 from passivenet_fmi.report.graph_figure import graph_views
+from passivenet_fmi.report.motion import motion_figures
 from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.result import ProbeResult, Result
 
@@ -27,12 +28,9 @@ def run_page(result: Result, trajectory: Trajectory | None) -> str:
     wanted = defaultdict(list)
     for step in result.next_experiments:
         wanted[step.agent].append(step)
-    motion = []
+    motion = {}
     if trajectory is not None and len(trajectory.time):
-        motion = [
-            figures.outputs_figure(result, trajectory, [agent.name for agent in shown]),
-            figures.error_figure(result, trajectory),
-        ]
+        motion = motion_figures(result, trajectory, [agent.name for agent in shown])
     tested = [agent for agent in result.agents if agent.passivity]
     tested.sort(key=lambda agent: not (agent.passivity and agent.passivity.violations))
     return _render(
@@ -41,6 +39,9 @@ def run_page(result: Result, trajectory: Trajectory | None) -> str:
         graph=graph_views(result),
         worst=wording.worst_edges(result, _WORST_EDGES),
         motion=motion,
+        transient=tables.transient_rows(result),
+        deployed=tables.deployment_facts(result.deployment),
+        equation=tables.difference_equation(result.deployment),
         sweep=figures.sweep_figure(result) if result.sweep else None,
         history=figures.history_figures(result) if result.history else [],
         shown=shown,

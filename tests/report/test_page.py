@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import networkx as nx
@@ -10,14 +11,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from lxml import html
+from scipy import signal
 from scipy.spatial.distance import pdist
 
 from passivenet_fmi.report import figures, wording
 from passivenet_fmi.report.graph_figure import graph_views
 from passivenet_fmi.report.layout import positions
+from passivenet_fmi.report.motion import motion_figures
 from passivenet_fmi.report.page import agents_that_matter, run_page
 from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.result import ProbeResult
+from passivenet_fmi.report.write import read_result
+from tests.support.exported import deployed
 from tests.support.results import linear_run
 
 
@@ -53,11 +59,12 @@ def test_of_many_agents_those_that_matter_are_shown():
     assert names[:3] == ["agent77", worst.tail, worst.head] and len(names) == 12
 
 
-def test_the_plotted_error_is_the_norm_of_the_edge_errors():
-    result, trajectory = linear_run(nx.path_graph(3))
+@pytest.mark.parametrize(("norm", "order"), [("euclidean", 2), ("max", np.inf)])
+def test_the_plotted_error_is_the_goals_norm_of_the_edge_errors(norm, order):
+    result, trajectory = linear_run(nx.path_graph(3), norm=norm)
     agents = [a.model_copy(update={"formation": i}) for i, a in enumerate(result.agents)]
-    plotted = figures.error_figure(result.model_copy(update={"agents": agents}), trajectory)
-    truth = np.linalg.norm(np.diff(trajectory.outputs - [0, 1, 2]), axis=1)
+    plotted = motion_figures(result.model_copy(update={"agents": agents}), trajectory, [])["Error"]
+    truth = np.linalg.norm(np.diff(trajectory.outputs - [0, 1, 2]), order, axis=1)
     assert plotted["data"][0]["y"] == pytest.approx(truth)
 
 
@@ -68,10 +75,56 @@ def test_the_first_view_of_a_long_run_is_of_its_motion():
         time=np.append(trajectory.time, 1000),
         outputs=np.vstack([trajectory.outputs, trajectory.outputs[-1]]),
     )
-    figure = figures.error_figure(result, rested)
+    figure = motion_figures(result, rested, [])["Error"]
     assert 5 < figure["layout"]["xaxis"]["range"][1] <= 15 and figure["data"][0]["x"][-1] == 1000
     rested.outputs[-1] += 0.1
-    assert figures.error_figure(result, rested)["layout"]["xaxis"]["type"] == "log"
+    assert motion_figures(result, rested, [])["Error"]["layout"]["xaxis"]["type"] == "log"
+
+
+def test_a_long_sampled_run_shows_each_tick_of_its_transient_and_its_peaks():
+    result, short = linear_run(nx.path_graph(3), **deployed(0.1))
+    time = np.arange(100_000) / 10
+    # The differences settle within seconds, and the common drift takes an hour.
+    outputs = np.outer(np.exp(-time), [1, 0, -1]) + 50 * np.exp(-time / 1000)[:, None]
+    inputs = np.outer(np.cos(7 * time), [1, 2, 3])
+    inputs[77_777, 2] = 9.0
+    trajectory = replace(short, time=time, outputs=outputs, inputs=inputs)
+    figure = motion_figures(result, trajectory, ["agent2"])["Inputs"]
+    assert 5 < figure["layout"]["xaxis"]["range"][1] < 30
+    highest, _, own = figure["data"]
+    assert own["line"]["shape"] == "hv" and len(own["y"]) < 1000
+    assert own["y"][:200] == pytest.approx(inputs[:200, 1])
+    assert max(highest["y"]) == 9.0
+
+
+def rows_of(page, table):
+    rows = html.fromstring(page).xpath(f"//table[@class='{table}']/tr")
+    return {row[0].text: [" ".join(cell.itertext()) for cell in row[1:]] for row in rows}
+
+
+def test_the_transient_stands_beside_its_limits_and_the_filter_is_spelt_out():
+    page = run_page(
+        *linear_run(
+            nx.path_graph(2),
+            transient={"time_to_goal": 12.5, "peak_input": 4.00001},
+            limits={"time_to_goal": 30, "peak_input": 4},
+            **deployed(0.1, 0.15, lead=0.5, lag=7.0, gain_margin=1.99999, delay_margin=None),
+        )
+    )
+    transient, facts = rows_of(page, "transient"), rows_of(page, "facts")
+    assert transient["Time to goal"] == ["12.5 s", "30 s kept"]
+    assert transient["Peak error"] == ["not reached", "–"]
+    assert transient["Peak input"] == ["4.001", "4 broken"]
+    assert facts["Period"] == ["0.1 s"] and facts["Delay"][0].startswith("0.15 s")
+    assert "1.99;" in facts["Gain margin"][0] and facts["Delay margin"] == ["none was seen"]
+    follow, kick = map(float, re.findall(r"([\d.]+)·", facts["At each tick"][0]))
+    top, bottom, _ = signal.cont2discrete(([0.5, 1], [7, 1]), 0.1, method="backward_diff")
+    assert [follow + kick, -kick, 1, follow - 1] == pytest.approx([*top[0], *bottom], rel=1e-5)
+
+
+def test_a_result_of_the_first_release_still_renders():
+    page = run_page(read_result(Path(__file__).parents[1] / "system" / "format_1"), None)
+    assert "Gain" in rows_of(page, "facts") and rows_of(page, "transient") == {}
 
 
 def test_boxes_span_neighbouring_samples_and_their_uncertainty():

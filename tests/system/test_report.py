@@ -1,5 +1,7 @@
 """The report in a real browser."""
 
+from dataclasses import replace
+
 import networkx as nx
 import pytest
 from lxml import html
@@ -8,6 +10,7 @@ from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.report.write import write_probe, write_run
 from tests.support.browser import open_page
+from tests.support.exported import deployed
 from tests.support.results import linear_run
 
 MARKUP = "<img src=x onerror=\"console.log('ran')\">"
@@ -54,9 +57,13 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
         warnings=[f"See {MARKUP}"],
         washout={"sigma": 0.3, "pole": 0.3},
         sample_period=0.02,
+        transient={"time_to_goal": 3, "peak_error": 0.3, "peak_input": 5},
+        limits={"time_to_goal": 4, "peak_error": 0.5, "peak_input": 4},
+        **deployed(0.1, 0.15, lead=0.5, lag=7.0),
         history=[{"gain_norm": k, "error": 1 / k, "met": k == 3} for k in (1, 2, 3)],
         next_experiments=[{"agent": MARKUP, "input": 1, "output": 2}],
     )
+    trajectory = replace(trajectory, inputs=-trajectory.outputs)
     short = {"passivity": FINDINGS, "feedback": {"gain": 2, "centre": 1}}
     agents = [AgentResult(**result.agents[0].model_dump() | short), *result.agents[1:]]
     write_run(tmp_path, result.model_copy(update={"agents": agents}), trajectory)
@@ -72,12 +79,14 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
         *("Agents", "Passivity", "To repeat this run"),
     ]
     assert [label.text_content() for label in main.find_class("legendtext")[:4]] == names
+    legends = {label.text_content() for label in main.find_class("legendtext")}
+    assert {"limit on the peak input", "limit on the peak error", "time limit"} <= legends
     assert "ab" * 32 in main.text_content()
 
 
 def test_ten_thousand_agents_stay_light(tmp_path):
     result, trajectory = linear_run(nx.grid_2d_graph(100, 100), rows=20)
-    write_run(tmp_path, result, trajectory)
+    write_run(tmp_path, result, replace(trajectory, inputs=-trajectory.outputs))
     assert (tmp_path / "report.html").stat().st_size < 8e6
     main = drawn(tmp_path)
     assert len(main.xpath(".//figure")) == 12

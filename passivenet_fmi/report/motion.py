@@ -1,0 +1,161 @@
+"""The plots of a run over time: its outputs, its inputs and its error."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fmu_tools.arrays import Floats, Ints
+from passivenet_fmi.cosim.trajectory import Trajectory
+from passivenet_fmi.report.figures import (
+    BLUE,
+    GREY,
+    Figure,
+    axis,
+    edge_ends,
+    label,
+    line,
+    log_axis,
+    tolerance,
+    values,
+)
+from passivenet_fmi.report.result import Result
+
+# The rows drawn of the first view, and of the rest of the run.
+_ROWS_IN_VIEW, _ROWS_BEYOND = 700, 150
+# A linear axis spans at most this many times the fast motion.
+_WIDEST_LINEAR_SPAN = 20
+_NUMBERS_AT_ONCE = 1_000_000
+
+
+def motion_figures(
+    result: Result, trajectory: Trajectory, names: Sequence[str]
+) -> dict[str, Figure]:
+    """The figures by title, on one time axis. Of the agents, those in `names` get a line."""
+    time, limits = trajectory.time, result.limits
+    distances, errors = _sizes(result, trajectory)
+    across, end = _time_axis(result, time, distances, errors)
+    rows = _thinned(time, end)
+    ends = time[[0, -1]]
+
+    data = _signals(trajectory, trajectory.outputs, rows, names, "linear")
+    figures = {"Outputs": _figure(data, across, axis("output", result.unit))}
+
+    if trajectory.inputs is not None:
+        data = _signals(trajectory, trajectory.inputs, rows, names, "hv")
+        # The limit is on the network's u, which is what agents with no offset are given.
+        if (peak := limits.peak_input) and not any(agent.input_offset for agent in result.agents):
+            data.append(_limit([*ends, np.nan, *ends], [peak, peak, np.nan, -peak, -peak], "input"))
+        figures["Inputs"] = _figure(data, across, axis("input"))
+
+    rows = _with_peaks(rows, errors)
+    # An error that passes through zero would stretch the axis over many empty decades.
+    errors = np.where(errors < 1e-6 * result.epsilon, np.nan, errors)
+    name = "largest edge error" if result.norm == "max" else "error"
+    data = [line(time[rows], errors[rows], name, BLUE), tolerance(result, time[rows])]
+    if limits.peak_error:
+        data.append(_limit(time[rows], np.full(len(rows), limits.peak_error), "error"))
+    figures["Error"] = _figure(data, across, log_axis(name, result.unit, data, "y"))
+    if limits.time_to_goal and limits.time_to_goal <= time[-1]:
+        at = dict.fromkeys(("x0", "x1"), limits.time_to_goal)
+        upright = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, **at}
+        style = {"line": {"color": GREY, "dash": "dashdot", "width": 1.5}, "showlegend": True}
+        figures["Error"]["layout"]["shapes"] = [upright | style | {"name": "time limit"}]
+    return figures
+
+
+def _figure(data: list[Figure], across: dict[str, Any], up: dict[str, Any]) -> Figure:
+    return {"data": data, "layout": {"xaxis": across, "yaxis": up, "showlegend": True}}
+
+
+def _limit(x: Any, y: Any, figure: str) -> Figure:
+    return line(x, y, f"limit on the peak {figure}", GREY, dash="dot", width=1.5)
+
+
+def _signals(
+    trajectory: Trajectory, signals: Floats, rows: Ints, names: Sequence[str], shape: str
+) -> list[Figure]:
+    """A line for each named agent, over the range of all."""
+    drawn: list[tuple[Floats, str, float, Figure]] = []
+    if len(names) < len(trajectory.names):
+        band: Figure = {"hoverinfo": "skip", "fillcolor": "#e4e9f0"}
+        drawn += [
+            (signals.max(axis=1), "highest", 0.0, band | {"showlegend": False}),
+            (signals.min(axis=1), "all agents", 0.0, band | {"fill": "tonexty"}),
+        ]
+    own = {"showlegend": len(names) <= 8}
+    drawn += [(signals[:, trajectory.names.index(name)], label(name), 1.4, own) for name in names]
+    data = []
+    for series, name, width, more in drawn:
+        kept = _with_peaks(rows, series)
+        data.append(
+            line(trajectory.time[kept], series[kept], name, width=width, shape=shape) | more
+        )
+    return data
+
+
+def _with_peaks(rows: Ints, series: Floats) -> Ints:
+    return np.union1d(rows, [series.argmin(), series.argmax()])
+
+
+def _sizes(result: Result, trajectory: Trajectory) -> tuple[Floats, Floats]:
+    """At each row, how far the outputs are from their last, and the error in the goal's norm."""
+    columns = {name: column for column, name in enumerate(trajectory.names)}
+    order = np.array([columns[agent.name] for agent in result.agents])
+    offsets = np.array([agent.formation for agent in result.agents])
+    (tails, heads), outputs = edge_ends(result), trajectory.outputs
+    norm = np.inf if result.norm == "max" else 2
+    distances, errors = [], []
+    for block in np.array_split(outputs, 1 + len(outputs) * len(tails) // _NUMBERS_AT_ONCE):
+        # A diverging run overflows here, and its line then simply ends.
+        with np.errstate(over="ignore", invalid="ignore"):
+            levels = block[:, order] - offsets
+            errors.append(np.linalg.norm(levels[:, tails] - levels[:, heads], norm, axis=1))
+            distances.append(np.abs(block - outputs[-1]).max(axis=1))
+    return np.concatenate(distances), np.concatenate(errors)
+
+
+def _time_axis(
+    result: Result, time: Floats, distances: Floats, errors: Floats
+) -> tuple[dict[str, Any], float]:
+    """The axis, and where its first view ends.
+
+    The test of settling runs long after the motion ends, so the view begins on the motion. Where a
+    slow mode would squeeze the fast motion against the axis, time is logarithmic. A sampled loop's
+    view is cut short instead, since its ticks and its limits are read on a linear axis.
+    """
+    if result.convergence != "observed" or not distances.any():
+        return axis("time", "s"), float(time[-1])
+
+    def falls_below(sizes: Floats, level: float) -> float:
+        above = np.flatnonzero(sizes > level)
+        return float(time[above[-1] + 1]) if above.size else np.inf
+
+    end = 1.5 * falls_below(distances, min(0.003 * distances.max(), 0.1 * result.epsilon))
+    # The agents may drift together for long after their differences have settled.
+    unsettled = np.abs(errors - errors[-1])
+    fast = min(
+        falls_below(distances, 0.1 * distances.max()),
+        falls_below(unsettled, 0.1 * max(unsettled.max(), result.epsilon)),
+    )
+    reached = (result.transient and result.transient.time_to_goal) or 0.0
+    if result.deployment:
+        end = min(end, max(_WIDEST_LINEAR_SPAN / 2 * fast, 2 * reached))
+    end, limit = max(end, 1.2 * reached), result.limits.time_to_goal
+    end = min(max(end, 1.1 * limit) if limit and limit < 3 * end else end, float(time[-1]))
+    if result.deployment or end < _WIDEST_LINEAR_SPAN * fast:
+        return axis("time", "s", range=values([time[0], end])), end
+    decades = values(np.log10([max(time[1], fast / 100), end]))
+    return axis("time", "s", type="log", dtick=1, tickformat="~g", range=decades), end
+
+
+def _thinned(time: Floats, end: float) -> Ints:
+    """Rows evenly spaced in the first view and beyond it, and more of the very first."""
+    last = len(time) - 1
+    edge = min(int(np.searchsorted(time, end)), last)
+    parts = [
+        np.linspace(0, edge, _ROWS_IN_VIEW),
+        np.geomspace(1, max(edge, 1), _ROWS_BEYOND).clip(max=last),
+        np.linspace(edge, last, _ROWS_BEYOND),
+    ]
+    return np.unique(np.concatenate(parts).round().astype(np.intp))
