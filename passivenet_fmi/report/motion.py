@@ -122,7 +122,7 @@ def _time_axis(
 
     The test of settling runs long after the motion ends, so the view begins on the motion. Where a
     slow mode would squeeze the fast motion against the axis, time is logarithmic. A sampled loop's
-    view is cut short instead, since its ticks and its limits are read on a linear axis.
+    view ends once the goal is reached, since its ticks are best read on a linear axis.
     """
     if result.convergence != "observed" or not distances.any():
         return axis("time", "s"), float(time[-1])
@@ -140,10 +140,10 @@ def _time_axis(
     )
     reached = (result.transient and result.transient.time_to_goal) or 0.0
     if result.deployment:
-        end = min(end, max(_WIDEST_LINEAR_SPAN / 2 * fast, 2 * reached))
-    end, limit = max(end, 1.2 * reached), result.limits.time_to_goal
-    end = min(max(end, 1.1 * limit) if limit and limit < 3 * end else end, float(time[-1]))
-    if result.deployment or end < _WIDEST_LINEAR_SPAN * fast:
+        end = min(end, _WIDEST_LINEAR_SPAN / 4 * fast)
+    end, limit = max(end, 1.3 * reached), result.limits.time_to_goal
+    end = min(max(end, 1.1 * limit) if limit and limit < 2 * end else end, float(time[-1]))
+    if end < _WIDEST_LINEAR_SPAN * fast:
         return axis("time", "s", range=values([time[0], end])), end
     decades = values(np.log10([max(time[1], fast / 100), end]))
     return axis("time", "s", type="log", dtick=1, tickformat="~g", range=decades), end

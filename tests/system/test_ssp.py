@@ -89,6 +89,21 @@ def test_each_controller_and_compensator(case, tmp_path):
         assert all(agent["feedback"] for agent in result["agents"])
 
 
+def test_a_period_for_a_run_with_no_deployment(tmp_path):
+    (tmp_path / "case.toml").write_text(row("Vehicle", *CARS))
+    assert passivenet("run", tmp_path / "case.toml", "--out", tmp_path).returncode == 0
+    result = json.loads((tmp_path / "result.json").read_text())
+    refused = passivenet("export", tmp_path, "--out", tmp_path / "controller.c")
+    assert refused.returncode == 2 and "--period" in refused.stderr
+    long = passivenet("export", tmp_path, "--out", tmp_path / "controller.c", "--period", 10)
+    assert "controller.h" in long.stdout and "diverge" in long.stderr
+    done = passivenet("export", tmp_path, "--out", tmp_path / "network.ssp", "--period", 0.02)
+    assert done.returncode == 0, done.stderr
+    ports = [(agent["name"], "y") for agent in result["agents"]]
+    theirs = run_ssp(tmp_path / "network.ssp", 2 * result["settling_time"], ports)
+    assert theirs == pytest.approx([agent["output"] for agent in result["agents"]], abs=0.002)
+
+
 def test_a_folder_with_no_run_is_bad_input(tmp_path):
     done = passivenet("export", tmp_path, "--out", tmp_path / "network.ssp")
     assert done.returncode == 2
