@@ -43,6 +43,10 @@ def motion_figures(
 
     if trajectory.inputs is not None:
         data = _signals(trajectory, trajectory.inputs, rows, names, "hv")
+        if across.get("type") == "log":
+            # Zero is off this axis, and the first input, often the largest, still holds here.
+            for trace in data:
+                trace["x"][0] = float(time[1]) / 2
         # The limit is on the network's u, which is what agents with no offset are given.
         if (peak := limits.peak_input) and not any(agent.input_offset for agent in result.agents):
             data.append(_limit([*ends, np.nan, *ends], [peak, peak, np.nan, -peak, -peak], "input"))
@@ -145,7 +149,7 @@ def _time_axis(
     end = min(max(end, 1.1 * limit) if limit and limit < 2 * end else end, float(time[-1]))
     if end < _WIDEST_LINEAR_SPAN * fast:
         return axis("time", "s", range=values([time[0], end])), end
-    decades = values(np.log10([max(time[1], fast / 100), end]))
+    decades = values(np.log10([max(time[1] / 2, fast / 100), end]))
     return axis("time", "s", type="log", dtick=1, tickformat="~g", range=decades), end
 
 

@@ -29,7 +29,8 @@ def transient_rows(result: RunRecord) -> list[Row]:
         seen, limit = getattr(result.transient, key), getattr(result.limits, key)
         broken = limit is not None and (seen is None or seen > limit)
         # A figure just beyond its limit must not be shown as equal to it.
-        text = "not reached" if seen is None else with_unit(upper(seen), unit)
+        missing = "unknown" if key == "peak_input" else "not reached"
+        text = missing if seen is None else with_unit(upper(seen), unit)
         allowed = None if limit is None else with_unit(f"{limit:.12g}", unit)
         rows.append(Row(key.replace("_", " ").capitalize(), meaning, text, allowed, broken))
     return rows

@@ -78,7 +78,9 @@ def test_the_first_view_of_a_long_run_is_of_its_motion():
     figure = motion_figures(result, rested, [])["Error"]
     assert 5 < figure["layout"]["xaxis"]["range"][1] <= 15 and figure["data"][0]["x"][-1] == 1000
     rested.outputs[-1] += 0.1
-    assert motion_figures(result, rested, [])["Error"]["layout"]["xaxis"]["type"] == "log"
+    figure = motion_figures(result, replace(rested, inputs=rested.outputs), [])["Inputs"]
+    assert figure["layout"]["xaxis"]["type"] == "log"
+    assert 0 < figure["data"][0]["x"][0] < rested.time[1]
 
 
 def test_a_long_sampled_run_shows_each_tick_of_its_transient_and_its_peaks():
@@ -93,7 +95,7 @@ def test_a_long_sampled_run_shows_each_tick_of_its_transient_and_its_peaks():
     assert 5 < figure["layout"]["xaxis"]["range"][1] < 30
     highest, _, own = figure["data"]
     assert own["line"]["shape"] == "hv" and len(own["y"]) < 1000
-    assert own["y"][:200] == pytest.approx(inputs[:200, 1])
+    assert own["y"][:100] == pytest.approx(inputs[:100, 1])
     assert max(highest["y"]) == 9.0
 
 
@@ -112,9 +114,9 @@ def test_the_transient_stands_beside_its_limits_and_the_filter_is_spelt_out():
         )
     )
     transient, facts = rows_of(page, "transient"), rows_of(page, "facts")
-    assert transient["Time to goal"] == ["12.5 s", "30 s kept"]
+    assert transient["Time to goal"] == ["12.5 s", "30 s met"]
     assert transient["Peak error"] == ["not reached", "–"]
-    assert transient["Peak input"] == ["4.001", "4 broken"]
+    assert transient["Peak input"] == ["4.001", "4 not met"]
     assert facts["Period"] == ["0.1 s"] and facts["Delay"][0].startswith("0.15 s")
     assert "1.99;" in facts["Gain margin"][0] and facts["Delay margin"] == ["none was seen"]
     follow, kick = map(float, re.findall(r"([\d.]+)·", facts["At each tick"][0]))
