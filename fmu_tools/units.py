@@ -8,12 +8,14 @@ from fmu_tools.reading.description import BASE_UNITS, Port, UnitDefinition
 _SPELLINGS = {
     "°C": "degC", "°F": "degF", "°": "deg", "°/s": "deg/s", "degree": "deg", "degrees": "deg",
     "radian": "rad", "rad/sec": "rad/s", "RPM": "rpm", "r/min": "rpm", "r/s": "rev/s",
-    "rps": "rev/s",
+    "rps": "rev/s", "-": "1",
 }  # fmt: skip
 # A turn, and a turn a minute; a degree, and its minute. A factor of one of these marks an angle.
 _PARTS_OF_A_TURN = (1, 60, 360, 21600)
 # FMUs write factors such as 0.10472.
 _FACTOR_PRECISION = 1e-4
+# A factor that is further than this from its symbol's is no rounding of it.
+_CONTRADICTION = 1e-2
 
 
 def conversion(source: Port, target: Port) -> tuple[float, float] | None:
@@ -29,7 +31,9 @@ def conversion(source: Port, target: Port) -> tuple[float, float] | None:
     if source.unit == target.unit and (None in defined or defined[0] == defined[1]):
         return 1.0, 0.0
     have, want = _meaning(source), _meaning(target)
-    if have is None or want is None or have.exponents != want.exponents:
+    if have is None or want is None:
+        return (1.0, 0.0) if source.unit == target.unit else None
+    if have.exponents != want.exponents:
         return None
     if have.angle != want.angle:
         have, want = _as_angle(source.unit, have), _as_angle(target.unit, want)
@@ -46,17 +50,33 @@ def has_offset(port: Port) -> bool:
 
 
 def _meaning(port: Port) -> UnitDefinition | None:
-    """The FMU's definition, with the angle that many tools leave out of it; else the symbol's."""
+    """The FMU's definition, with what tools leave out of it; else the symbol's."""
     defined, usual = port.unit_definition, _usual(port.unit or "")
-    if defined is None or defined.angle:
-        return defined or usual
-    if usual is not None and usual.angle and usual.exponents == defined.exponents:
-        if _close(defined.factor * math.tau**usual.angle, usual.factor):
-            return usual  # The tool counts turns.
-        return replace(defined, angle=usual.angle)
-    if any(_close(defined.factor * parts, math.tau) for parts in _PARTS_OF_A_TURN):
+    if defined is None:
+        return usual
+    if usual is not None and defined.exponents in (usual.exponents, (0,) * len(BASE_UNITS)):
+        if (defined.factor, defined.offset) == (1.0, 0.0):
+            return usual  # OpenModelica, for one, defines degC as K.
+        if defined.exponents == usual.exponents:
+            return _reconciled(defined, usual)
+    if not defined.angle and any(_close(defined.factor * n, math.tau) for n in _PARTS_OF_A_TURN):
         return replace(defined, angle=1)
     return defined
+
+
+def _reconciled(defined: UnitDefinition, usual: UnitDefinition) -> UnitDefinition | None:
+    """Return None where the two contradict each other, since either may be what is meant."""
+
+    def agree(turns: int) -> bool:
+        return math.isclose(defined.factor * math.tau**turns, usual.factor, rel_tol=_CONTRADICTION)
+
+    if agree(0):
+        offset = defined.offset or usual.offset
+        return replace(defined, offset=offset, angle=defined.angle or usual.angle)
+    if usual.angle and not defined.angle:
+        return usual if agree(usual.angle) else None  # The tool counts turns.
+    turns = defined.angle or 1
+    return replace(defined, angle=turns) if not usual.angle and agree(-turns) else None
 
 
 def _usual(symbol: str) -> UnitDefinition | None:
