@@ -25,6 +25,9 @@ T = TypeVar("T")
 Emit = Callable[[Any], None]
 SeparateJob = Callable[[Plant, list[Any]], Iterator[Mapping[int, Any]]]
 
+# A slow FMU shows in the survey, or else in the first experiments, which run for far longer.
+_EARLY_JOBS = 2
+
 
 class _Member(NamedTuple):
     """What a child needs of an agent. `fmu` is set where a slow one is to be pointed out."""
@@ -51,6 +54,7 @@ class Fleet:
         self.agents, self._runner, self._budget = list(agents), runner, budget or TimeBudget()
         self.remarks: dict[int, str] = {}
         self.costs = np.zeros((len(agents), 2))
+        self._jobs_to_time = _EARLY_JOBS
         self._find_timings([i for i, agent in enumerate(agents) if agent.spec is not None])
 
     def identity(self, agent: int) -> str:
@@ -108,7 +112,9 @@ class Fleet:
         for batch in batches:
             outcomes: dict[int, Any] = {}
             for index, found in batch.items():
-                outcome, cost = (found, 0.0) if isinstance(found, FmuError) else found
+                outcome, cost, slow = (found, 0.0, False) if isinstance(found, FmuError) else found
+                if slow:
+                    self._jobs_to_time = 0
                 outcomes[agents[index]] = outcome
                 self.costs[agents[index]] += cost
             done += len(batch)
@@ -116,9 +122,10 @@ class Fleet:
             yield outcomes
 
     def _members(self, agents: Iterable[int]) -> list[_Member]:
-        is_first_job = not self.costs.any()
+        is_timed = self._jobs_to_time > 0
+        self._jobs_to_time -= 1
         return [
-            _Member(one.name, one.adapter, one.fmu_name if is_first_job else None)
+            _Member(one.name, one.adapter, one.fmu_name if is_timed else None)
             for one in (self.agents[agent] for agent in agents)
         ]
 
@@ -153,9 +160,9 @@ def _apart(
     members, payloads = zip(*parcels, strict=True)
     plant = _plant(shard, members)
     for outcomes in job(plant, list(payloads)):
-        costs = plant.costs
+        costs, slow = plant.costs, plant.has_pointed_out
         # The runner must see a fault as it is, to find its cause.
         yield {
-            i: outcome if isinstance(outcome, FmuError) else (outcome, costs[i].tolist())
+            i: outcome if isinstance(outcome, FmuError) else (outcome, costs[i].tolist(), slow)
             for i, outcome in outcomes.items()
         }

@@ -12,7 +12,7 @@ from passivenet_fmi.plant.interface import Plant
 
 log = logging.getLogger(__name__)
 
-# The survey is a tenth of a job or less, so this many seconds of it foretell a minute or more.
+# The survey, or one experiment, is about a tenth of a job. So this many seconds foretell a minute.
 SLOW_SECONDS = 6.0
 _REPORT_SECONDS = 0.25
 
@@ -39,6 +39,10 @@ class MeteredPlant:
     @property
     def faults(self) -> dict[int, FmuError]:
         return self._plant.faults
+
+    @property
+    def has_pointed_out(self) -> bool:
+        return bool(len(self._fmus)) and not self._shares
 
     @property
     def costs(self) -> Floats:
