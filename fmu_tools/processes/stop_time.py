@@ -25,7 +25,9 @@ from fmu_tools.shard import InstanceSpec, Timing
 
 _DAY = 86400.0
 # Each is ten times the last, so that none can cost much more than one that was cheap.
-_SPANS = tuple(_DAY * 10.0**power for power in range(-2, 11))
+_SPANS = tuple(_DAY * 10.0**power for power in range(-4, 11))
+# Where the declared run is longer, this is still tried first.
+_SHORT_SPAN = _DAY / 100
 # What a later stop time may cost, beyond the scatter of a busy machine.
 _COST_RATIO = 3
 _EXTRA_SECONDS = 0.02
@@ -51,8 +53,8 @@ def search_stop(trial: Trial) -> float | None:
     endless, began = trial.changed(timing=Timing(math.inf)), time.monotonic()
     solo = replace(endless, until=usual).alone(0)
     # An FMU that stands still may be in want of a stop time, so it is no standard for the others.
-    first = solo if isinstance(solo, SoloRun) and np.ptp(solo.record.outputs) else None
-    if first is not None:
+    first = solo if isinstance(solo, SoloRun) and _moved(solo) else None
+    if isinstance(solo, SoloRun):
         patience = _HANG_SECONDS + _HANG_RATIO * (time.monotonic() - began)
         trial = replace(trial, timeout=min(trial.timeout, patience))
     # Most FMUs pass in one process. For the others, it may be that process which was at fault.
@@ -81,8 +83,9 @@ def _lengthen(
     """Return the latest stop time whose run is like `first`, or like the first that succeeds."""
     spec = trial.specs[0]
     declared = min(spec.fmu.declared_duration or _DAY, _SPANS[-1])
+    spans = {declared, *(span for span in _SPANS if span >= min(declared, _SHORT_SPAN))}
     accepted = None
-    for span in sorted(span for span in {declared, *_SPANS} if span > trial.step(0)):
+    for span in sorted(span for span in spans if span > trial.step(0)):
         stop = _stop_after(spec, span)
         candidate = trial.changed(timing=Timing(stop))
         solo = run(candidate, first)
@@ -90,6 +93,12 @@ def _lengthen(
             if accepted is not None or solo.hung or span >= max(declared, _DAY):
                 break
             continue
+        if first is None and not _moved(solo):
+            # Long runs of an output that stands still cost much, and show no more than short ones.
+            trial = replace(trial, until=_USUAL_DEFAULT + trial.step(0))
+            candidate = trial.changed(timing=Timing(stop))
+            if isinstance(solo := run(candidate, None), Failure):
+                break
         first = first or solo
         if not _agree(solo, first) or _is_costly(solo, first):
             # Neither noise that never repeats nor one slow run is the stop time's doing.
@@ -104,6 +113,10 @@ def _lengthen(
 
 def _stop_after(spec: InstanceSpec, seconds: float) -> float:
     return spec.origin + seconds / spec.fmu.description.time_unit
+
+
+def _moved(solo: SoloRun) -> bool:
+    return bool(np.ptp(solo.record.outputs))
 
 
 def _agree(solo: SoloRun, first: SoloRun) -> bool:
