@@ -80,7 +80,7 @@ _VENDOR = "Otherwise send this message to the FMU's vendor."
 # A banner names a licence too, so the line must also say that something is amiss.
 _LICENCE = re.compile(
     r"^(?=.*licen[cs]).*\b(no|not|cannot|unable|unlicensed|invalid|missing|expired?|denied|"
-    r"fail\w*|error|require\w*|need\w*)\b",
+    r"fail\w*|error|require\w*|need\w*|without( \w+){0,3} licen\w*)\b",
     re.IGNORECASE | re.MULTILINE,
 )
 
@@ -132,7 +132,7 @@ def instance_error(
         agent=spec.name,
         call=call_name(spec, call),
         time=spec.elapsed(time),
-        remedy=remedy or _advice(spec, Call(call), has_log=bool(tail), hung=hung),
+        remedy=remedy or _advice(spec, Call(call), time, has_log=bool(tail), hung=hung),
         log=tail,
     )
     error.hung = hung
@@ -140,7 +140,7 @@ def instance_error(
     return error
 
 
-def _advice(spec: InstanceSpec, call: Call, *, has_log: bool, hung: bool) -> str:
+def _advice(spec: InstanceSpec, call: Call, time: float, *, has_log: bool, hung: bool) -> str:
     """Name only what can bear on this call: no step is to blame before one has been taken."""
     fmu, advice = spec.fmu, []
     if hung:
@@ -156,6 +156,10 @@ def _advice(spec: InstanceSpec, call: Call, *, has_log: bool, hung: bool) -> str
         if spec.values:
             advice.append("Check the agent's parameters.")
     else:
+        end = fmu.description.default_stop
+        # A step is seldom longer than the run before it, so this one may have passed the end.
+        if spec.stop_time is None and end is not None and (spec.origin + end) / 2 <= time <= end:
+            advice.append(f"If the model ends with its default run, set `stop_time = {end:.15g}`.")
         own_solver = fmu.kind == "co-simulation" and spec.internal_step is None
         step = " or a smaller `step`" if own_solver else ""
         advice.append(
@@ -213,8 +217,8 @@ def log_tail(log: bytes, agent: str | None = None) -> str:
         except UnicodeDecodeError:
             text = line.decode("cp1252", errors="replace")
         text = "".join(char if char.isprintable() else " " for char in text[:_LINE_LENGTH])
-        if text.strip():
-            lines.append("  " + text.rstrip())
+        if text.strip() and (shown := "  " + text.rstrip()) not in lines[-1:]:
+            lines.append(shown)
         if len(lines) == _TAIL_LINES:
             break
     return "\n".join(reversed(lines))

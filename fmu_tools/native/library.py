@@ -23,7 +23,7 @@ from fmpy import fmi2, fmi3
 
 from fmu_tools.archive import Fmu
 from fmu_tools.errors import InputError
-from fmu_tools.native import linking
+from fmu_tools.native import global_data, linking
 from fmu_tools.native.faults import write_log
 
 _CLASSES = (fmi2.FMU2Slave, fmi2.FMU2Model, fmi3.FMU3Slave, fmi3.FMU3Model)
@@ -70,6 +70,9 @@ class Library:
         owner = _CLASSES[2 * (self.version - 2) + (self.fmu.kind == "model-exchange")]
         symbols = [name for name in dir(owner) if name.startswith(f"fmi{self.version}")]
         return [symbol for symbol in symbols if self._find(symbol) is None]
+
+    def checksum_of_globals(self) -> int:
+        return global_data.checksum(self._dll._handle, linking.library_path(self.fmu))
 
     def unload(self) -> None:
         """Unload a private copy whose instance has been freed."""

@@ -23,7 +23,8 @@ class LocalShard:
     """Implements `Shard`. `positions` are the numbers by which `trace` names the instances.
 
     An instance that is `private` gets a copy of the library of its own at each start. Unless
-    `lenient`, one that does not keep a value raises InputError, at its start or its first step.
+    `lenient`, one that does not keep a value raises InputError: at its start, at its first step,
+    or when it is started again.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class LocalShard:
             if not limits[index] > 0 or (needs_one and limits[index] == math.inf):
                 raise ValueError(f"{limits[index]} cannot be the step of {instance.spec.name!r}")
         try:
+            self._read_back([index for index in chosen if self._has_run(index)])
             self._free(chosen)
             for index in chosen:
                 self.instances[index].load()
@@ -125,19 +127,27 @@ class LocalShard:
 
     def _confirm(self) -> int:
         """Read values back after each first step, in which some FMUs only begin. Count failures."""
-        waiting, table, failures = self._unconfirmed, self._table, 0
+        waiting, table = self._unconfirmed, self._table
         if (table["status"] == Status.FATAL).any():
             return 0
         waiting = waiting[table["live"][waiting] != 0]
         moved = table["time"][waiting] > table["origin"][waiting]
         self._unconfirmed = waiting[~moved]
+        return self._read_back(waiting[moved].tolist())
+
+    def _has_run(self, index: int) -> bool:
+        slot = self.instances[index].slot
+        return bool(slot.live and slot.time > slot.origin)
+
+    def _read_back(self, chosen: list[int]) -> int:
+        failures = 0
         try:
-            for index in waiting[moved].tolist():
+            for index in chosen:
                 instance = self.instances[index]
                 try:
                     instance.lost += instance.losses(instance.lasting)
                 except CallFailed as failure:
-                    instance.slot.status = failure.status
+                    instance.slot.live, instance.slot.status = False, failure.status
                     failures += 1
                 self._refuse_losses(instance)
         finally:

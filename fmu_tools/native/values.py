@@ -23,9 +23,8 @@ _C_TYPES: dict[str, Any] = {
     },
 }
 _FMI2_NAMES = {"Float64": "Real", "Int32": "Integer", "Enumeration": "Integer"}
-# An FMU may keep a double in single precision.
-_SINGLE_PRECISION = 2.0**-23
-_SMALLEST_SINGLE = 2.0**-126
+# What an FMU's conversion to its own unit and back may do to a value.
+_ROUNDING = 1e-12
 
 Given = tuple[Variable, Sequence[Scalar]]
 
@@ -98,7 +97,9 @@ class Reading:
 
 def _same(given: Scalar, found: Scalar) -> bool:
     if isinstance(given, float) and isinstance(found, float):
-        return math.isclose(given, found, rel_tol=_SINGLE_PRECISION, abs_tol=_SMALLEST_SINGLE)
+        # An FMU may keep a double in single precision.
+        single = ctypes.c_float(given).value
+        return found == single or math.isclose(given, found, rel_tol=_ROUNDING)
     return given == found
 
 

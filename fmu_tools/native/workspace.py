@@ -18,6 +18,8 @@ from fmu_tools.shard import InstanceSpec
 # and copies of everything could be huge.
 _LARGEST_COPY = 1 << 18
 _MOST_COPIES = 100
+# Inner folders get stand-ins too, for as long as they hold no more than this many entries in all.
+_MOST_INNER_ENTRIES = 256
 
 _stand_ins: dict[str, Path] = {}
 
@@ -34,9 +36,9 @@ class Workspace:
             _mirror(inner.parent, self._working, but=inner.name)
             self._working /= inner.name
         self._resources = _stand_ins[fmu.sha256] = files / "resources"
-        _mirror(here, self._working)
+        _mirror_tree(here, self._working)
         files.mkdir()
-        _mirror(fmu.files / "resources", self._resources)
+        _mirror_tree(fmu.files / "resources", self._resources)
         for name in ("binaries", "modelDescription.xml"):
             _link(fmu.files / name, files / name)
         resources.cache_clear()
@@ -49,10 +51,15 @@ class Workspace:
         return self._state() != self._before or not self._working.samefile(".")
 
     def _state(self) -> dict[Path, int]:
-        # Python's bytecode is no state of a model that is written in Python.
-        kept = (path for path in self._resources.iterdir() if path.name != "__pycache__")
-        paths = (self._working, *self._working.iterdir(), *kept)
-        return {path: path.lstat().st_mtime_ns for path in paths}
+        state = {self._working: self._working.stat().st_mtime_ns}
+        for top in (self._working, self._resources):
+            for folder, inner, files in os.walk(top):
+                # Python's bytecode is no state of a model that is written in Python.
+                inner[:] = [name for name in inner if name != "__pycache__"]
+                state |= dict.fromkeys((Path(folder, name) for name in inner), 0)
+                paths = (Path(folder, name) for name in files)
+                state |= {path: path.lstat().st_mtime_ns for path in paths}
+        return state
 
 
 @functools.cache
@@ -62,12 +69,37 @@ def resources(fmu: Fmu) -> tuple[Path, bytes]:
     return folder, os.fsencode(folder.as_uri() if fmu.fmi_version == 2 else f"{folder}{os.sep}")
 
 
-def _mirror(source: Path, target: Path, but: str = "") -> None:
-    target.mkdir()
-    entries: list[Path] = []
+def _mirror_tree(source: Path, target: Path) -> None:
+    """Mirror the inner folders too: the shallowest first, and among those the latest changed."""
+    _mirror(source, target)
+    room, mirrored = _MOST_INNER_ENTRIES, [target]
+    for folder in mirrored:
+        changed: dict[Path, float] = {}
+        for link in _entries(folder):
+            with contextlib.suppress(OSError):
+                if link.is_dir() and not link.name.startswith("."):
+                    changed[link] = link.stat().st_mtime
+        for link in sorted(changed, key=changed.__getitem__, reverse=True):
+            true = link.resolve()
+            if room and (size := 1 + len(_entries(true))) <= room:
+                room -= size
+                link.unlink()
+                _mirror(true, link)
+                mirrored.append(link)
+    # The file system's clock is too coarse to tell a change from the making of the folder.
+    os.utime(target, (0, 0))
+
+
+def _entries(folder: Path) -> list[Path]:
     # An FMU need not have resources, and what we may not read, it may not read either.
     with contextlib.suppress(OSError):
-        entries = [entry for entry in source.iterdir() if entry.name != but]
+        return list(folder.iterdir())
+    return []
+
+
+def _mirror(source: Path, target: Path, but: str = "") -> None:
+    entries = [entry for entry in _entries(source) if entry.name != but]
+    target.mkdir()
     small: dict[Path, float] = {}
     for entry in entries:
         with contextlib.suppress(OSError):
@@ -77,8 +109,6 @@ def _mirror(source: Path, target: Path, but: str = "") -> None:
     for entry in entries:
         with contextlib.suppress(OSError):
             (shutil.copy2 if entry in copied else _link)(entry, target / entry.name)
-    # The file system's clock is too coarse to tell a change from the making of the folder.
-    os.utime(target, (0, 0))
 
 
 def _link(source: Path, target: Path) -> None:

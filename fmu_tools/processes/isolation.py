@@ -19,7 +19,7 @@ from fmu_tools.shard import InstanceSpec, Setting, Value
 
 Isolation = Literal["shared", "copy", "process"]
 
-# Processes are given on mere suspicion only to this many instances, as thousands take too long.
+# Only this many instances are parted on mere suspicion, as thousands take too long.
 _MOST_ON_SUSPICION = 64
 _OWN = {"copy": "a copy of the library", "process": "a process"}
 
@@ -32,11 +32,14 @@ class Treatment(NamedTuple):
 
 
 class _Finding(NamedTuple):
-    """`inseparable` instances disturb each other even from different processes."""
+    """`on_suspicion` also guards against what may be shared, although no run has shown it.
+
+    `inseparable` instances disturb each other even from different processes.
+    """
 
     isolation: Isolation
     setting: Setting
-    writes_files: bool
+    on_suspicion: Isolation
     inseparable: bool
     warnings: list[str]
 
@@ -83,9 +86,7 @@ def _treatment(finding: _Finding | None, alike: list[InstanceSpec]) -> Treatment
             remedy="Run from an empty folder. If that does not help, ask the FMU's vendor for one "
             "whose instances share nothing.",
         )
-    # A file may be read back long after the trial has ended.
-    suspect = finding.writes_files and few
-    return Treatment("process" if suspect else finding.isolation, finding.setting)
+    return Treatment(finding.on_suspicion if few else finding.isolation, finding.setting)
 
 
 def _decide(
@@ -121,9 +122,16 @@ def _investigate(trials: list[Trial], given: set[str]) -> _Finding | None:
     inseparable = (
         isolation == "process" and trial.changed_apart(solos) and _repeats(trial, solos[0])
     )
-    writes = any(solo.wrote_files for solo in solos) or trial.writes_later()
-    spec = trial.specs[0]
-    return _Finding(isolation, spec.setting, writes, inseparable, _warnings(spec, solos[0]))
+    spec, wary = trial.specs[0], _on_suspicion(trial, isolation, *solos)
+    return _Finding(isolation, spec.setting, wary, inseparable, _warnings(spec, solos[0]))
+
+
+def _on_suspicion(trial: Trial, least: Isolation, first: SoloRun, second: SoloRun) -> Isolation:
+    """A file or a global variable may be read back long after the trial has ended."""
+    if first.wrote_files or second.wrote_files or trial.writes_later():
+        return "process"
+    differ = first.checksum_of_globals != second.checksum_of_globals
+    return "copy" if least == "shared" and differ and not first.leaks_keys else least
 
 
 def _solos(

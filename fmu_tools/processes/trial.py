@@ -29,7 +29,7 @@ from fmu_tools.reading.description import FLOAT_TYPES, Variable
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 # Raise it when a trial changes.
-_TRIAL_VERSION = 5
+_TRIAL_VERSION = 6
 _FIRST_STEP = 1e-6
 _FEWEST_STEPS = 4
 _MOST_STEPS = 18
@@ -64,6 +64,7 @@ class SoloRun:
     reset: set[str]
     wrote_files: bool
     leaks_keys: bool
+    checksum_of_globals: int
     missing_functions: list[str]
     seconds: float
     memory: int
@@ -268,13 +269,14 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
             break
     seconds, memory = time.process_time() - began, usage().memory - before.memory
     record = Record(outputs, _read(shard, 0, trial))
-    missing = instance.library.missing_functions()
+    missing, checksum = instance.library.missing_functions(), instance.library.checksum_of_globals()
     shard.close()
     return SoloRun(
         record,
         reset={loss.variable.name for loss in instance.reset},
         wrote_files=session.workspace.was_written(),
         leaks_keys=usage().thread_keys > before.thread_keys,
+        checksum_of_globals=checksum,
         missing_functions=missing,
         seconds=seconds,
         memory=memory,

@@ -26,7 +26,7 @@ from passivenet_fmi.plant.output_units import OutputUnits
 # Some exporters write a huge stop time to mean "none".
 _LONGEST_USUAL = 1e8
 # Raise it when FMUs are run otherwise, so that what was measured before is not used.
-_RUNTIME_VERSION = 2
+_RUNTIME_VERSION = 3
 _MODEL_EXCHANGE: Final = "model-exchange"
 
 

@@ -41,6 +41,11 @@ def test_instances_are_kept_as_far_apart_as_they_need(runner, caplog, kind, vers
     assert caplog.messages == said
 
 
+def test_a_global_variable_that_acts_after_the_trial_is_not_shared(runner):
+    specs, steps = instances(faulty_fmu("shared-drag-later"), *CARS), [6.0, 1.0, 1.0, 1.0]
+    assert_allclose(play(runner, specs, INPUTS, steps), vehicle_truth(CARS, INPUTS, steps))
+
+
 def test_state_outside_the_library_needs_a_process(runner):
     specs = instances(faulty_fmu("libc-noise"), *({**car, "noise": 0.1} for car in CARS))
     together = play(runner, specs, INPUTS, STEPS)
@@ -87,17 +92,20 @@ def test_the_trial_is_made_once_for_each_content(runner):
         (("deck-at-hand",), 2),
         (("deck-at-hand", "once", "exchange"), 3),
         (("deck-among-resources",), 3),
+        (("deck-in-a-folder",), 2),
         (("checkpoints",), 2),
     ],
 )
 def test_each_instance_has_files_of_its_own(tmp_path, monkeypatch, kind, version):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "deck.txt").write_text("left by an earlier run")
+    (tmp_path / "work").mkdir()
+    for name in ("deck.txt", "work/deck.txt"):
+        (tmp_path / name).write_text("left by an earlier run")
     specs = instances(faulty_fmu(*kind, fmi_version=version), *CARS)
     with Runner() as own:
         outputs = play(own, specs, INPUTS, STEPS, 0.5)
     assert_allclose(outputs, vehicle_truth(CARS, INPUTS, STEPS), atol=1e-7)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["left by an earlier run"]
+    assert [path.read_text() for path in tmp_path.rglob("*.*")] == ["left by an earlier run"] * 2
     assert not (specs[0].fmu.files / "resources" / "deck.txt").exists()
 
 

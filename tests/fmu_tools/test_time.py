@@ -76,6 +76,14 @@ def test_a_given_stop_time_is_reached_and_never_passed(runner, kind):
         play(runner, specs, 1.0, [0.1] * 4)
 
 
+def test_an_fmu_that_ends_with_its_default_run_is_advised_a_stop_time(runner):
+    path = faulty_fmu("short-table")
+    with pytest.raises(FmuError, match="set `stop_time = 1`"):
+        play(runner, instances(path, {}), 1.0, [0.75, 0.5])
+    outputs = play(runner, instances(path, {}, stop_time=1.0), 1.0, [0.75, 0.25])
+    assert outputs[-1, 0] == pytest.approx(np.tanh(1))
+
+
 def test_a_fixed_internal_step_is_taken_whole_and_many_at_once(runner):
     path = faulty_fmu("multiples", fmi_version=3)
     specs = instances(path, {}) + instances(path, {}, ports=("u", "steps"))

@@ -1,10 +1,12 @@
 """What runs is what was described, or nothing runs."""
 
 # ruff: noqa: F811
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from fmu_tools.errors import InputError
+from fmu_tools.native.values import _same
 from tests.support.faulty import faulty_fmu
 from tests.support.faulty_fixtures import no_rule_broken, report, runner  # noqa: F401
 from tests.support.faulty_jobs import instances, play, vehicle_truth
@@ -57,6 +59,23 @@ def test_a_value_that_cannot_hold_is_refused_in_any_agent(runner, kind, version,
     (name,) = values
     with pytest.raises(InputError, match=f"agent 'car1'.*does not keep the value of '{name}'"):
         play(runner, specs, 1.0, STEPS)
+
+
+def test_a_value_that_is_lost_in_mid_run_is_refused_at_the_next_start(runner):
+    def job(shard, _):
+        for _ in range(2):
+            shard.start(np.ones(1), np.array([0.5]))
+            shard.step(np.ones(1), 0.5)
+            shard.step(np.ones(1), 2.0)
+
+    with pytest.raises(InputError, match="does not keep the value of 'w'"):
+        runner.run(job, instances(faulty_fmu("forgetful"), {"w": 2.0}))
+
+
+def test_only_rounding_may_change_a_value():
+    assert _same(0.1, float(np.float32(0.1)))
+    assert _same(0.1, 0.1 + 1e-16)
+    assert not _same(1e7 + 1, 1e7)
 
 
 def test_an_fmu_that_cannot_be_read_back_runs_with_a_warning(runner):

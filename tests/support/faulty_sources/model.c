@@ -78,6 +78,7 @@ static void leave_call(Model *m, const char *call) {
 static FILE *open_deck(Model *m, const char *mode) {
     char path[4300] = "deck.txt";
     if (!model_is(m, "deck-")) return NULL;
+    if (model_is(m, "deck-in-a-folder")) strcpy(path, "work/deck.txt");
     if (model_is(m, "deck-among-resources")) snprintf(path, sizeof path, "%sdeck.txt", m->resources);
     if (model_is(m, "deck-far-away")) snprintf(path, sizeof path, "%s.deck", getenv("FAULTY_REPORT"));
     return fopen(path, mode);
@@ -147,7 +148,10 @@ static double force(const Model *m) {
     return sum;
 }
 
-static double drag(const Model *m) { return model_is(m, "shared-drag") ? shared_drag : X[C]; }
+static double drag(const Model *m) {
+    bool due = !model_is(m, "shared-drag-later") || m->time > 5;
+    return model_is(m, "shared-drag") && due ? shared_drag : X[C];
+}
 
 static double rate(const Model *m) {
     return (m->has_run && model_is(m, "input-clock") ? m->sampled : force(m)) - drag(m) * fabs(X[V]) * X[V] - X[D] * X[V];
@@ -233,7 +237,7 @@ int model_initialize(Model *m) {
     leave_call(m, "exit");
     X[V] = X[V0] + (model_is(m, "sticky") && started_before);
     started_before = true;
-    shared_drag = X[C];
+    if (model_is(m, "shared-drag")) shared_drag = X[C];
     m->set_since_step = false;
     if (X[LEAK] > 0) {
         char *volatile lost = malloc((size_t)X[LEAK]);
@@ -287,6 +291,8 @@ int model_step(Model *m, double time, double h) {
     m->own.x[STEPS]++;
     m->set_since_step = false;
     leave_call(m, "step");
+    if (model_is(m, "forgetful") && time > 1) X[W] = 0;
+    if (model_is(m, "short-table") && m->time > 1) return refuse(m, "the table has ended");
     return m->stop && model_is(m, "discards-to-stop") ? (m->mode = DISCARDED, DISCARD) : OK;
 }
 
