@@ -5,8 +5,11 @@ Users' text reaches C only through `quoted`. Variables are known there by number
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from operator import or_
 
 from fmu_tools.export.expressions import JUMPS, Node, mask_of, size_of_terms, walk
+from fmu_tools.export.horizon import horizon
 from fmu_tools.export.model import TIME, Model
 from fmu_tools.export.sorting import (
     Assignment,
@@ -135,6 +138,7 @@ class Printer:
             self._solver("solve_derivatives", self._rate_blocks, [*self._timed, *self._untimed]),
             self._solver("solve_all", self._plan.running),
             self._asserts(),
+            self._horizon(),
         ]
         table = "".join(f"    {row},\n" for row in self._variable_rows())
         return "\n".join(
@@ -209,6 +213,13 @@ class Printer:
             f"{{{size}, {int(loop.is_linear)}, {name}_unknowns, {name}_evaluate}};\n",
         ]
         return name
+
+    def _horizon(self) -> str:
+        states, body = mask_of(self._model.derivatives), _Body(self._slots)
+        switches = [node for node in self._timed if not known_in(node, self._depends) & states]
+        blocks = needed_for(self._rate_blocks, reduce(or_, (node.uses for node in switches), 0))
+        value = body.value(horizon(self._model.graph, switches, blocks))
+        return _function("double horizon(const double *v)", [*body.lines, f"return {value};"])
 
     def _asserts(self) -> str:
         body = _Body(self._slots)

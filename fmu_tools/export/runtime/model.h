@@ -73,6 +73,8 @@ static int solve_initial(Model *m);
 static int solve_derivatives(Model *m);
 static int solve_all(Model *m);
 static int check_asserts(Model *m, int initial);
+/* Generated: the longest step from v[0] that passes over no pulse in time. */
+static double horizon(const double *v);
 
 /* For the generated code. */
 static int solve_loop(Model *m, const Loop *loop);

@@ -107,6 +107,7 @@ static int advance(Model *m, double start, double span) {
         const double shortest = 8 * DBL_EPSILON * done + 1e-40 * span;
         double h = wish;
         if (SWITCHES && done < switch_by) h = smaller(h, larger((switch_by - done) / 2, instant));
+        if (TIMED_SWITCHES) state->v[0] = t, h = smaller(h, larger(horizon(state->v), instant));
         h = larger(h, shortest);
         h = h >= rest ? rest : smaller(h, rest / 2);
 

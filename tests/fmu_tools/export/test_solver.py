@@ -117,6 +117,22 @@ def test_short_pulses_are_not_stepped_over():
     assert found == pytest.approx([1, 15, 0.01, 1], rel=2e-5)
 
 
+@pytest.mark.parametrize(
+    ("rate", "mean"),
+    [
+        ("if wave > 0.99 then 1 else 0", np.arccos(0.99) / np.pi),
+        ("max(0, sign(wave - 0.99))", np.arccos(0.99) / np.pi),
+        ("floor(0.505*(wave + 1))", np.arccos(1 / 0.505 - 1) / np.pi),
+        ("max(0, abs(wave) - 0.99)", 2 * (np.sqrt(1 - 0.99**2) - 0.99 * np.arccos(0.99)) / np.pi),
+        ("if wave^2 >= 0 and (time - 0.3)^2 < 1e-6 then 1 else 0", 0.002),
+    ],
+)
+def test_the_peaks_of_a_wave_are_not_stepped_over(rate, mean):
+    text = f"model M Real x, wave = sin(40*asin(1)*time); equation der(x) = {rate}; end M;"
+    with driven(export(text)) as model:
+        assert model.step(1.0)["x"] == pytest.approx(mean, rel=1e-5)
+
+
 ROUGH = """
     model M
       input Real u;
