@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 
 from fmu_tools.errors import InputError
+from fmu_tools.export.language.guards import MISFIT
 from fmu_tools.export.language.names import unmarked
 from fmu_tools.export.language.rewriting import UNSUPPORTED_BUILT_IN
+from fmu_tools.export.language.tokens import with_depth
 from fmu_tools.export.outline import Outline, Statement
 from fmu_tools.export.refusal import USE_OPENMODELICA, Span
 
 _LOCATION = re.compile(r" ?\[[^\[\]]*Plain\.mo:(\d+):(\d+)\]")
+_VARYING_RANGE = "comprehension domain`: range"
 _KEYWORDS = {
     "when": "a when-equation",
     "stream": "a stream variable",
@@ -18,12 +22,14 @@ _KEYWORDS = {
 }
 # What rumoca's messages mean. The first that fits counts.
 _LIMITS = {
+    MISFIT.pattern: "a connect with this kind of subscript, or under this kind of condition",
     "function return": "a return before all outputs of a function are set",
     "function loop": "a loop in a function that ends on a computed condition",
     "function statement": "a while loop or a break in this function",
     "derivative expression": "der() of an expression",
     r"Expression\(Boolean\)": "an array that is indexed by Boolean",
-    "colon dimension|unresolved component dimension": "a size `:` that follows from such a value",
+    "colon dimension|unresolved component dimension": "a size `:` for a computed value",
+    _VARYING_RANGE: "a constructor or reduction whose range is not constant",
     "for-equation range|comprehension domain": "a range other than `a:b` or `a:step:b` of Integers",
     "connection subscript": "the subscript `:` in a connect",
     "multi-output equation": "a list of results that is shorter than the function's",
@@ -93,13 +99,34 @@ def _outside_subset(statement: Statement) -> Iterator[tuple[str, int]]:
 
 def _span(message: str, outline: Outline) -> Span | None:
     """Return the place that a message gives, or else the first use of a name that it quotes."""
+    if misfit := MISFIT.search(message):
+        return next(s.span for s in outline.statements if misfit[0] in s.texts)
     if where := _LOCATION.search(message):
         lines = outline.text.split(b"\n")[: int(where[1])]
         start = sum(len(line) + 1 for line in lines[:-1]) + min(int(where[2]) - 1, len(lines[-1]))
         return start, start
+    if _VARYING_RANGE in message and (span := next(_iterator_ranges(outline), None)):
+        return span
     for quoted in re.findall(r"[`'](\w[\w.]*)[`'\[]", unmarked(message)):
         name = quoted.rpartition(".")[2]
         for statement in outline.statements:
             if name in statement.texts and (statement.section == "header" or "__" not in name):
                 return statement.span
     return None
+
+
+def _iterator_ranges(outline: Outline) -> Iterator[Span]:
+    """Yield each statement with a constructor or reduction whose range uses another's iterator."""
+    loops: list[set[str]] = []
+    for statement in outline.statements:
+        texts = statement.texts
+        own = {texts[k - 1] for k, text in enumerate(texts) if text == "in"}
+        if texts[0] == "for":
+            loops.append(own)
+        elif texts[:2] == ["end", "for"]:
+            del loops[-1:]
+        else:
+            for k in (k for k, text in enumerate(texts) if text == "in"):
+                inside = takewhile(lambda mark: mark[0] >= 0, with_depth(texts[k:]))
+                if own.union(*loops).intersection(text for _, text in inside):
+                    yield statement.span

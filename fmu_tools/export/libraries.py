@@ -145,6 +145,7 @@ def _numbers(text: str) -> list[int]:
 
 def _named(folder: Path, name: str) -> Iterator[Path]:
     """Yield the libraries of that name in a folder, which may itself be one."""
+    folder = folder.parent if folder.name == "package.mo" else folder  # what editors open
     try:
         if opening_file(folder).is_file():
             if declared_package(read_source(opening_file(folder)).text) == name:

@@ -8,8 +8,8 @@ run again for any other version of rumoca.
 import re
 from collections.abc import Iterator
 
-from fmu_tools.export.language.guards import ELEMENT
-from fmu_tools.export.language.tokens import with_depth
+from fmu_tools.export.language.guards import ELEMENT, MISFIT
+from fmu_tools.export.language.tokens import Untrusted, with_depth
 from fmu_tools.export.model import Json, Unsupported, span_of
 from fmu_tools.export.outline import Outline
 from fmu_tools.export.refusal import Span
@@ -24,6 +24,7 @@ def refuse_pitfalls(flat: Json, outline: Outline) -> None:
     kept += [item for item in _selections(flat) if item["kind"] == "BranchSelection"]
     _refuse_dropped_calls(outline, [span for item in kept if (span := span_of(item))])
     _refuse_subscript_across_components(outline, _component_arrays(flat))
+    _refuse_dropped_sizes(flat, outline)
 
 
 def _statements(outline: Outline) -> Iterator[tuple[str, list[str], Span]]:
@@ -83,6 +84,17 @@ def _refuse_subscript_across_components(outline: Outline, arrays: set[str]) -> N
                 raise Unsupported(f"a slice of the component array {texts[k]}", span)
 
 
+def _refuse_dropped_sizes(flat: Json, outline: Outline) -> None:
+    """`Part parts[n]` is taken for one part if rumoca cannot evaluate n."""
+    for declaration in flat["variables"].values():
+        parts = declaration["component_ref"]["parts"][:-1]
+        members = outline.member([part["ident"] for part in parts])
+        for part, member in zip(parts, members, strict=False):
+            if len(part["subs"]) < len(member.dimensions):
+                construct = f"this kind of size for the component array {member.name.text}"
+                raise Untrusted(construct, member.name)
+
+
 def used_up_parameters(flat: Json, outline: Outline) -> Iterator[str]:
     """Yield the variables whose values may be built into the flat model, if they are parameters."""
     variables = flat["variables"]
@@ -109,9 +121,13 @@ def _names_by_position(outline: Outline, arrays: set[str]) -> tuple[set[str], se
     any_type: set[str] = set()
     whole: set[str] = set()
     in_conditions: set[str] = set()
+    before: list[str] = []
     for section, texts, _ in _statements(outline):
         if section != "equation":
             any_type.update(_condition_of_component(texts))
+        elif before[:1] == ["if"] and any(map(MISFIT.match, texts)):  # a condition of a connect
+            any_type.update(_values(before))
+        before = texts
         for k, text in enumerate(texts):
             if text == "in" or (text == "=" and texts[k - 1] == "fixed"):
                 any_type.update(_values(_argument(texts, k + 1, {",", "loop"})))

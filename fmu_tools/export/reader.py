@@ -78,6 +78,18 @@ def _subscripts(shape: tuple[int, ...]) -> Iterator[str]:
         yield f"[{','.join(str(k + 1) for k in position)}]" if position else ""
 
 
+def _inner_name(parts: list[Json], outline: Outline) -> str:
+    """Return the name of the variable that one in an `outer` component stands for."""
+    for k, member in enumerate(outline.member([part["ident"] for part in parts])):
+        if inner := member.stands_for:
+            return _inner_name([*parts[: inner.depth - 1], *parts[k:]], outline)
+    subscripts = ([sub["Index"]["value"] for sub in part["subs"]] for part in parts)
+    return ".".join(
+        part["ident"] + str(indices or "").replace(" ", "")
+        for part, indices in zip(parts, subscripts, strict=True)
+    )
+
+
 class _Reader(Translator):
     def __init__(self, name: str, flat: Json) -> None:
         super().__init__(flat["functions"])
@@ -87,6 +99,7 @@ class _Reader(Translator):
         self._model = Model(name, flat["model_description"] or "", self.graph, self._variables)
         self._values: dict[str, Array] = {"time": array(self.graph.variable(TIME))}
         self._declared: dict[str, list[int]] = {}
+        self._inners: dict[str, str] = {}  # what each `outer` variable stands for
         self._declaration: dict[int, Json] = {}
         self._bindings: dict[int, Node] = {}
         self._defaults: dict[int, Node | None] = {}
@@ -94,10 +107,12 @@ class _Reader(Translator):
         self._weight: int | None = None
 
     def read(self, outline: Outline) -> Model:
-        for declaration in self._flat["variables"].values():
-            path = outline.member([part["ident"] for part in declaration["component_ref"]["parts"]])
-            # An `outer` variable only stands for an `inner` one. Nothing refers to it.
-            if not any(member.stands_for for member in path):
+        for name, declaration in self._flat["variables"].items():
+            parts = declaration["component_ref"]["parts"]
+            path = outline.member([part["ident"] for part in parts])
+            if any(member.stands_for for member in path):
+                self._inners[name] = _inner_name(parts, outline)
+            else:
                 self._declare(declaration, path[-1] if path else None)
         for name in used_up_parameters(self._flat, outline):
             for index in self._declared.get(name, ()):
@@ -206,6 +221,7 @@ class _Reader(Translator):
                 self._values[name] = array(numbers, self._values[name].shape)
 
     def lookup(self, name: str) -> Array | None:
+        name = self._inners.get(name, name)
         if name in self._values:
             return self._values[name]
         # Connection equations spell an element's subscripts into its name.

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from fmu_tools.export.language.guards import element_guards, size_guards
+from fmu_tools.export.language.guards import MISFIT, element_guards, size_guards, with_misfits
 from fmu_tools.export.language.modifiers import ATTRIBUTES, deciding
 from fmu_tools.export.language.names import is_marked, plain_name
 from fmu_tools.export.language.parser import says
@@ -127,13 +127,13 @@ class Writer:
         for scope in reversed({scope.definition: scope for scope in lineage}.values()):
             with self._following(*_inherited_through(scope)):
                 statements = self._rewriter(scope, instance).statements(scope.definition.statements)
-                for section, statement in statements:
+                for section, statement in with_misfits(statements, written.name):
                     for tokens in statement, *element_guards(statement):
                         written.lines.append(Line(section, tokens, list(self._trail)))
                 if external := scope.definition.external:
                     tokens = [*external[1:], *external[0].saying(";")]
                     written.lines.append(Line("external", tokens, list(self._trail)))
-        written.lines += self._size_guards(instance)
+        written.lines += [*self._size_guards(instance), *self._misfits(written, instance)]
         return written.name, rising
 
     def _size_guards(self, instance: Scope) -> Iterator[Line]:
@@ -145,6 +145,13 @@ class Writer:
                 sizes = [() if size[0].text in no_number else size for size in sizes]
                 for tokens in size_guards(member.name.saying(plain_name(member))[0], sizes):
                     yield Line("equation", tokens, [*self._trail, *_inherited_through(member.home)])
+
+    def _misfits(self, written: Written, instance: Scope) -> Iterator[Line]:
+        for name, token in {t.text: t for line in written.lines for t in line.tokens}.items():
+            if misfit := MISFIT.fullmatch(name):
+                sizes = str([0] * int(misfit[1]))
+                words = token.saying(self._connector(instance, "Real"), name, sizes, ";")
+                yield Line("protected", words, written.trail)
 
     def _components(self, instance: Scope, written: Written) -> list[Setting]:
         rising: list[Setting] = []
@@ -239,9 +246,11 @@ class Writer:
         name = self._primitive_name(instance.primitive, member.name)
         if kind != "connector":
             return name
-        words = (*_causality(instance), name)
+        return self._connector(instance, *_causality(instance), name)
+
+    def _connector(self, named_after: Scope, *words: str) -> str:
         if words not in self._names:
-            self._short(self._begin(words, instance, "connector"), *words)
+            self._short(self._begin(words, named_after, "connector"), *words)
         return self._names[words]
 
     def _short(self, written: Written, *words: str) -> None:
@@ -279,6 +288,9 @@ class Writer:
         prefixes = member.prefixes if instance else {"constant"}
         if member.type.definition.kind != "connector" or not member.instance.primitive:
             prefixes = {*prefixes, *_causality(member.instance)}
+            if member.stands_for and member.instance.primitive and "constant" not in prefixes:
+                # Each use goes to the `inner` one, yet rumoca would count a variable as unknown.
+                prefixes = {"outer", "parameter"}
         tokens = say(*(word for word in _PREFIXES if word in prefixes))
         tokens += say(self._type_name(member), name)
         for k, size in enumerate(member.dimensions):

@@ -47,6 +47,7 @@ def test_the_order_of_the_search(tmp_path, monkeypatch):
     assert library(tmp_path / "path/Modelica", "4.0.0") == found(tmp_path)
     given = library(tmp_path / "given/Modelica", "4.0.0")
     assert found(tmp_path, [given.parent]) == found(tmp_path, [given]) == given
+    assert found(tmp_path, [given / "package.mo"]) == given
     with pytest.raises(InputError, match="gone: there is no such folder"):
         found(tmp_path, [tmp_path / "gone"])
 

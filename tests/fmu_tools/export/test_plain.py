@@ -60,6 +60,13 @@ FORMS = [
     "equation der(x) = zeros(3, 2);",
     "model B outer parameter Real p; Real x = p; end B; B b; inner parameter Real p = 1;"
     "model C inner parameter Real p = 6; B b; end C; C c; Real y = c.b.x + b.x;",
+    "model B outer Real p; end B; model C parameter Real k; inner Real p = k; B b[2]; end C;"
+    "inner Real p = 1; B b; C c[2](k = {3, 6}); Real y = c[2].b[1].p + b.p;",
+    "model B outer Real p; Real x; equation if p > 0.5 then x = 6 + der(p); else x = 0; end if;"
+    'end B; inner Real p; B b; Real y = b.x; equation der(p) = 1; assert(b.p == p, "differs");',
+    "model B outer Real p; outer Boolean on; Real x = if on then p + 1 else 0; end B; B b;"
+    "inner Real p = time; inner Boolean on = time > 1; Real y;"
+    "equation if b.p > 1 and b.on then y = b.x + der(b.p); else y = 0; end if;",
 ]
 
 

@@ -48,7 +48,12 @@ OUTSIDE = [
         "slice of the component array a",
         "Part",
     ),
-    # And it fails on these two.
+    # And it fails on these.
+    (
+        "Real x[3]; equation for i in 1:3 loop x[i] = sum(j for j in 1:i); end for;",
+        "reduction whose range is not constant",
+        "Part",
+    ),
     (
         "function f input Real x; output Real y; algorithm y := x; "
         "while y > 1 loop y := y/2; end while; end f; Real y = f(time);",
