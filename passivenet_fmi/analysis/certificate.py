@@ -8,6 +8,9 @@ obeys the same wiring, so
 At ‖ζ − ζ̄‖ = r the left side is at least stiffness·r², and the samples limit each term on the
 right to a slack. Where stiffness·r² exceeds the total slack, ‖ζ − ζ̄‖ < r. docs/guarantee.md has
 the proof, including why the slack need only cover the states that are within reach of r.
+
+The radius r is always Euclidean. No single edge differs by more than that, so the anchor's error
+plus r bounds the true error in either norm of a goal.
 """
 
 import math
@@ -94,7 +97,7 @@ class Certificate:
         return self.holds(self._room(epsilon))
 
     def bound(self, epsilon: float) -> float | None:
-        """The proven limit on the error. It is within `epsilon` whenever that can be proven."""
+        """The proven limit on the error, in the anchor's norm; within `epsilon` if that can be."""
         high = self._room(epsilon) if self.proves(epsilon) else self._any_radius(epsilon)
         if high is None:
             return None

@@ -10,6 +10,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.analysis.laplacian import Laplacian
 from passivenet_fmi.analysis.polylines import CurvePoints
 from passivenet_fmi.model.controllers import ROUNDING, Controller
+from passivenet_fmi.model.goal import Norm, size_of
 from passivenet_fmi.model.wiring import Wiring
 
 MAX_ITERATIONS = 150
@@ -24,17 +25,21 @@ class Curves(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SteadyState:
-    """`points` lie on the curves. The rest follows from their outputs by the wiring alone."""
+    """`points` lie on the curves. The rest follows from their outputs by the wiring alone.
+
+    `error` is the size of the edge errors in `norm`.
+    """
 
     gains: Floats
     points: CurvePoints
     edge_errors: Floats
     flows: Floats
     inputs: Floats
+    norm: Norm = "euclidean"
 
     @property
     def error(self) -> float:
-        return float(np.linalg.norm(self.edge_errors))
+        return size_of(self.edge_errors, self.norm)
 
     @property
     def imbalance(self) -> Floats:
@@ -49,9 +54,10 @@ class SteadyStateSolver:
     That passes kinks and vertical stretches at many agents at once.
     """
 
-    def __init__(self, wiring: Wiring, controller: Controller) -> None:
+    def __init__(self, wiring: Wiring, controller: Controller, norm: Norm = "euclidean") -> None:
         self.wiring = wiring
         self.controller = controller
+        self.norm = norm
         self._laplacian = Laplacian(wiring)
 
     def solve(self, curves: Curves, gains: Floats, u: Floats, y: Floats) -> SteadyState:
@@ -76,17 +82,17 @@ class SteadyStateSolver:
                 break
         return state
 
-    def error_gradient(self, state: SteadyState) -> Floats:
-        """The derivative of error²/2 with respect to each gain."""
+    def error_gradient(self, state: SteadyState, weights: Floats | float = 1.0) -> Floats:
+        """The derivative of Σ weights·z²/2 with respect to each gain."""
         _, solve = self._linearised(state, self._feedback(state.gains, state.edge_errors))
-        adjoint = solve(self.wiring.inputs(state.edge_errors))
+        adjoint = solve(self.wiring.inputs(weights * state.edge_errors))
         differences = adjoint[self.wiring.tails] - adjoint[self.wiring.heads]
         return state.flows / state.gains * differences
 
     def _state(self, gains: Floats, points: CurvePoints) -> SteadyState:
         errors = self.wiring.edge_errors(points.y)
         flows = gains * self.controller.steady(errors)
-        return SteadyState(gains, points, errors, flows, self.wiring.inputs(flows))
+        return SteadyState(gains, points, errors, flows, self.wiring.inputs(flows), self.norm)
 
     def _feedback(self, gains: Floats, errors: Floats) -> Floats:
         """For each agent, a slope that is above what the edges present to it."""

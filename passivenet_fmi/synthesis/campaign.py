@@ -16,7 +16,7 @@ from passivenet_fmi.synthesis.planner import Neighbourhood, past_flat_stretch, p
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import MONOTONE, SAMPLES_HOLD, SampleSet
 from passivenet_fmi.synthesis.surrogate import Surrogate, first_levels
-from passivenet_fmi.synthesis.sweep import tightened
+from passivenet_fmi.synthesis.sweep import tightened, tightened_largest
 
 SWEEP = (1.0, 1.1, 1.4, 2.0, 4.0, 10.0, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03)
 
@@ -210,11 +210,14 @@ class Campaign:
         return self.certificate(state, boxes).bound(self.problem.epsilon)
 
     def _sweep(self, centre: SteadyState, boxes: Boxes) -> tuple[SweepPoint, ...]:
-        points = []
+        points, excesses = [], []
         for factor in SWEEP:
             if factor == max(f for f in SWEEP if f < 1) or factor == 1:
                 self.surrogate.resume_from(centre)
             state = centre if factor == 1 else self.surrogate.solve(factor * centre.gains)
             bound = self._bound(state, boxes)
             points.append(SweepPoint(float(state.gains.max()), state.error, bound))
+            excesses.append(float(np.linalg.norm(state.edge_errors)) - state.error)
+        if self.problem.norm == "max":
+            return tightened_largest(points, excesses, centre.gains, self.problem.controller)
         return tightened(points, centre.gains, self.problem.controller)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fmu_tools.arrays import Bools
+from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis.equilibrium import SteadyState
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.design import Design
@@ -15,13 +15,15 @@ from passivenet_fmi.synthesis.diagnosis import (
     rows_past_flat_stretches,
     shortfall,
 )
-from passivenet_fmi.synthesis.per_edge import leanest_shape
+from passivenet_fmi.synthesis.per_edge import leanest_shape, leanest_within
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.surrogate import Surrogate
 
 # The gain to certify, over the least that works on the surrogate: the first that leaves the proof
 # enough room. All but the first two serve controllers that are deep in saturation.
 MARKUPS = (1.01, 1.02, 1.04, 1.08, 1.15, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
+# The first markup serves where it leaves the proof this share of epsilon.
+LEAST_ROOM = 0.004
 # A gain further above the surrogate's least than this gets a warning and a list of experiments.
 LOOSE = 1.05
 # The share of the allowance that tables may take, where other agents can be measured.
@@ -47,7 +49,9 @@ class Certified(Method):
 
     def _design(self, problem: Problem) -> Design:
         campaign = Campaign(self.name, problem, self._lab(problem), self.max_experiments)
-        search = GainSearch(campaign, per_edge=self.gains == "per-edge")
+        per_edge = self.gains == "per-edge"
+        kind = EachEdgeSearch if per_edge and problem.norm == "max" else GainSearch
+        search = kind(campaign, per_edge=per_edge)
         for target in (search.target, search.high_target):
             if objection := campaign.run(target):
                 return campaign.refusal(objection)
@@ -66,7 +70,7 @@ def _proven(campaign: Campaign, search: "GainSearch", state: SteadyState) -> Des
         if state is search.ideal.state:
             return campaign.design(state, campaign.surrogate.no_least_gain())
         warning = "The samples show no need for a gain this large, and prove no smaller one."
-    elif (excess := float(state.gains.max()) / search.least) <= LOOSE:
+    elif (excess := search.excess(state.gains)) <= LOOSE:
         return campaign.design(state)
     else:
         warning = f"The gain is about {excess:.3g} times the least that works."
@@ -116,6 +120,13 @@ class GainSearch:
         target = self.target(surrogate)
         return target and self._target(surrogate, 1e4 * float(target.state.gains.max()))
 
+    def excess(self, gains: Floats) -> float:
+        """The norm of `gains`, over that of the least that work."""
+        return float(np.linalg.norm(gains) / np.linalg.norm(self._shape)) / self.least
+
+    def _gains(self, scale: float) -> Floats:
+        return scale * self._shape
+
     def _ideal(self, surrogate: Surrogate) -> Target | None:
         small = surrogate.small_gain
         self.least = surrogate.least_scale(self._shape, self.least or small)
@@ -155,7 +166,7 @@ class GainSearch:
         first = failed = float(start.gains.max())
         for growth in (0.0, *np.geomspace(0.005, 1e7, 32)):
             scale = first * (1 + growth)
-            state = campaign.surrogate.solve(scale * self._shape) if growth else start
+            state = campaign.surrogate.solve(self._gains(scale)) if growth else start
             if suffices(state):
                 break
             failed = scale
@@ -164,7 +175,7 @@ class GainSearch:
             return None
         while scale > 1.002 * failed:
             middle = math.sqrt(scale * failed)
-            trial = campaign.surrogate.solve(middle * self._shape)
+            trial = campaign.surrogate.solve(self._gains(middle))
             if suffices(trial):
                 scale, state = middle, trial
             else:
@@ -172,14 +183,14 @@ class GainSearch:
         return state
 
     def _target(self, surrogate: Surrogate, scale: float) -> Target:
-        state = surrogate.solve(scale * self._shape)
+        state = surrogate.solve(self._gains(scale))
         room = (1 - 1e-8) * self._epsilon - state.error
         return Target(state, max(room, 1e-7 * self._epsilon))
 
     def _has_room(self, target: Target, rung: int) -> bool:
         """Whether the proof can close with samples of a precision that experiments reach."""
         state, radius = target
-        if rung == 0 and radius < 0.004 * self._epsilon:
+        if rung == 0 and radius < LEAST_ROOM * self._epsilon:
             return False
         slopes = self._campaign.problem.controller.least_slope(state.edge_errors, radius)
         return bool(slopes.min() > 1e-7 * self._campaign.surrogate.controller_slope)
@@ -192,3 +203,35 @@ class GainSearch:
         shape, least = leanest_shape(surrogate, self._shape, self.least)
         if least * np.linalg.norm(shape) < 0.999 * self.least * np.linalg.norm(self._shape):
             self._shape, self.least = shape, least
+
+
+class EachEdgeSearch(GainSearch):
+    """Per-edge gains for the largest single error.
+
+    Scaling such gains makes no room for the proof, since the error of a weak edge may rise with
+    them. So they are chosen for a goal that is tighter by the first markup, and any further gain
+    is added to all edges alike.
+    """
+
+    _lean: Floats | None = None
+
+    def _gains(self, scale: float) -> Floats:
+        chosen = MARKUPS[0] * self.least
+        return chosen * self._shape + (scale - chosen)
+
+    def _ideal(self, surrogate: Surrogate) -> Target | None:
+        self._shape = np.ones_like(self._shape)
+        return super()._ideal(surrogate)
+
+    def _reshape(self, surrogate: Surrogate) -> None:
+        """New gains move the operating point, so the last ones stay while their room is right."""
+
+        def room(gains: Floats) -> float:
+            return 1 - surrogate.solve(gains).error / self._epsilon
+
+        lean, uniform = self._lean, MARKUPS[0] * self.least * self._shape
+        if lean is None or not LEAST_ROOM <= room(lean) <= 4 * LEAST_ROOM:
+            start = uniform if lean is None else lean
+            lean = self._lean = leanest_within(surrogate, start, self._epsilon / MARKUPS[0])
+        if room(lean) >= LEAST_ROOM and np.linalg.norm(lean) < np.linalg.norm(uniform):
+            self._shape, self.least = lean / lean.max(), float(lean.max()) / MARKUPS[0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
+from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.tuning import AIM, Tuner, TuningMethod
@@ -29,13 +30,14 @@ class ExtremumSeeking(TuningMethod):
         while errors is not None and tuner.goes_on:
             gains, error = tuner.gains, float(np.linalg.norm(errors))
             groups = shuffler.permutation(len(gains)) % MAX_GROUPS
+            # The largest error answers only to its own edge, so the Euclidean norm always steers.
             falls = _falls(tuner, groups, error)
             # The steepest descent in the gains themselves; where no dither helped, all rise alike.
             rates = falls / np.bincount(groups, gains**2)
             towards = rates[groups] if falls.any() else np.ones(len(gains))
             towards = np.sqrt(towards / towards.max())
             expected = float(falls @ (np.bincount(groups, towards) / np.bincount(groups)))
-            wanted = math.log(error / (AIM * problem.epsilon))
+            wanted = math.log(size_of(errors, problem.norm) / (AIM * problem.epsilon))
             step = wanted / max(expected, wanted / MAX_STEP)
             errors = tuner.iterate(gains * np.exp(step * towards))
         return tuner.design()

@@ -7,6 +7,7 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.model.controllers import Controller
+from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.tuning import AIM, Tuner, TuningMethod
@@ -44,6 +45,6 @@ def _own_step(problem: Problem, gains: Floats, errors: Floats, towards: Floats) 
     """The step to the goal, were the edges' flows to stay as they are; but not too far."""
     weights = errors**2
     flatness = float(np.average(towards * problem.controller.slope(errors), weights=weights))
-    ratio = min(float(np.linalg.norm(errors)) / (AIM * problem.epsilon), 4.0)
+    ratio = min(size_of(errors, problem.norm) / (AIM * problem.epsilon), 4.0)
     growth = math.pow(ratio, min(max(flatness, 0.25), 1.0))
     return (growth - 1) * float(gains @ weights) / float(towards @ weights)

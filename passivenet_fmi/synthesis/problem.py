@@ -19,7 +19,7 @@ from passivenet_fmi.synthesis.lab import Lab, RunningNetwork
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Bring the edge errors of `wiring` within `epsilon`, given what the method `needs`."""
+    """Bring the `norm` of the edge errors within `epsilon`, given what the method `needs`."""
 
     wiring: Wiring
     controller: Controller

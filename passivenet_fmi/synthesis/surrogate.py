@@ -10,6 +10,7 @@ from passivenet_fmi.analysis import ragged
 from passivenet_fmi.analysis.boxes import Boxes
 from passivenet_fmi.analysis.equilibrium import SteadyState, SteadyStateSolver
 from passivenet_fmi.analysis.polylines import Tails, interpolate, monotone_points
+from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import SampleSet
@@ -51,7 +52,9 @@ class Surrogate:
         self.problem, self.samples = problem, samples
         wiring = problem.wiring
         if previous is None:
-            self.solver = SteadyStateSolver(wiring.without_formation(), problem.controller)
+            self.solver = SteadyStateSolver(
+                wiring.without_formation(), problem.controller, problem.norm
+            )
             self._level = wiring.part_means(first_levels(wiring, samples) - wiring.offsets)
             self._u, self._y = np.zeros(wiring.agent_count), np.zeros(wiring.agent_count)
         else:
@@ -101,9 +104,11 @@ class Surrogate:
     def no_least_gain(self) -> str:
         """The remark for agents that rest within the goal however weakly they are coupled."""
         hints, problem = self.samples.hints, self.problem
-        apart = np.linalg.norm(problem.wiring.edge_errors(hints.resting_output))
+        apart = size_of(problem.wiring.edge_errors(hints.resting_output), problem.norm)
         if np.all(hints.stable) and apart <= problem.epsilon:
             cause = "The agents meet the goal without coupling"
+        elif problem.norm == "max":
+            cause = "The agents come to rest within the goal under the weakest coupling"
         else:
             cause = "The agents come to rest within the goal under any positive gain"
         return (

@@ -1,4 +1,4 @@
-"""A larger gain is never worse: carry each proven bound over to the other gains of a sweep."""
+"""Carry each proven bound over to the other gains of a sweep."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,12 @@ from passivenet_fmi.synthesis.design import SweepPoint
 def tightened(
     points: Sequence[SweepPoint], gains: Floats, controller: Controller
 ) -> tuple[SweepPoint, ...]:
-    """The points in order of gain, each with the least bound that any of them proves for it.
+    """The points in order of gain, each with the least Euclidean bound that any proves for it.
 
     For gains a₁ < a₂ of one shape, ‖z₂‖ ≤ ‖z₁‖ ≤ (a₂/a₁)·‖z₂‖ in the norm that the shape weights.
-    That needs a proportional steady-state map, which a subclass need not keep.
     """
     points = sorted(points, key=lambda point: point.gain)
-    if type(controller) not in (Proportional, Lag):
+    if not _is_proportional(controller):
         return tuple(points)
     between_norms = math.sqrt(gains.max() / gains.min())
 
@@ -31,3 +30,31 @@ def tightened(
         return min(carried if at.bound is None else [at.bound, *carried], default=None)
 
     return tuple(point._replace(bound=least_bound(point)) for point in points)
+
+
+def tightened_largest(
+    points: Sequence[SweepPoint], excesses: Sequence[float], gains: Floats, controller: Controller
+) -> tuple[SweepPoint, ...]:
+    """The same for the largest single error, which may rise with the gain.
+
+    A point's bound plus its excess is a Euclidean one. With t = a₁/a₂ on either side of one, z₂
+    lies in the ball whose diameter joins z₁ and t·z₁, in the norm that the shape weights.
+    """
+    between_norms = math.sqrt(gains.max() / gains.min())
+
+    def least_bound(at: SweepPoint) -> float | None:
+        carried = [
+            SAFETY * ((1 + t) * bound + abs(1 - t) * between_norms * (bound + excess)) / 2
+            for (gain, _, bound), excess in zip(points, excesses, strict=True)
+            if bound is not None and _is_proportional(controller)
+            for t in [gain / at.gain]
+        ]
+        return min(carried if at.bound is None else [at.bound, *carried], default=None)
+
+    ordered = sorted(points, key=lambda point: point.gain)
+    return tuple(point._replace(bound=least_bound(point)) for point in ordered)
+
+
+def _is_proportional(controller: Controller) -> bool:
+    """A subclass need not keep the steady-state map."""
+    return type(controller) in (Proportional, Lag)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fmu_tools.arrays import Floats
+from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.synthesis.design import Design, Iteration
 from passivenet_fmi.synthesis.problem import Method, Problem
 
@@ -35,7 +36,7 @@ class Tuner:
             raise ValueError(f"the method {method.name!r} needs a running network")
         self.network = problem.network
         self._method = method
-        self._epsilon = problem.epsilon
+        self._epsilon, self._norm = problem.epsilon, problem.norm
         first = method.initial_gain or self.network.gain_scale
         self.gains = np.full(problem.wiring.edge_count, float(first))
         self._history: list[Iteration] = []
@@ -52,7 +53,7 @@ class Tuner:
         """Settle at these gains and record that; if `blind`, only whether the goal holds."""
         errors = self.network.settle(gains, gradual=gradual)
         self.gains, self._settled = gains, errors is not None
-        error = None if errors is None else float(np.linalg.norm(errors))
+        error = None if errors is None else size_of(errors, self._norm)
         met = error is not None and error <= self._epsilon
         self._history.append(Iteration(float(np.linalg.norm(gains)), None if blind else error, met))
         log.info(

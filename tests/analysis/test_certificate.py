@@ -1,5 +1,7 @@
 """The bound must hold for every monotone curve through the samples, whatever the anchor."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -74,18 +76,22 @@ def test_the_bound_holds_when_the_true_state_hides_in_the_corners(seed, clipped)
         if bound is not None:
             assert bound >= true.error
             proven, closest = proven + 1, max(closest, true.error / bound)
+            largest = Certificate(wiring, controller, replace(anchor, norm="max"), limits.proven())
+            assert np.abs(true.edge_errors).max() <= largest.bound(true.error) <= 1.011 * bound
     assert proven > (40 if clipped else 60)
     assert closest > (0.9 if clipped else 0.97)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(13))
 def test_the_bound_is_never_below_the_true_error_on_random_networks(seed):
+    norm = "euclidean" if seed < 10 else "max"
     rng, proven = np.random.default_rng(seed), 0
     for trial in range(8):
         count = int(rng.integers(3, 8))
         curves = [vehicle(1, rng.uniform(-2, 2)), *(random_curve(rng) for _ in range(count - 1))]
         wiring = wire(random_graph(rng, count), rng.uniform(-1, 1, count) * rng.integers(2))
-        truth, epsilon = Truth(curves, wiring, CONTROLLERS[trial % 4]), 10 ** rng.uniform(-1.5, 0)
+        truth = Truth(curves, wiring, CONTROLLERS[trial % 4], norm)
+        epsilon = 10 ** rng.uniform(-1.5, 0)
         tables = {i: _coarse_table(rng, curves[i]) for i in range(count) if rng.random() < 0.5}
         lab = FakeLab(curves, tables=tables, noise=rng.choice([0, 1e-3]), stray=rng.uniform(0.1, 2))
         method = [
@@ -93,7 +99,7 @@ def test_the_bound_is_never_below_the_true_error_on_random_networks(seed):
             make_method("certified", gains="per-edge"),
             make_method("fixed", gain=rng.uniform(5, 50, wiring.edge_count)),
         ][trial % 3]
-        design = method.design(Problem(wiring, truth.controller, epsilon, lab))
+        design = method.design(Problem(wiring, truth.controller, epsilon, lab, norm=norm))
         assert design.bound is not None or design.reason
         if design.bound is not None:
             proven += 1

@@ -63,7 +63,7 @@ class Polyline:
         return on
 
 
-def steady_errors(polylines, edges, offsets, gains, outputs=None):
+def steady_errors(polylines, edges, offsets, gains, outputs=None, order=2):
     """The error at every corner of the set of steady states, with `outputs` as their ranges."""
     count = len(polylines)
     outputs = np.clip(outputs or [(-FAR, FAR)] * count, -FAR, FAR)
@@ -87,4 +87,4 @@ def steady_errors(polylines, edges, offsets, gains, outputs=None):
         # A large gain magnifies the rounding of the outputs in the inputs.
         rounding = 1e-14 * np.max(gains) * np.abs(levels).max(axis=1)
         levels = levels[inside & polyline.holds(u, y, rounding)]
-    return np.linalg.norm(levels @ incidence, axis=1)
+    return np.linalg.norm(levels @ incidence, order, axis=1)

@@ -24,6 +24,7 @@ from passivenet_fmi.synthesis.lab import Hints
 from passivenet_fmi.synthesis.methods import Problem, make_method
 
 FLEET30 = Path(__file__).parents[2] / "scenarios" / "fleet30.csv"
+ORDERS = {"euclidean": 2, "max": np.inf}
 
 
 @dataclass(frozen=True)
@@ -146,10 +147,13 @@ def wire(graph, offsets=None):
 
 
 class Truth:
-    """The true steady states of a network. `wiring` may be that of a `Network`."""
+    """The true steady states of a network. `wiring` may be that of a `Network`.
 
-    def __init__(self, curves, wiring, controller=None):
-        self.curves, self.wiring = list(curves), wiring
+    Errors, and the goals of `design_for`, are in `norm`.
+    """
+
+    def __init__(self, curves, wiring, controller=None, norm="euclidean"):
+        self.curves, self.wiring, self.norm = list(curves), wiring, norm
         self.controller = controller or Proportional()
         self._t = np.zeros(len(self.curves))
 
@@ -167,7 +171,7 @@ class Truth:
         return self.wiring.incidence.T @ (self.state(gains)[1] - self.wiring.offsets)
 
     def error(self, gains):
-        return float(np.linalg.norm(self.edge_errors(gains)))
+        return float(np.linalg.norm(self.edge_errors(gains), ORDERS[self.norm]))
 
     def least_gain(self, epsilon, near=1.0):
         """The uniform gain whose error is epsilon, or zero if next to none is needed."""
@@ -308,4 +312,4 @@ def design_for(truth, epsilon, method="certified", *, lab=None, network=None, **
         lab = lab or FakeLab(truth.curves)
     if chosen.needs == "network":
         network = network or FakeNetwork(truth)
-    return chosen.design(Problem(truth.wiring, truth.controller, epsilon, lab, network))
+    return chosen.design(Problem(truth.wiring, truth.controller, epsilon, lab, network, truth.norm))

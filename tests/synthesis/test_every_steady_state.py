@@ -15,10 +15,10 @@ import pytest
 from passivenet_fmi.model.controllers import Proportional
 from passivenet_fmi.synthesis.methods import Problem, make_method
 from tests.support.steady_states import Polyline, steady_errors
-from tests.support.truth import FakeLab, random_graph, wire
+from tests.support.truth import ORDERS, FakeLab, random_graph, wire
 
 SEEDS = range(int(os.environ.get("PASSIVENET_TEST_SEEDS", "2")))
-NETWORKS_A_SEED = 20
+NETWORKS_A_SEED = {"euclidean": 20, "max": 8}
 
 
 def random_polyline(rng):
@@ -63,7 +63,7 @@ def random_table(rng, polyline, rows):
     return np.hstack([points + blur * rng.uniform(-1, 1, points.shape).round(), blur]).tolist()
 
 
-def judge(rng, method, draw, rows):
+def judge(rng, method, draw, rows, norm):
     """Design a random network, and check all that the design claims. Say what it claimed."""
     count = int(rng.choice([2, 3, 3, 4]))
     polylines = [draw(rng) for _ in range(count)]
@@ -76,14 +76,15 @@ def judge(rng, method, draw, rows):
     tabled = rng.random(count) < rng.choice([0, 0.5, 1])
     tables = {i: random_table(rng, polylines[i], rng.choice(rows)) for i in np.flatnonzero(tabled)}
     lab = FakeLab(curves, tables=tables, noise=rng.choice([0, 0, 1e-3]), stray=rng.uniform(0.3, 2))
-    problem = Problem(wire(graph, offsets), Proportional(), 10 ** rng.uniform(-1.5, 0), lab)
+    epsilon = 10 ** rng.uniform(-1.5, 0)
+    problem = Problem(wire(graph, offsets), Proportional(), epsilon, lab, norm=norm)
     design = method(rng, graph.number_of_edges()).design(problem)
     if design.bound is None:
         assert design.reason
         return "refused"
 
     def worst(gains, outputs=None):
-        errors = steady_errors(polylines, list(graph.edges), offsets, gains, outputs)
+        errors = steady_errors(polylines, list(graph.edges), offsets, gains, outputs, ORDERS[norm])
         assert len(errors) or outputs or "sum to exactly zero" in " ".join(design.assumptions)
         return errors.max(initial=0.0) - 1e-8
 
@@ -120,14 +121,16 @@ METHODS = {
 }
 
 
+@pytest.mark.parametrize("norm", ORDERS)
 @pytest.mark.parametrize("name", METHODS)
-def test_the_bound_holds_at_every_steady_state(name):
+def test_the_bound_holds_at_every_steady_state(name, norm):
     draw, rows = (random_line, [0, 3]) if name == "lti" else (random_polyline, [3, 20, 60])
     claims = Counter()
     for seed in SEEDS:
-        for network in range(NETWORKS_A_SEED):
+        for network in range(NETWORKS_A_SEED[norm]):
             print(name, seed, network)
-            claims[judge(np.random.default_rng([seed, network]), METHODS[name], draw, rows)] += 1
+            rng = np.random.default_rng([seed, network])
+            claims[judge(rng, METHODS[name], draw, rows, norm)] += 1
     print(name, claims)
     assert claims["proven"] >= claims.total() / 10
 

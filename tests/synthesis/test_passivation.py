@@ -20,11 +20,11 @@ LAG, THIRD, UNSTABLE = ([1], [1, 1]), ([1], [1, 3, 3, 1]), ([1], [1, -1])
 UNSTABLE_LAG, INTEGRATOR_LAG = ([1], np.polymul([1, -1], [0.1, 1])), ([1], [1, 1, 0])
 
 
-def designed(models, passivate=(True,) * 4, **options):
+def designed(models, passivate=(True,) * 4, norm="euclidean", **options):
     lab = PlantLab(models, **options)
     return design_passivated(
         lambda seen, _: make_method("certified").design(
-            Problem(WIRING, Proportional(), EPSILON, lab=seen)
+            Problem(WIRING, Proportional(), EPSILON, lab=seen, norm=norm)
         ),
         lab,
         WIRING,
@@ -38,7 +38,7 @@ def linear(agents):
     return [Linear(*agent, load=load) for agent, load in zip(agents, LOADS, strict=True)]
 
 
-def assert_holds(design, input_at):
+def assert_holds(design, input_at, order=2):
     """The bound covers the true outputs, and the inputs and samples are the agents' own."""
     feedback = design.compensation.feedback
 
@@ -48,7 +48,8 @@ def assert_holds(design, input_at):
 
     outputs = fsolve(imbalance, design.outputs)
     assert np.abs(imbalance(outputs)).max() < 1e-8
-    assert 0.9 * EPSILON < np.linalg.norm(WIRING.edge_errors(outputs)) <= design.bound <= EPSILON
+    error = np.linalg.norm(WIRING.edge_errors(outputs), order)
+    assert 0.9 * EPSILON < error <= design.bound <= EPSILON
     assert design.inputs == pytest.approx(input_at(outputs), abs=0.02)
     for agent, samples in enumerate(design.samples):
         for u, y, du, dy in samples:
@@ -135,3 +136,9 @@ def test_the_compensated_agent_is_passive(agent):
 
 def test_no_output_feedback_damps_an_undamped_position():
     assert feedback_for(measured_linear([1], [1, 0, 1])) is None
+
+
+def test_the_largest_error_is_bounded_under_output_feedback():
+    models = linear([UNSTABLE, LAG, THIRD, LAG])
+    slopes = np.array([-1, 1, 1, 1])
+    assert_holds(designed(models, norm="max"), lambda y: slopes * y - LOADS, np.inf)
