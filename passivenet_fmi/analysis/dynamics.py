@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -45,18 +46,20 @@ class Findings:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """G(s) = feedthrough + Σ residues / (s − poles), with conjugate pairs written out."""
+    """G(s) = exp(−s·delay)·(feedthrough + Σ residues / (s − poles)), with both of each pair."""
 
     poles: tuple[complex, ...]
     residues: tuple[complex, ...]
     feedthrough: float = 0.0
+    delay: float = 0.0
 
     def __call__(self, s: Complexes) -> Complexes:
         terms = np.array(self.residues) / (s[..., np.newaxis] - np.array(self.poles))
-        return np.asarray(self.feedthrough + terms.sum(axis=-1), dtype=np.complex128)
+        prompt = self.feedthrough + terms.sum(axis=-1)
+        return np.asarray(prompt * np.exp(-s * self.delay), dtype=np.complex128)
 
     def poles_under(self, feedback: float | Floats) -> Complexes:
-        """The poles of the loop u = v − feedback·y, with a row for each feedback."""
+        """The poles of the loop u = v − feedback·y without its delay, in a row for each."""
         numerator, denominator = polynomials(np.array([self.poles]), np.array([self.residues]))
         gains = np.reshape(feedback, (-1, 1))
         return roots(denominator + gains / (1 + gains * self.feedthrough) * numerator)
@@ -79,8 +82,11 @@ class LinearModel:
 class LocalDynamics:
     """An agent's response to small signals. Without a `model`, `failure` says why.
 
-    `error` is the typical relative error of the model, from noise and nonlinearity. `input` and
-    `output` are where the agent rested.
+    `error` is the typical relative error of the model, from noise and nonlinearity. `errors` bound
+    it at frequencies spread evenly over the band on a logarithmic axis: the true response lies
+    in a disc of that relative radius, which limits phase as well as gain. Where the record has
+    motion that no model explains, `unexplained` is about its frequency. `input` and `output` are
+    where the agent rested.
     """
 
     findings: Findings
@@ -90,6 +96,17 @@ class LocalDynamics:
     output: float = 0.0
     error: float = 0.0
     unstable: bool = False
+    errors: tuple[float, ...] = ()
+    unexplained: float | None = None
+
+    def error_at(self, frequency: float) -> float:
+        """The bound at this frequency, or at the nearer end of the band."""
+        if not self.errors:
+            return self.error
+        low, high = self.findings.band
+        place = math.log(min(max(frequency, low), high) / low) / math.log(high / low)
+        index, share = divmod(place * (len(self.errors) - 1) * (1 - 1e-12), 1)
+        return (1 - share) * self.errors[int(index)] + share * self.errors[int(index) + 1]
 
     @classmethod
     def failed(cls, why: str) -> LocalDynamics:
@@ -101,6 +118,7 @@ class LocalDynamics:
             [[value.real, value.imag] for value in self.model.poles],
             [[value.real, value.imag] for value in self.model.residues],
             self.model.feedthrough,
+            self.model.delay,
         ]
         return vars(self) | {"findings": vars(self.findings), "model": model}
 
@@ -110,8 +128,9 @@ class LocalDynamics:
         model = None
         if data["model"] is not None:
             poles, residues = (tuple(complex(*pair) for pair in part) for part in data["model"][:2])
-            model = LinearModel(poles, residues, data["model"][2])
-        return cls(**{**data, "findings": findings, "model": model})
+            model = LinearModel(poles, residues, *data["model"][2:])
+        errors = tuple(data.get("errors", ()))
+        return cls(**{**data, "findings": findings, "model": model, "errors": errors})
 
 
 def polynomials(poles: Complexes, residues: Complexes) -> tuple[Floats, Floats]:

@@ -154,15 +154,16 @@ def simulate(
     check_writable(folder)
     with working(quiet=quiet) as progress:
         remarks: list[str] = []
-        network, _ = load_loop(scenario, warnings=remarks)
+        network, deployment = load_loop(scenario, warnings=remarks)
         gains = read_gain_argument(gain, network.wiring, warnings=remarks)
         progress.warn(remarks)
         trajectory = passivenet_fmi.simulate(
             network,
-            design_beside(Path(gain), network, gains) or gains,
+            design_beside(Path(gain), network, gains, deployment) or gains,
             stop=stop,
             interval=interval,
             tolerance=tolerance,
+            deployment=deployment,
             out=folder,
             workers=workers,
             cluster=cluster,

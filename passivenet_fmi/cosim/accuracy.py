@@ -107,6 +107,16 @@ class ToRest:
         self._path, self._block_began = np.zeros_like(self._path), state.time
 
 
+class EvenSteps:
+    """Steps of one length, whatever their error. Nonlinear laws are solved to the `tolerance`."""
+
+    def __init__(self, longest: PerClock, tolerance: PerClock) -> None:
+        self.longest, self.tolerance = longest, tolerance
+
+    def review(self, state: State, learnt: LearntSensitivities, errors: Floats) -> float:
+        return 0.0
+
+
 # Without a tolerance, the error aimed at is this share of the motion.
 _DEFAULT_SHARE = 1e-4
 # In a loop that contracts, the error in the outputs comes to about half the local error of a step.

@@ -39,7 +39,7 @@ class OwnFeedback:
 
 
 class NetworkCoupling:
-    """u = clip(−E·flows − ν·(y − centres) + disturbance(t))."""
+    """u = clip(−E·flows − ν·(y − centres) + disturbance(t)). `asked` is u before clipping."""
 
     def __init__(
         self, interconnection: Interconnection, limits: Limits, gains: Floats, outputs: Floats
@@ -49,7 +49,7 @@ class NetworkCoupling:
 
         self.wiring = wiring = interconnection.wiring
         self.disturbance: Callable[[float], Floats] | None = None
-        self.shortfall = 0.0
+        self.shortfall, self.asked = 0.0, np.zeros(wiring.agent_count)
         self._feedback = interconnection.compensation.feedback
         self._low, self._high = limits.input_low, limits.input_high
         self._limited = bool(np.isfinite([self._low, self._high]).any())
@@ -66,6 +66,10 @@ class NetworkCoupling:
         self._factors.clear()
 
     @property
+    def edge_states(self) -> Floats:
+        return np.zeros((0, len(self.gains))) if self._edges is None else self._edges.states
+
+    @property
     def local_gains(self) -> Floats:
         """About the largest gain that each agent feels from its own output."""
         gains = 2 * self.wiring.weighted_degrees(self.gains)
@@ -78,7 +82,9 @@ class NetworkCoupling:
         self._added = None if self.disturbance is None else self.disturbance(float(state.time))
         if edges is None and not self._limited:
             flows = self.gains * self.wiring.edge_errors(expected)
-            return held + self._factor(sensitivity)(self._law(expected, flows) - held) / sensitivity
+            move = self._factor(sensitivity)(self._law(expected, flows) - held)
+            self.asked = held + move / sensitivity
+            return self.asked
 
         bias, weights = np.zeros_like(self.gains), self.gains
         if edges is not None:
@@ -96,6 +102,7 @@ class NetworkCoupling:
         if edges is not None:
             edges.commit()
             self._stiffness = float((2 * self.wiring.weighted_degrees(weights) * sensitivity).max())
+        self.asked = np.where(self._clipped != 0, self._law(outputs, flows), inputs)
         return np.clip(inputs, self._low, self._high)
 
     def _law(self, outputs: Floats, flows: Floats) -> Floats:

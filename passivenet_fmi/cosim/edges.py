@@ -19,6 +19,11 @@ class Edges:
         self._law, self._point = law, law.start(errors)
         self._scale = float(np.abs(errors).max()) or 1.0
 
+    @property
+    def states(self) -> Floats:
+        """A view, through which they may be set."""
+        return self._point[:-1]
+
     def begin(self, gains: Floats, h: float, stiffness: float) -> None:
         """Start a step. `stiffness` is the loop gain that the last step had over its length.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.coupling import NetworkCoupling
+from passivenet_fmi.cosim.sampled import Sampled
 from passivenet_fmi.cosim.state import State
 
 # After this many time constants, nothing is left of a pulse in double precision.
@@ -27,17 +28,28 @@ class GainSchedule:
         self._coupling.set_gains(self._rows.pop()[1])
 
 
+class Landings:
+    """Changes nothing, and makes the driver land on every multiple of an interval."""
+
+    def __init__(self, interval: float) -> None:
+        self._interval, self._count, self.next_time = interval, 1, interval
+
+    def apply(self, state: State) -> None:
+        self._count += 1
+        self.next_time = self._count * self._interval
+
+
 class Kick:
     """At `time`, adds to each input a pulse of its height, which dies away over its duration."""
 
     def __init__(
-        self, coupling: NetworkCoupling, time: float, heights: Floats, durations: Floats
+        self, law: NetworkCoupling | Sampled, time: float, heights: Floats, durations: Floats
     ) -> None:
-        self._coupling, self._time, self.next_time = coupling, time, time
+        self._law, self._time, self.next_time = law, time, time
         self._heights, self._durations = heights, durations
 
     def apply(self, state: State) -> None:
-        self._coupling.disturbance, self.next_time = self._pulse, math.inf
+        self._law.disturbance, self.next_time = self._pulse, math.inf
 
     def _pulse(self, time: float) -> Floats:
         age = np.minimum((time - self._time) / self._durations, _OVER)

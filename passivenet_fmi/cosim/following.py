@@ -1,5 +1,6 @@
 """Follow a network accurately through a given stretch of time."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,9 +9,11 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.accuracy import AlongPath
+from passivenet_fmi.cosim.events import Landings
 from passivenet_fmi.cosim.loop import ClosedLoop
-from passivenet_fmi.cosim.observers import Reporter
+from passivenet_fmi.cosim.observers import Reporter, Rows
 from passivenet_fmi.cosim.response import Response, column
+from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plant.interface import Plant
 
@@ -23,12 +26,12 @@ class Followed:
     steps: int
     stepping_seconds: float
     agent_warnings: tuple[str | None, ...]
-    warning: str | None
+    warnings: tuple[str, ...]
 
 
 def follow(
     plant: Plant,
-    emit: Callable[[tuple[Floats, Floats]], None],
+    emit: Callable[[Rows], None],
     *,
     responses: Sequence[Response],
     interconnection: Interconnection,
@@ -36,11 +39,16 @@ def follow(
     stop: float,
     interval: float | None,
     tolerance: float | None,
+    timing: Timing | None = None,
+    longest: float = math.inf,
 ) -> Followed:
-    """Follow the network until `stop`, and emit its outputs in blocks of rows."""
-    loop = ClosedLoop(plant, responses, interconnection, gains, duration=stop)
-    state, reporter = loop.state, Reporter(emit, stop, interval)
-    reporter.observe(state)
+    """Follow the network until `stop`, and emit blocks of rows.
+
+    With a `timing` the controllers are sampled. Without, no step is longer than `longest`.
+    """
+    period = None if timing is None else timing.period
+    loop = ClosedLoop(plant, responses, interconnection, gains, duration=stop, period=period)
+    state, reporter = loop.state, Reporter(emit, loop.state, stop, interval)
     motion = float(max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max()))
     # The first steps meet the jump of the inputs from zero, which is no error.
     accuracy = AlongPath(
@@ -48,11 +56,18 @@ def follow(
     )
     began = time.perf_counter()
     # Constant steps go on to the first tick that is not before the end.
-    loop.run(accuracy, [reporter], until=stop + state.tick / 2)
+    until = stop + state.tick / 2
+    if timing is None:
+        loop.run(accuracy, [reporter], until=until, longest=longest)
+        warnings = list(filter(None, [_warning(accuracy, tolerance, state.tick)]))
+    else:
+        loop.sample(timing)
+        loop.run_sampled([reporter], [Landings(interval)] if interval else [], until)
+        warnings = loop.step_warnings(timing)
     seconds = time.perf_counter() - began
-    reporter.flush()
-    warnings = tuple(response.warning for response in responses)
-    return Followed(state.steps, seconds, warnings, _warning(accuracy, tolerance, state.tick))
+    reporter.finish(state)
+    remarks = tuple(response.warning for response in responses)
+    return Followed(state.steps, seconds, remarks, tuple(warnings))
 
 
 def _warning(accuracy: AlongPath, tolerance: float | None, tick: float) -> str | None:

@@ -10,10 +10,12 @@ from passivenet_fmi.cosim.coupling import NetworkCoupling
 from passivenet_fmi.cosim.driver import Event, Observer, integrate
 from passivenet_fmi.cosim.implicit import LinearlyImplicit
 from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.sampled import Sampled, Timing
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import SharedClock
 from passivenet_fmi.cosim.step_size import Accuracy, StepSize
 from passivenet_fmi.model.interconnection import Interconnection
+from passivenet_fmi.model.sampled_law import SampledLaw
 from passivenet_fmi.plant.interface import Plant
 
 # Nothing is known of the agents' own motion at the start, so the first step is at most 15 µs.
@@ -29,13 +31,15 @@ _MAX_STIFFNESS = 1e11
 NOISE_GAIN = 4.0
 # An input's first move may be this many times the step that it was tested with.
 FIRST_STRIDE = 10.0
+# A constant step that is ours to choose meets delays that are tenths or quarters of a period.
+_PARTS_OF_A_PERIOD = 20
 
 
 class ClosedLoop:
     """Starts the agents under these gains. Each `run` goes on from where the last one ended.
 
     `duration` is about how long the loop will run; it limits how finely agents that need a
-    constant step are stepped.
+    constant step are stepped. Such a step is made to divide the `period`, if there is one.
     """
 
     def __init__(
@@ -46,6 +50,7 @@ class ClosedLoop:
         gains: Floats,
         *,
         duration: float,
+        period: float | None = None,
     ) -> None:
         limits = plant.limits
         self.plant, self.responses, self.wiring = plant, responses, interconnection.wiring
@@ -58,6 +63,10 @@ class ClosedLoop:
         pace = 2.0 ** np.floor(np.log2(max(_CONSTANT_SHARE * crossover, duration / SUBSTEP_BUDGET)))
         adjustable = limits.constant_step & (column(responses, "rigid") == 0)
         self.max_steps[adjustable] = np.minimum(self.max_steps[adjustable], pace)
+        if period is not None:
+            parts = _PARTS_OF_A_PERIOD * np.ceil(period / _PARTS_OF_A_PERIOD / self.max_steps)
+            self.max_steps[adjustable] = period / parts[adjustable]
+        self.constant_step = float(self.max_steps[limits.constant_step].max(initial=0.0))
 
         inputs = np.clip(0.0, limits.input_low, limits.input_high)
         self.state = SharedClock(plant, inputs, self.max_steps)
@@ -69,6 +78,38 @@ class ClosedLoop:
         self.master = LinearlyImplicit(
             self.coupling, self.sensitivities, stride=stride if direct.any() else None
         )
+        self._interconnection = interconnection
+        self.sampled: Sampled | None = None
+
+    def sample(self, timing: Timing) -> Sampled:
+        """From now on the controllers are sampled. They keep their states."""
+        gains, states = self.coupling.gains, self.coupling.edge_states.copy()
+        law = SampledLaw(self._interconnection, gains, timing.period, states)
+        self.sampled = Sampled(law, timing, self.plant.limits, self.state.inputs)
+        return self.sampled
+
+    def unsample(self) -> None:
+        if self.sampled is not None:
+            self.coupling.edge_states[:], self.sampled = self.sampled.law.states, None
+
+    @property
+    def asked(self) -> Floats:
+        """The latest inputs, before they were clipped."""
+        return (self.sampled or self.coupling).asked
+
+    def step_warnings(self, timing: Timing | None) -> list[str]:
+        """Say if an agent's constant step keeps it from being read and driven on time."""
+        if timing is None:
+            return []
+        steps = np.where(self.plant.limits.constant_step, self.max_steps, np.nan)
+        counts = np.array(timing[:2])[:, np.newaxis] / steps
+        off = (np.abs(counts - np.rint(counts)) * steps > 0.01 * timing.period).any(axis=0)
+        return [
+            f"Agent {self.wiring.names[agent]!r} moves in constant steps of {steps[agent]:.3g} s, "
+            "which do not divide the period and the delay. It is read and driven at the nearest "
+            "of its steps, so the times are right only to half of one."
+            for agent in np.flatnonzero(off)[:1]
+        ]
 
     def _divided(self, tick: float, crossovers: Floats) -> float:
         """The part of a constant step that resolves the other agents' ringing under feedback.
@@ -95,6 +136,12 @@ class ClosedLoop:
     @property
     def quickest(self) -> float:
         return float(self.time_scales.min())
+
+    def run_sampled(
+        self, observers: Sequence[Observer], events: Sequence[Event] = (), until: float = math.inf
+    ) -> None:
+        assert self.sampled is not None
+        integrate(self.plant, self.sampled, events, observers, state=self.state, until=until)
 
     def run(
         self,

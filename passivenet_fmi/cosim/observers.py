@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from time import monotonic
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Bools, Floats
+from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.cosim.state import State
 
 # About 80 MB of outputs.
@@ -39,7 +40,7 @@ class Readings:
     `counts` says how many each clock got. A clock that has stopped repeats its last outputs.
     """
 
-    def __init__(self, state: State, wanted: int | Floats) -> None:
+    def __init__(self, state: State, wanted: int | Ints) -> None:
         self.inputs, self.outputs = [state.inputs], [state.outputs]
         self.counts, self._wanted = np.zeros(len(state.running), dtype=np.intp), wanted
 
@@ -50,77 +51,91 @@ class Readings:
         state.stop(self.counts >= self._wanted)
 
 
-class Thinned:
-    """Keeps every row until there are too many, then every second, every fourth, and so on."""
+class Rows(NamedTuple):
+    """The inputs in a row are those that are held from its time on."""
 
-    def __init__(self, max_rows: int) -> None:
+    times: Floats
+    outputs: Floats
+    inputs: Floats
+
+
+class Thinned:
+    """Keeps every row until there are too many, then every second, every fourth, and so on.
+
+    Rows are also left out that follow the last within the share `spacing` of their time.
+    """
+
+    def __init__(self, max_rows: int, spacing: float = 0.0) -> None:
         self.stride = 1
-        self._max_rows, self._count = max_rows, 0
-        self._rows: list[tuple[float, Floats]] = []
-        self._last: tuple[float, Floats] | None = None
+        self._max_rows, self._spacing, self._count, self._due = max_rows, spacing, 0, 0.0
+        self._rows: list[list[Any]] = []
+        self._last: list[Any] | None = None
 
     def observe(self, state: State) -> None:
-        self.add(float(state.time), state.outputs)
+        if self._last is not None:
+            self._last[2] = state.inputs
+        self.add(float(state.time), state.outputs, state.inputs)
 
-    def add(self, time: float, outputs: Floats) -> None:
-        self._last = time, outputs
+    def add(self, time: float, outputs: Floats, inputs: Floats) -> None:
+        self._last = [time, outputs, inputs]
+        if time < self._due:
+            return
         if self._count % self.stride == 0:
             if len(self._rows) >= self._max_rows and len(self._rows) % 2 == 0:
                 self._rows, self.stride = self._rows[::2], 2 * self.stride
             self._rows.append(self._last)
-        self._count += 1
+        self._count, self._due = self._count + 1, time * (1 + self._spacing)
 
-    def arrays(self) -> tuple[Floats, Floats]:
-        """The times and the outputs, with the latest row always among them."""
+    def arrays(self) -> Rows:
+        """The latest row is always among them."""
         rows = self._rows
         if self._last is not None and rows[-1] is not self._last:
             rows = [*rows, self._last]
-        return np.array([row[0] for row in rows]), np.array([row[1] for row in rows])
+        return Rows(*(np.array([row[k] for row in rows]) for k in range(3)))
 
 
 class Reporter:
-    """Passes on blocks of rows: at multiples of `interval` and at `stop`, or else at each step."""
+    """Passes on blocks of rows: at multiples of `interval` and at `stop`, or else at each step.
+
+    A row waits for the step that follows it, whose inputs it shows. `finish` gives the last.
+    """
 
     def __init__(
-        self, emit: Callable[[tuple[Floats, Floats]], None], stop: float, interval: float | None
+        self, emit: Callable[[Rows], None], state: State, stop: float, interval: float | None
     ) -> None:
         self._emit, self._stop, self._interval = emit, stop, interval
-        self._times: list[float] = []
-        self._rows: list[Floats] = []
+        self._rows: list[tuple[float, Floats, Floats]] = []
         self._count, self._due, self._flush_by = 0, 0.0, monotonic() + _BLOCK_SECONDS
-        self._before: tuple[float, Floats] | None = None
+        self._before = self._latest = float(state.time), state.outputs
 
     def observe(self, state: State) -> None:
-        time, outputs = float(state.time), state.outputs
+        self._before, self._latest = self._latest, (float(state.time), state.outputs)
         if self._interval is None:
-            self._due = min(time, self._stop)
-        while self._due <= time + 1e-12 * self._stop:
-            self._add(self._due, self._between(time, outputs))
-            if self._interval is None or self._due == self._stop:
-                self._due = np.inf
-                break
+            self._add(self._before[0], self._before[1], state.inputs)
+            return
+        while self._due < min(self._latest[0], self._stop) - 1e-11 * self._stop:
+            self._add(self._due, self._between(self._due), state.inputs)
             # Twelve digits turn 0.30000000000000004 into the 0.3 that was meant.
             self._due = float(f"{self._count * self._interval:.12g}")
-            if self._due > self._stop * (1 - 1e-11):
-                self._due = self._stop
-        self._before = time, outputs
 
-    def flush(self) -> None:
+    def finish(self, state: State) -> None:
+        self._rows.append((self._stop, self._between(self._stop), state.inputs))
+        self._flush()
+
+    def _flush(self) -> None:
         self._flush_by = monotonic() + _BLOCK_SECONDS
-        if self._rows:
-            self._emit((np.array(self._times), np.array(self._rows)))
-            self._times, self._rows = [], []
+        self._emit(Rows(*map(np.array, zip(*self._rows, strict=True))))
+        self._rows = []
 
-    def _between(self, time: float, outputs: Floats) -> Floats:
+    def _between(self, time: float) -> Floats:
         # The error of a straight line is an eighth of the step's local error.
-        if self._before is None or self._due >= time:
+        (then, earlier), (now, outputs) = self._before, self._latest
+        if time >= now:
             return outputs
-        then, earlier = self._before
-        return earlier + (outputs - earlier) * ((self._due - then) / (time - then))
+        return earlier + (outputs - earlier) * max((time - then) / (now - then), 0.0)
 
-    def _add(self, time: float, outputs: Floats) -> None:
-        self._times.append(time)
-        self._rows.append(outputs)
+    def _add(self, time: float, outputs: Floats, inputs: Floats) -> None:
+        self._rows.append((time, outputs, inputs))
         self._count += 1
         if len(self._rows) * len(outputs) >= _BLOCK_VALUES or monotonic() > self._flush_by:
-            self.flush()
+            self._flush()

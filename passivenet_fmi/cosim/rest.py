@@ -157,7 +157,7 @@ class RestDetector:
         self.noise = criteria.noise + np.zeros(clocks)
         self._known_noise, self._measured_noise = self.noise.copy(), np.zeros(clocks)
         self.travel, self.elapsed, self.steps = np.zeros(clocks), np.zeros(clocks), 0
-        self._output_travel, self._last_move = np.zeros((2, clocks))
+        self._output_travel, self.last_move = np.zeros((2, clocks))
         self.half_time, self._swings_since = np.zeros(clocks), np.full(clocks, np.inf)
         self._began, self._weights, self._residual = state.time, input_weights, residual
         self._stride, self._due = stride, criteria.first_window + np.zeros(clocks)
@@ -194,7 +194,7 @@ class RestDetector:
         diverged = due & (self._scale * self.elapsed > 0) & ~(ranges < RUNAWAY * self._scale)
         closing = (due & (elapsed >= self._due)) | diverged
         if closing.any():
-            self._last_move = self._worst(state, move)
+            self.last_move = self._worst(state, move)
             self._close(state, closing, signals, ranges, elapsed + np.zeros(len(due)))
             self._judge(np.flatnonzero(closing))
             self.motion[diverged] = Motion.DIVERGES
@@ -324,7 +324,7 @@ class RestDetector:
         lately, earlier = windows.ranges.reshape(2, _KEPT // 2, -1).max(axis=1)
         hopeless = (now >= LASTING * since) & (swings >= 3) & (lately > earlier / _LEVEL)
         # Swings that the steps follow may be slower than the first, and are judged by their decay.
-        hopeless &= self._last_move[clocks] > windows.ranges[0] / 4
+        hopeless &= self.last_move[clocks] > windows.ranges[0] / 4
         if self.steps >= _SEEN_TO_GROW * (allowed := self.criteria.max_steps):
             last, before = windows.octaves
             decay = np.log(np.maximum(before, _TINY) / np.maximum(last, _TINY))

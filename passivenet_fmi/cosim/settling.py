@@ -1,10 +1,10 @@
 """Run a network until it rests, or until it is clear that it will not."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +13,18 @@ from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
 from passivenet_fmi.cosim.driver import Event, Observer
 from passivenet_fmi.cosim.events import Kick
 from passivenet_fmi.cosim.loop import NOISE_GAIN, ClosedLoop
-from passivenet_fmi.cosim.observers import Readings, Thinned
-from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY, SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.observers import Readings
+from passivenet_fmi.cosim.response import LONGEST_DELAY, SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.rest import NOISE_SHARE, WINDOW_GROWTH, Criteria, Motion, RestDetector
-from passivenet_fmi.cosim.trajectory import Trajectory
-from passivenet_fmi.model.interconnection import Interconnection
-from passivenet_fmi.plant.interface import Limits, Plant
+from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.plant.interface import Limits
 
 STEP_BUDGET = 300_000
 # The local error as a share of the motion. It keeps about 100 steps in a period of an oscillation.
 _RELATIVE_ERROR = 2e-3
 # As shares of epsilon: how well the error is to be known, the local error while a slow mode
-# creeps, the size of the kick, and the distance from rest that `Settling.time` refers to.
-_RESOLUTION, _CREEP, _KICK, _SETTLED = 1e-4, 0.1, 0.05, 0.01
+# creeps, and the size of the kick.
+_RESOLUTION, _CREEP, _KICK = 1e-4, 0.1, 0.05
 # Noise is averaged over batches of steps. Four standard errors of their means are reported.
 _BATCHES, _BATCH_STEPS, _STANDARD_ERRORS = 8, 64, 4.0
 # A motion under this share of the largest is left out of the description of a failure.
@@ -53,13 +52,6 @@ class Settling:
     warning: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Checked:
-    settling: Settling
-    trajectory: Trajectory
-    max_steps: Floats
-
-
 def expected_duration(responses: Sequence[Response]) -> float:
     """About how long a network of these agents runs before it is seen to rest."""
     return _HORIZONS * float(column(responses, "settling_time").max())
@@ -78,44 +70,6 @@ def earliest_drift(responses: Sequence[Response]) -> Floats:
     return _HORIZONS * np.maximum(column(responses, "horizon"), LONGEST_DELAY)
 
 
-def check(
-    plant: Plant,
-    _: object = None,
-    *,
-    responses: Sequence[Response],
-    interconnection: Interconnection,
-    gains: Floats,
-    epsilon: float,
-) -> Checked:
-    """Run the network from its start, and see whether and where it settles."""
-    loop = ClosedLoop(
-        plant, responses, interconnection, gains, duration=expected_duration(responses)
-    )
-    rows = Thinned(max_rows=int(np.clip(1_000_000 // loop.wiring.agent_count, 200, 4000)))
-    rows.observe(loop.state)
-    began = time.perf_counter()
-    settling = settle(loop, epsilon, [rows])
-    times, outputs = rows.arrays()
-    if settling.failure is None:
-        rested, settling = settling, _kicked(loop, settling, epsilon, [rows])
-        if settling.outputs is not rested.outputs:
-            times, outputs = rows.arrays()
-    away = np.abs(outputs - settling.outputs).max(axis=1) > max(
-        _SETTLED * epsilon, 2 * settling.noise
-    )
-    last_away = int(np.flatnonzero(away).max(initial=-1))
-    trajectory = Trajectory(
-        names=loop.wiring.names,
-        time=times,
-        outputs=outputs,
-        steps=loop.state.steps,
-        warnings=_unresolved(loop),
-        stepping_seconds=time.perf_counter() - began,
-    )
-    settled_at = float(times[min(last_away + 1, len(times) - 1)])
-    return Checked(replace(settling, time=settled_at), trajectory, loop.max_steps)
-
-
 def settle(
     loop: ClosedLoop,
     epsilon: float,
@@ -123,13 +77,38 @@ def settle(
     events: Sequence[Event] = (),
 ) -> Settling:
     """Run until the error is known to a small share of `epsilon`."""
-    motion = max(epsilon, float(np.abs(loop.edge_errors).max()))
-    resolution = _resolution(loop, epsilon)
-    horizon = float(column(loop.responses, "horizon").max())
-    detector, accuracy = _run(loop, epsilon, motion, resolution, horizon, observers, events)
-    settling = _settling(loop, detector)
+    detector = watch(loop, epsilon)
+    _run(loop, epsilon, detector, observers, events)
+    return concluded(loop, detector, epsilon)
+
+
+def watch(loop: ClosedLoop, epsilon: float, **instead: Any) -> RestDetector:
+    """A detector for the loop's run from here. `instead` replaces some of its criteria."""
+    state, responses = loop.state, loop.responses
+    horizon = float(column(responses, "horizon").max())
+    timing = loop.sampled.timing if loop.sampled else Timing(0.0)
+    criteria = Criteria(
+        first_window=max(4 * loop.quickest, 16 * state.tick, 4 * (timing.period + timing.delay)),
+        resolution=_resolution(loop, epsilon),
+        noise=loop.noise,
+        earliest=float(earliest_rest(loop.plant.limits, responses, state.time).max()),
+        earliest_drift=float(earliest_drift(responses).max()),
+        horizon=lambda _: horizon,
+        expected=max(epsilon, float(np.abs(loop.edge_errors).max())),
+        largest=max(epsilon, float(column(responses, "free_motion").max())),
+        max_steps=STEP_BUDGET,
+    )
+    weights = 1 / np.maximum(loop.coupling.local_gains, 1e-300)
+    residual = None if loop.sampled else partial(loop.master.residual, state)
+    criteria = replace(criteria, **instead)
+    return RestDetector(state, criteria, weights, residual=residual, stride=STRIDE)
+
+
+def concluded(loop: ClosedLoop, detector: RestDetector, epsilon: float) -> Settling:
+    """What the detector found, with the mean state in place of a noisy one."""
+    settling, resolution = _settling(loop, detector), _resolution(loop, epsilon)
     if settling.failure is None and max(detector.uncertainty[0], settling.noise) > resolution:
-        return _averaged(loop, accuracy, settling, resolution)
+        return _averaged(loop, _accuracy(loop, epsilon, detector), settling, resolution)
     return settling
 
 
@@ -137,37 +116,22 @@ def _resolution(loop: ClosedLoop, epsilon: float) -> float:
     return _RESOLUTION * epsilon / math.sqrt(loop.wiring.edge_count)
 
 
+def _accuracy(loop: ClosedLoop, epsilon: float, detector: RestDetector) -> ToRest:
+    creep = _CREEP * epsilon / math.sqrt(loop.wiring.edge_count)
+    return ToRest(loop.state, detector, share=_RELATIVE_ERROR, creep=creep, quickest=loop.quickest)
+
+
 def _run(
     loop: ClosedLoop,
     epsilon: float,
-    motion: float,
-    resolution: float,
-    horizon: float,
+    detector: RestDetector,
     observers: Sequence[Observer],
     events: Sequence[Event],
-) -> tuple[RestDetector, ToRest]:
-    state, responses, quickest = loop.state, loop.responses, loop.quickest
-    criteria = Criteria(
-        first_window=max(4 * quickest, 16 * state.tick),
-        resolution=resolution,
-        noise=loop.noise,
-        earliest=float(earliest_rest(loop.plant.limits, responses, state.time).max()),
-        earliest_drift=float(earliest_drift(responses).max()),
-        horizon=lambda _: horizon,
-        expected=motion,
-        largest=max(epsilon, float(column(responses, "free_motion").max())),
-        max_steps=STEP_BUDGET,
-    )
-    weights = 1 / np.maximum(loop.coupling.local_gains, 1e-300)
-    residual = partial(loop.master.residual, state)
-    detector = RestDetector(state, criteria, weights, residual=residual, stride=STRIDE)
-    creep = _CREEP * epsilon / math.sqrt(loop.wiring.edge_count)
-    accuracy = ToRest(state, detector, share=_RELATIVE_ERROR, creep=creep, quickest=quickest)
-    affordable = max(
-        _HORIZONS * SUBSTEP_BUDGET * loop.max_steps.min(), 4 * criteria.earliest_drift / _HORIZONS
-    )
-    loop.run(accuracy, [detector, *observers], events, until=state.time + float(affordable))
-    return detector, accuracy
+) -> None:
+    longest_wait = 4 * detector.criteria.earliest_drift / _HORIZONS
+    affordable = float(max(_HORIZONS * SUBSTEP_BUDGET * loop.max_steps.min(), longest_wait))
+    accuracy, until = _accuracy(loop, epsilon, detector), loop.state.time + affordable
+    loop.run(accuracy, [detector, *observers], events, until=until)
 
 
 def _settling(loop: ClosedLoop, detector: RestDetector) -> Settling:
@@ -184,7 +148,19 @@ def _settling(loop: ClosedLoop, detector: RestDetector) -> Settling:
     )
 
 
-def _kicked(
+def kick(loop: ClosedLoop, epsilon: float, noise: float, durations: Floats) -> tuple[Kick, float]:
+    """A pulse into every input, and about how far it moves the outputs."""
+    size = max(_KICK * epsilon, noise / NOISE_GAIN / NOISE_SHARE)
+    durations = np.maximum(durations, 4 * loop.state.tick)
+    # The bias reaches the common level, which the edges cannot see.
+    pattern = np.random.default_rng(0).uniform(-0.6, 1.0, len(durations))
+    heights = size * pattern / loop.master.sensitivities.at(durations)
+    # No pulse moves an agent that ignores its input, so one that aimed to would be absurd.
+    heights[column(loop.responses, "ignores_input") > 0] = 0.0
+    return Kick(loop.sampled or loop.coupling, loop.state.time, heights, durations), size
+
+
+def kicked(
     loop: ClosedLoop, rested: Settling, epsilon: float, observers: Sequence[Observer]
 ) -> Settling:
     """Disturb every agent of a loop that has `rested`, and see that it rests again.
@@ -192,18 +168,18 @@ def _kicked(
     A loop can start on an unstable equilibrium, or be too symmetric to show its unstable mode.
     """
     state = loop.state
-    size = max(_KICK * epsilon, rested.noise / NOISE_GAIN / NOISE_SHARE)
-    durations = np.maximum(loop.time_scales, 4 * state.tick)
-    # The bias reaches the common level, which the edges cannot see.
-    pattern = np.random.default_rng(0).uniform(-0.6, 1.0, len(durations))
-    heights = size * pattern / loop.master.sensitivities.at(durations)
-    # No pulse moves an agent that ignores its input, so one that aimed to would be absurd.
-    heights[column(loop.responses, "ignores_input") > 0] = 0.0
-    kick = Kick(loop.coupling, state.time, heights, durations)
-    resolution = max(NOISE_SHARE * size, _resolution(loop, epsilon))
+    pulse, size = kick(loop, epsilon, rested.noise, loop.time_scales)
     # Slow modes have been looked for. This run only has to outlast the agents' own transients.
     horizon = float(column(loop.responses, "settling_time").max())
-    detector, _ = _run(loop, epsilon, size, resolution, horizon, observers, [kick])
+    detector = watch(
+        loop,
+        epsilon,
+        expected=size,
+        resolution=max(NOISE_SHARE * size, _resolution(loop, epsilon)),
+        noise=max(loop.noise, rested.noise),
+        horizon=lambda _: horizon,
+    )
+    _run(loop, epsilon, detector, observers, [pulse])
     loop.coupling.disturbance = None
     if detector.motion[0] == Motion.UNDECIDED and state.has_reached(state.end):
         return replace(
@@ -211,10 +187,10 @@ def _kicked(
             warning="The loop came to rest, but an agent's stop_time left no time to see that it "
             "returns there after a disturbance. Set a later stop_time if the FMU allows one.",
         )
-    if (kicked := _settling(loop, detector)).failure:
-        failure = f"it rests only until it is disturbed. After a small kick {kicked.failure}"
-        return replace(kicked, failure=failure)
-    before, after = (loop.wiring.edge_errors(end.outputs) for end in (rested, kicked))
+    if (again := _settling(loop, detector)).failure:
+        failure = f"it rests only until it is disturbed. After a small kick {again.failure}"
+        return replace(again, failure=failure)
+    before, after = (loop.wiring.edge_errors(end.outputs) for end in (rested, again))
     if np.abs(after - before).max() <= 2 * size:
         return rested
     return replace(
@@ -279,22 +255,3 @@ def _failure(loop: ClosedLoop, detector: RestDetector, motion: Motion) -> str:
         name = loop.wiring.names[int(stop_times.argmin())]
         return f"it still moves by {last:.3g} at {when}, the stop_time of agent {name!r}"
     return f"it still moves by {last:.3g} at {when}, after {state.steps:,} steps"
-
-
-def _unresolved(loop: ClosedLoop) -> tuple[str, ...]:
-    """Warn where a constant step is longer than a plain sampled loop could take."""
-    if not loop.state.tick:
-        return ()
-    steps = np.maximum(
-        np.where(loop.plant.limits.constant_step, loop.max_steps, 0), loop.state.tick
-    )
-    # Feedthrough is left out, since no shorter step would resolve it.
-    sensitivity = loop.sensitivities.at(steps) - loop.sensitivities.at(GRID[0])
-    if (loop.coupling.local_gains * sensitivity).max() <= 2:
-        return ()
-    step = loop.max_steps[loop.plant.limits.constant_step].max()
-    return (
-        f"An agent's constant step of {step:.3g} s is too long to resolve the loop at these "
-        "gains, so it may be the master's own damping that settles it. A plain sampled loop at "
-        "that step is likely to be unstable. Set a shorter `step` if the FMU allows one.",
-    )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,16 @@ Norm = Literal["euclidean", "max"]
 # The goal counts as reached within this multiple of epsilon, since a design that rests just inside
 # epsilon would take without end to get there.
 REACHED = 1.05
-LIMITS = ("time_to_goal", "peak_error", "peak_input")
 # No quantity in any usual unit lies outside this range.
 _SENSIBLE = 1e-30, 1e30
+
+
+class Transient(NamedTuple):
+    """As observed. The first two are None where the goal was not kept, or never reached."""
+
+    time_to_goal: float | None
+    peak_error: float | None
+    peak_input: float
 
 
 def size_of(errors: Floats, norm: Norm) -> float:
@@ -49,4 +56,5 @@ class Goal:
     @property
     def limits(self) -> dict[str, float]:
         """The limits on the transient that are set."""
-        return {key: getattr(self, key) for key in LIMITS if getattr(self, key) is not None}
+        limits = {key: getattr(self, key) for key in Transient._fields}
+        return {key: limit for key, limit in limits.items() if limit is not None}

@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Final
 
+import numpy as np
+
 from fmu_tools.archive import Fmu, Port, open_fmu
+from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.reading.description import Kind
 from fmu_tools.shard import InstanceSpec
@@ -86,6 +89,15 @@ class Preparation:
     agents: tuple[Prepared, ...]
     unit: str | None
     warnings: tuple[str, ...]
+
+    def given_inputs(self, inputs: Floats) -> Floats:
+        """Rows of the network's u, as the values that the agents themselves are given."""
+        offsets, signs = self._mapping
+        return np.asarray(offsets + signs * inputs)
+
+    @cached_property
+    def _mapping(self) -> Floats:
+        return np.array([(one.adapter.input_offset, one.adapter.sign) for one in self.agents]).T
 
 
 def prepare(agents: Sequence[Agent]) -> Preparation:

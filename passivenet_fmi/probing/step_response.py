@@ -13,7 +13,7 @@ from passivenet_fmi.cosim.loop import NOISE_GAIN
 from passivenet_fmi.cosim.observers import Readings
 from passivenet_fmi.cosim.open_loop import OpenLoop
 from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY
-from passivenet_fmi.cosim.rest import Criteria, Motion, RestDetector
+from passivenet_fmi.cosim.rest import NOISE_SHARE, Criteria, Motion, RestDetector
 from passivenet_fmi.cosim.state import OwnClocks
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.procedures import columns
@@ -52,15 +52,14 @@ def record(
     Returns a row of outputs for each agent, which begins with the present one, and how many
     readings follow that.
     """
-    fine = np.broadcast_to(per_octave == FINE, first.shape)
+    kinds, kind = np.unique(np.broadcast_to(per_octave, first.shape), return_inverse=True)
+    grids = [reading_times(max(int(count), 1)) for count in kinds]
     until = np.minimum(until * (1 + 1e-9), state.end + state.tick / 2 - state.time) / first
-    times = reading_times(COARSE), reading_times(FINE)
-    wanted = np.where(fine, *(np.searchsorted(grid, until, "right") for grid in times[::-1]))
-    coarse_steps, fine_steps = (np.diff(grid, prepend=0.0) for grid in times)
+    wanted = np.choose(kind, [np.searchsorted(grid, until, "right") for grid in grids])
+    lengths = [np.diff(grid, prepend=0.0) for grid in grids]
 
     def steps(k: int) -> Floats:
-        coarse = coarse_steps[min(k, len(coarse_steps) - 1)]
-        return np.asarray(first * np.where(fine, fine_steps[k], coarse))
+        return np.asarray(first * np.array([row[min(k, len(row) - 1)] for row in lengths])[kind])
 
     readings = Readings(state, wanted)
     integrate(plant, OpenLoop(inputs, steps), (), [readings, *observers], state=state)
@@ -72,6 +71,7 @@ class StepTest(NamedTuple):
 
     `origin` is the output with no step, from which feedthrough moves it at once. Where the input
     `before` is given, the agent starts under that, and gets `input` only with its first step.
+    Rest is not declared before `earliest`, since feedthrough looks like rest at first.
     """
 
     input: float
@@ -82,6 +82,7 @@ class StepTest(NamedTuple):
     noise: float = np.nan
     origin: float = 0.0
     before: float = np.nan
+    earliest: float = 1.0
 
 
 class StepResponse(NamedTuple):
@@ -105,14 +106,13 @@ class StepResponse(NamedTuple):
 
 def step_tests(plant: Plant, tests: Mapping[int, StepTest]) -> dict[int, StepResponse]:
     limits = plant.limits
-    which, (inputs, max_steps, first, until, per_octave, noise, origin, before) = columns(
-        tests, len(limits.names)
-    )
+    which, fields = columns(tests, len(limits.names))
+    inputs, max_steps, first, until, per_octave, noise, origin, before, least = fields
     state = OwnClocks.started(plant, np.where(np.isnan(before), inputs, before), max_steps, which)
     jump, watched = np.abs(state.outputs - origin), which & ~np.isnan(noise)
     noise = NOISE_GAIN * np.nan_to_num(noise)
-    # An agent may lie still until an event of its own. Feedthrough, too, looks like rest at first.
-    earliest = np.where(limits.usual_duration > 0, 2 * limits.usual_duration, 1.0) + 0 * first
+    # An agent may lie still until an event of its own, at any time in its usual run.
+    earliest = np.where(limits.usual_duration > 0, 2 * limits.usual_duration, least)
 
     def horizon(detector: RestDetector) -> Floats:
         moved = np.maximum(detector.travel, jump) > CLEAR * detector.noise
@@ -163,6 +163,16 @@ def noise_floor(
     # The median sixth difference of white noise is about six times its range.
     sixth = np.diff(rows[1 + _NOISE_SKIPPED :], 6, axis=0)
     return rows[0], np.asarray(np.median(np.abs(sixth), axis=0) / 6)
+
+
+def last_leap(response: StepResponse, noise: float) -> float:
+    """When the output last moved suddenly after lying still, or zero."""
+    moves = np.abs(np.diff(response.outputs))
+    if len(moves) < 3:
+        return 0.0
+    still = np.maximum(np.maximum(moves[:-2], moves[1:-1]) / NOISE_SHARE, CLEAR * noise)
+    leaps = moves[2:] > np.maximum(still, NOISE_SHARE * response.travel)
+    return float(response.times[3:][leaps].max(initial=0.0))
 
 
 def quantum(response: StepResponse) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.loop import NOISE_GAIN
-from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response
+from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY, SUBSTEP_BUDGET, Response
 from passivenet_fmi.cosim.rest import Motion
 from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.procedures import side_by_side
@@ -22,6 +22,7 @@ from passivenet_fmi.probing.step_response import (
     RESOLUTION,
     StepResponse,
     StepTest,
+    last_leap,
     noise_floor,
     quantum,
     step_tests,
@@ -53,6 +54,8 @@ _GROWTH, _MOST_RESIZES = (4.0, 30.0), 12
 # A larger step with under this share of the effect for its size has saturated.
 _SATURATED = 0.3
 _MOST_CUTS, _MOST_ROUNDS = 3, 60
+# After an agent's own event, others are waited for until this many times its time.
+_LATER_EVENTS = 64.0
 # Three octaves of readings: the least of a comparison, and the start of a response.
 _EARLY = 3 * COARSE
 
@@ -159,7 +162,7 @@ class _Survey:
             step = self._suggested(_DEFAULT_CONSTANT_STEP)
         self.pace = _Pace(step, sheet.constant_step, rigid)
         self._origin, self._noise, self._rounds = 0.0, 0.0, 0
-        self._before = math.nan
+        self._before, self._earliest = math.nan, 1.0
 
     def run(self, origin: float, noise: float, boldness: float) -> Procedure[Response]:
         self._origin, self._noise = origin, noise
@@ -238,6 +241,9 @@ class _Survey:
                 continue
             elif stepped.fault is not None and not stepped.readings:
                 raise stepped.fault
+            elif (wait := self._wait_for_events(free)) > max(self._earliest, stepped.times[-1]):
+                self._earliest = wait
+                continue
             elif not pace.rigid and (yield from self._changes_with_halving(test, stepped)):
                 self._shorten(stepped, test.until)
                 if not pace.given_up:
@@ -248,12 +254,17 @@ class _Survey:
             pace.screened = None
             return _Pair(size, stepped, free)
 
+    def _wait_for_events(self, free: StepResponse) -> float:
+        """An agent that has had an event of its own may have more."""
+        leap = last_leap(free, self._noise)
+        return max(min(_LATER_EVENTS * leap, LONGEST_DELAY), 4 * leap)
+
     def _stepped(self, test: StepTest) -> Procedure[StepResponse]:
         """An agent starts under the step, which shows its feedthrough, unless that hides more.
 
         One that initialises in a steady state would look as if it had no dynamics, or fail.
         """
-        test = test._replace(noise=self._noise, origin=self._origin)
+        test = test._replace(noise=self._noise, origin=self._origin, earliest=self._earliest)
         stepped = yield test._replace(before=self._before)
         jump = abs(stepped.outputs[0] - self._origin)
         if not math.isnan(self._before) or (stepped.readings and jump <= CLEAR * self._noise):

@@ -12,6 +12,8 @@ log = logging.getLogger(__name__)
 
 # The files that state a run's verdict, and the names under which those of an earlier run wait.
 SET_ASIDE = {"report.html": "report.previous.html", "result.json": "result.previous.json"}
+# The outputs and the inputs over time. Both belong to one command.
+OVER_TIME = ("trajectory.csv", "inputs.csv")
 # Marks a trajectory.csv that lies beside a run's result, and is not that run's.
 _SIMULATED = ".simulated"
 
@@ -44,7 +46,8 @@ def probe_report(folder: Path) -> Path:
 def make_room_for_run(folder: Path) -> None:
     """Move the files of `simulate` and `probe` that a run would replace."""
     if _is_file(folder / "trajectory.csv") and _is_simulated(folder):
-        _move(folder / "trajectory.csv", folder / "simulation", "simulate")
+        for file in filter(_is_file, (folder / name for name in OVER_TIME)):
+            _move(file, folder / "simulation", "simulate")
     (folder / _SIMULATED).unlink(missing_ok=True)
     probed = _is_file(folder / "report.html") and _is_file(folder / "samples.csv")
     if probed and not holds_run(folder):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +19,7 @@ Facts = list[tuple[str, str]]
 HEADLINES = {
     "met": "The network settles within the tolerance.",
     "steady-state-certified": "The steady state is within the tolerance. Settling was not checked.",
-    "missed": "The network settles, but outside the tolerance.",
+    "missed": "The network settles, but misses the goal.",
     "not-settled": "The network was not seen to settle.",
     "uncertified": "No gain could be proven to meet the tolerance.",
 }
@@ -178,19 +178,53 @@ def compensation_text(result: RunRecord) -> str | None:
 def period_text(result: RunRecord) -> str | None:
     if result.sample_period is None:
         return None
-    return f"stable up to about {number(result.sample_period, 3)} s"
+    ran = f", as run for {count(result.sampled_ticks, 'tick')}" if result.sampled_ticks else ""
+    return f"stable up to about {number(result.sample_period, 3)} s{ran}"
+
+
+def lower(value: float, digits: int = 3) -> str:
+    """A margin, rounded down so that what is shown still holds."""
+    return number(float(Context(digits, ROUND_FLOOR).plus(Decimal(repr(value)))), digits)
+
+
+def deployment_facts(result: RunRecord) -> Facts:
+    if (loop := result.deployment) is None:
+        return []
+    facts = [("Deployment", f"period {loop.period:g} s, delay {loop.delay:g} s")]
+    lead, lag = number(loop.filter.lead), number(loop.filter.lag)
+    facts.append(("Edge filter", f"lead {lead} s, lag {lag} s" if loop.filter.lag else "none"))
+    if loop.gain_margin is not None and loop.delay_margin is not None:
+        gain, delay = lower(loop.gain_margin), lower(loop.delay_margin)
+        facts.append(("Margins", f"{gain} times the gains, or {delay} s more delay"))
+    return facts
+
+
+def transient_facts(result: RunRecord) -> Facts:
+    facts = []
+    for label, key, unit in (
+        ("Time to goal", "time_to_goal", "s"),
+        ("Peak error", "peak_error", result.unit),
+        ("Peak input", "peak_input", None),
+    ):
+        figure, limit = (getattr(part, key, None) for part in (result.transient, result.limits))
+        if figure is not None and result.convergence == "observed":
+            allowed = "" if limit is None else f", with a limit of {with_unit(f'{limit:g}', unit)}"
+            facts.append((label, with_unit(upper(figure), unit) + allowed))
+    return facts
 
 
 def run_facts(result: RunRecord) -> Facts:
     unreached = result.verdict == "not-settled" and result.bound is not None
     facts = [
         ("Gain", " ".join(gain_text(result))),
-        ("Tolerance", epsilon_text(result)),
+        ("Tolerance", epsilon_text(result) + (" on each edge" if result.norm == "max" else "")),
         (
             "Proven bound",
             bound_text(result) + (", on a steady state not reached" if unreached else ""),
         ),
         ("Settled error", error_text(result)),
+        *transient_facts(result),
+        *deployment_facts(result),
         ("Method", result.method),
         ("Experiments", experiments_text(result)),
         ("Simulated", cost_text(result.agents)),

@@ -7,7 +7,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -16,6 +16,7 @@ from fmu_tools.errors import InputError
 from fmu_tools.files import whole_file
 from fmu_tools.text import MEBIBYTE, read_text
 from passivenet_fmi.report.folder import (
+    OVER_TIME,
     SET_ASIDE,
     has_verdict,
     make_room_for_run,
@@ -74,12 +75,14 @@ def write_run(folder: str | PathLike[str], result: Result, trajectory: Trajector
         make_room_for_run(folder)
     gains = [(edge.tail, edge.head, edge.gain) for edge in result.edges if edge.gain is not None]
     _write(folder / "gains.csv", _csv([("from", "to", "gain"), *gains]))
-    if trajectory is None:
-        with _writing(folder):
-            (folder / "trajectory.csv").unlink(missing_ok=True)
-    else:
-        with trajectory_writer(folder / "trajectory.csv", trajectory.names) as writer:
-            writer.write(trajectory.time, trajectory.outputs)
+    tables = (trajectory.outputs, trajectory.inputs) if trajectory else (None, None)
+    for name, rows in zip(OVER_TIME, tables, strict=True):
+        if trajectory is None or rows is None:
+            with _writing(folder):
+                (folder / name).unlink(missing_ok=True)
+        else:
+            with trajectory_writer(folder / name, trajectory.names) as writer:
+                writer.write(trajectory.time, rows)
     _write(folder / "report.html", run_page(result, trajectory))
     _write(folder / "result.json", to_json(result))
     with _writing(folder):
@@ -109,7 +112,7 @@ def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
 
 
 class TrajectoryWriter:
-    """Appends rows to an open trajectory.csv."""
+    """Appends rows to an open trajectory.csv or inputs.csv."""
 
     def __init__(self, file: BinaryIO, path: Path) -> None:
         self._file = file
@@ -143,10 +146,10 @@ def trajectory_writer(
 
 
 @contextmanager
-def simulation_writer(folder: Path, names: Sequence[str]) -> Iterator[TrajectoryWriter]:
-    """Stream the trajectory of `simulate` into its `simulation_folder`."""
-    with trajectory_writer(folder / "trajectory.csv", names) as writer:
-        yield writer
+def simulation_writers(folder: Path, names: Sequence[str]) -> Iterator[list[TrajectoryWriter]]:
+    """Stream the outputs and the inputs of `simulate` into its `simulation_folder`."""
+    with ExitStack() as stack:
+        yield [stack.enter_context(trajectory_writer(folder / name, names)) for name in OVER_TIME]
         with _writing(folder):
             mark_simulated(folder)
 

@@ -1,34 +1,31 @@
-"""Choose the gains, check them on the running network, and find how they may be sampled."""
+"""Choose the gains, check them on the running network, and judge the outcome."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from passivenet_fmi import progress
-from passivenet_fmi.analysis.dynamics import LocalDynamics
-from passivenet_fmi.analysis.passivity.findings import shortage_warnings
-from passivenet_fmi.analysis.sampled.period import SamplePeriod, longest_period
-from passivenet_fmi.cosim.response import Response
-from passivenet_fmi.cosim.settling import Checked, Settling, check
 from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.deployment import Deployment, require_deployment
+from passivenet_fmi.model.goal import Goal, Norm
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
 from passivenet_fmi.plant.budget import BudgetError
 from passivenet_fmi.probing.linear.measure import measure_dynamics
+from passivenet_fmi.study.deployed import study_deployed
 from passivenet_fmi.study.judged import judged
 from passivenet_fmi.study.live import tune
-from passivenet_fmi.study.remarks import grouped, require_running
+from passivenet_fmi.study.plain import study_plain
+from passivenet_fmi.study.remarks import require_running
 from passivenet_fmi.study.session import Execution, Session, open_session
+from passivenet_fmi.study.stability import LoopUnderTest, Stability
 from passivenet_fmi.study.verdict import Judgement, judge, unfinished
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
 from passivenet_fmi.synthesis.methods import Method, Problem, make_method
-from passivenet_fmi.synthesis.operating_points import operating_points
 from passivenet_fmi.synthesis.passivation.search import design_passivated
 
 
@@ -37,6 +34,11 @@ def synthesize(
     *,
     epsilon: float,
     method: str = "certified",
+    norm: Norm = "euclidean",
+    time_to_goal: float | None = None,
+    peak_error: float | None = None,
+    peak_input: float | None = None,
+    deployment: Deployment | None = None,
     workers: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
@@ -47,172 +49,97 @@ def synthesize(
 ) -> Design:
     """Choose edge gains that bring the norm of the edge errors within `epsilon`.
 
-    `options` are the method's own keys, as under [synthesis] in a scenario. The design is
-    co-simulated and judged as by `run`, unless `check` is false. Where it has no gains, does not
-    settle or misses the goal, its `reason` says so. That is also logged as a warning, and so is
-    a goal that was only seen to hold and is not proven.
+    `norm` and the three limits are as under [goal] in a scenario, and `options` are the method's
+    own keys. With a `deployment`, the edge filter is designed too. The design is co-simulated and
+    judged as by `run`, unless `check` is false. Where it has no gains, does not settle or misses
+    the goal, its `reason` says so. That is also logged as a warning, and so is a goal that was
+    only seen to hold and is not proven.
     """
     chosen = make_method(method, **options)
     execution = Execution(workers, cluster, timeout, time_budget, fresh)
-    with open_study(network, chosen, epsilon, execution) as study:
-        design, _, sampling, judgement = outcome = study.carry_out(check=check)
-        design = judged(design, outcome.settling, judgement, unchecked=study.runs and not check)
-        warnings = (*study.session.warnings, *design.warnings, *sampling.warnings)
-        return replace(design, sample_period=sampling.period, warnings=warnings)
-
-
-@dataclass(frozen=True, eq=False)
-class Sampling:
-    """The agents' dynamics at the steady state, and the sample periods that follow from them."""
-
-    dynamics: dict[int, LocalDynamics]
-    period: float | None = None
-    delayed_period: float | None = None
-    warnings: tuple[str, ...] = ()
+    goal = Goal(epsilon, norm, time_to_goal, peak_error, peak_input)
+    with open_study(network, chosen, goal, deployment, execution) as study:
+        found, judgement = study.carry_out(check=check)
+        settling = found.checked.settling if found.checked else None
+        design = judged(found.design, settling, judgement, unchecked=study.runs and not check)
+        warnings = (*study.session.warnings, *design.warnings, *found.warnings)
+        return replace(
+            design,
+            sample_period=found.period,
+            transient=found.checked.transient if found.checked else None,
+            margins=found.margins,
+            warnings=warnings + (found.checked.trajectory.warnings if found.checked else ()),
+        )
 
 
 class Outcome(NamedTuple):
-    design: Design
-    checked: Checked | None
-    sampling: Sampling
+    found: Stability
     judgement: Judgement
-
-    @property
-    def settling(self) -> Settling | None:
-        return self.checked.settling if self.checked else None
 
 
 class Study:
     """The steps of one design, on agents that are ready to run."""
 
-    def __init__(self, session: Session, network: Network, method: Method, epsilon: float) -> None:
-        self.session, self.network, self.method, self.epsilon = session, network, method, epsilon
-        self.runs = bool(session.lab.measurable.all())
+    def __init__(
+        self,
+        session: Session,
+        network: Network,
+        method: Method,
+        goal: Goal,
+        deployment: Deployment | None,
+    ) -> None:
+        self.session, self.network, self.method, self.goal = session, network, method, goal
+        self.deployment, self.runs = deployment, bool(session.lab.measurable.all())
         self.passivate = np.array([agent.passivate for agent in session.preparation.agents])
 
     def carry_out(self, *, check: bool = True) -> Outcome:
         """Design, check and judge. Past the time budget, the outcome has what was found by then."""
+        found = Stability(replace(self._design(), deployment=self.deployment))
+        test, runs = (
+            LoopUnderTest(self.session, self.network, self.goal, found),
+            check and self.runs,
+        )
         try:
-            self.session.prober.survey()
-            design = self._design()
+            if found.design.gains is not None and self.deployment is not None:
+                study_deployed(test, self.deployment, runs=runs)
+            elif found.design.gains is not None:
+                study_plain(test, runs=runs)
         except BudgetError as spent:
-            reason = spent.during("choosing the gains") + " Finished experiments are stored."
-            samples = tuple(map(tuple, self.session.lab.samples))
-            design = Design(
-                method=self.method.name,
-                epsilon=self.epsilon,
-                gains=None,
-                reason=reason,
-                samples=samples,
-            )
-            return Outcome(design, None, Sampling({}), self._judge(design, None))
-        try:
-            checks = check and self.runs and design.gains is not None
-            checked = self._check(design) if checks else None
-        except BudgetError as spent:
-            judgement = unfinished(design, spent.during("co-simulating"))
-            return Outcome(design, None, Sampling({}), judgement)
-        settling = checked.settling if checked else None
-        try:
-            sampling = self._sampling(design, settling)
-        except BudgetError as spent:
-            unknown = "Passivity and the sample period are unknown. "
-            sampling = Sampling({}, warnings=(unknown + spent.during("testing them"),))
-        return Outcome(design, checked, sampling, self._judge(design, settling))
-
-    def _judge(self, design: Design, settling: Settling | None) -> Judgement:
-        return judge(design, settling, self.network.wiring, passivated=bool(self.passivate.all()))
+            if runs and found.checked is None:
+                why = spent.during("testing the agents and co-simulating")
+                return Outcome(found, unfinished(found.design, why))
+            unknown = "The sample period is unknown. "
+            found.warnings.append(unknown + spent.during("testing the agents and the sampled loop"))
+        passivated = bool(self.passivate.all())
+        return Outcome(found, judge(found, self.goal, self.network.wiring, passivated=passivated))
 
     def _design(self) -> Design:
-        return design_passivated(
-            self._design_from,
-            self.session.lab,
-            self.network.wiring,
-            passivate=self.passivate,
-            epsilon=self.epsilon,
-            measure=partial(measure_dynamics, self.session.prober),
-        )
-
-    def _check(self, design: Design) -> Checked:
-        """Co-simulate the design from the agents' initial states."""
-        assert design.gains is not None
-        interconnection, responses = self._interconnection(design.compensation), self._responses
-        progress.announce(f"Co-simulating {len(responses):,} agents")
-        job = partial(
-            check,
-            responses=responses,
-            interconnection=interconnection,
-            gains=design.gains,
-            epsilon=self.epsilon,
-        )
-        return self.session.prober.fleet.together(job)
-
-    def _sampling(self, design: Design, settling: Settling | None) -> Sampling:
-        """Test the agents about their steady state, and find the longest stable sample periods."""
-        inputs = outputs = None
-        if settling is not None and settling.failure is None:
-            inputs, outputs = settling.inputs, settling.outputs
-        if design.inputs is not None and design.outputs is not None:
-            # The prediction is the same in every repeat, so the store can answer.
-            inputs, outputs = design.inputs, design.outputs
-        if design.gains is None or inputs is None or outputs is None:
-            return Sampling({})
-        wiring = self.network.wiring
-        points = operating_points(self.session.lab, inputs, outputs, self.epsilon, design.samples)
-        dynamics = measure_dynamics(self.session.prober, points)
-        progress.announce("Finding the longest stable sample period")
-        plain, delayed = (
-            longest_period(
-                dynamics,
-                wiring,
-                design.gains,
-                self.network.controller,
-                design.compensation,
-                edge_errors=wiring.edge_errors(outputs),
-                delay=delay,
+        try:
+            self.session.prober.survey()
+            return design_passivated(
+                self._design_from,
+                self.session.lab,
+                self.network.wiring,
+                passivate=self.passivate,
+                epsilon=self.goal.epsilon,
+                measure=partial(measure_dynamics, self.session.prober),
             )
-            for delay in (False, True)
-        )
-        warnings = shortage_warnings(wiring.names, dynamics, self.passivate)
-        if plain.kind == "unlimited":
-            warnings.append("The sampled loop is stable at every sample period.")
-        warnings += [plain.warning] if plain.warning else []
-        warnings += self._too_slow(plain.seconds)
-        return Sampling(dynamics, plain.seconds, self._finite(delayed), tuple(warnings))
-
-    def _too_slow(self, period: float | None) -> list[str]:
-        """Name the agents that cannot be stepped as often as the controllers must run."""
-        remarks = {}
-        for number, agent in enumerate(self.session.prober.fleet.agents):
-            adapter = agent.adapter
-            step = adapter.max_step if adapter.max_step < math.inf else adapter.suggested_step
-            if adapter.constant_step and period is not None and step > period:
-                remarks[number] = (
-                    f"its constant step of {step:.3g} s is longer than the longest stable sample "
-                    f"period, {period:.3g} s, so a plain loop at that step is unstable with "
-                    "these gains. The verdict is for controllers that act more often"
-                )
-        return grouped(self.network.wiring.names, remarks)
-
-    def _finite(self, period: SamplePeriod) -> float | None:
-        """Another master needs some step, even where any would be stable."""
-        if period.kind == "unlimited":
-            return min(response.time_scale for response in self._responses)
-        return period.seconds
-
-    @property
-    def _responses(self) -> list[Response]:
-        return [response for _, response in sorted(self.session.prober.responses.items())]
-
-    def _interconnection(self, compensation: Compensation) -> Interconnection:
-        return Interconnection(self.network.wiring, self.network.controller, compensation)
+        except BudgetError as spent:
+            return Design(
+                method=self.method.name,
+                epsilon=self.goal.epsilon,
+                gains=None,
+                reason=spent.during("choosing the gains") + " Finished experiments are stored.",
+                samples=tuple(map(tuple, self.session.lab.samples)),
+            )
 
     def _design_from(self, lab: Lab, compensation: Compensation) -> Design:
-        problem = Problem(self.network.wiring, self.network.controller, self.epsilon)
+        wiring, controller = self.network.wiring, self.network.controller
+        problem = Problem(wiring, controller, self.goal.epsilon, norm=self.goal.norm)
         if self.method.needs == "network":
-            job = partial(
-                tune, self.method, problem, self._responses, self._interconnection(compensation)
-            )
+            responses = [response for _, response in sorted(self.session.prober.responses.items())]
+            parts = Interconnection(wiring, controller, compensation)
+            job = partial(tune, self.method, problem, responses, parts)
             return self.session.prober.fleet.together(job)
         # Gains that cannot be checked by co-simulation can still be checked against the samples.
         if self.method.needs == "lab" or not self.runs:
@@ -222,12 +149,19 @@ class Study:
 
 @contextmanager
 def open_study(
-    network: Network, method: Method, epsilon: float, execution: Execution
+    network: Network,
+    method: Method,
+    goal: Goal,
+    deployment: Deployment | None,
+    execution: Execution,
 ) -> Iterator[Study]:
-    wiring = network.wiring
-    Problem(wiring, network.controller, epsilon)
-    method.check(network.controller, wiring, epsilon)
+    require_deployment(deployment)
+    method.check(network.controller, network.wiring, goal.epsilon)
     if method.needs == "network":
         require_running(network, f"the method {method.name!r}")
+    if deployment is not None:
+        require_running(network, "[deployment]")
+    for key in goal.limits:
+        require_running(network, f"a goal with {key}")
     with open_session(network.agents, execution) as session:
-        yield Study(session, network, method, epsilon)
+        yield Study(session, network, method, goal, deployment)

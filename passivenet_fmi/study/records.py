@@ -10,6 +10,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
 from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.model.goal import Transient
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.plant.prepare import Prepared
 from passivenet_fmi.report import record
@@ -17,18 +18,20 @@ from passivenet_fmi.report.result import Result
 from passivenet_fmi.scenario.load import Scenario
 from passivenet_fmi.study.design import Outcome
 from passivenet_fmi.study.session import Session
+from passivenet_fmi.study.stability import Stability
 from passivenet_fmi.synthesis.design import Design
 
 
 def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result:
-    design, checked, sampling, judgement = outcome
+    found, judgement = outcome
+    design, checked = found.design, found.checked
     network, washout = scenario.network, design.compensation.washout
     settling = checked.settling if checked and judgement.convergence == "observed" else None
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
     adapters = {agent.name: agent.adapter for agent in session.preparation.agents}
     warnings = [*scenario.warnings, *judgement.warnings, *session.warnings]
     warnings += checked.trajectory.warnings if checked else ()
-    warnings += [*design.warnings, *sampling.warnings]
+    warnings += [*design.warnings, *found.warnings]
     return Result(
         name=scenario.name,
         verdict=judgement.verdict,
@@ -49,7 +52,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result
                 session,
                 agent,
                 design.samples[agent] if design.samples else (),
-                sampling.dynamics.get(agent),
+                found.dynamics.get(agent),
                 step=_at(checked.max_steps if checked else None, agent),
                 formation=offset,
                 **_in_network(session.preparation.agents[agent], agent, design, settling),
@@ -67,13 +70,37 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result
             kind=network.controller.kind, parameters=network.controller.parameters
         ),
         washout=None if washout is None else record.WashoutResult(**vars(washout)),
-        sample_period=sampling.period,
-        delayed_sample_period=sampling.delayed_period,
+        sample_period=found.period,
+        delayed_sample_period=found.delayed_period,
+        sampled_ticks=found.ticks,
+        norm=scenario.norm,
+        limits=record.TransientResult(**scenario.goal.limits),
+        transient=None if checked is None else _transient(checked.transient),
+        deployment=_deployment(found),
         settling_time=None if settling is None else settling.time,
         steps=None if checked is None else checked.trajectory.steps,
         sweep=[record.SweepResult(**point._asdict()) for point in design.sweep],
         history=[record.IterationResult(**iteration._asdict()) for iteration in design.history],
         versions=versions(),
+    )
+
+
+def _transient(transient: Transient) -> record.TransientResult:
+    time, error, peak = (None if value is None else _finite(value) for value in transient)
+    return record.TransientResult(time_to_goal=time, peak_error=error, peak_input=peak)
+
+
+def _deployment(found: Stability) -> record.DeploymentResult | None:
+    if (deployment := found.design.deployment) is None:
+        return None
+    chosen, (gain, delay) = found.design.compensation.filter, found.margins or (None, None)
+    return record.DeploymentResult(
+        period=deployment.period,
+        delay=deployment.delay,
+        gain_margin=gain,
+        delay_margin=delay,
+        filter=record.FilterResult(**vars(chosen) if chosen else {}),
+        required_gain_margin=deployment.gain_margin,
     )
 
 

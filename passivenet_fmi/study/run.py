@@ -37,11 +37,15 @@ def run(
         scenario = _with_method(scenario, method)
     chosen, network = make_method(scenario.method, **scenario.options), scenario.network
     execution = Execution(workers, cluster, timeout, time_budget, fresh)
-    with open_study(network, chosen, scenario.epsilon, execution) as study:
+    with open_study(network, chosen, scenario.goal, scenario.deployment, execution) as study:
         outcome = study.carry_out()
         result = run_record(scenario, study.session, outcome)
     if out is not None:
-        write_run(out, result, outcome.checked.trajectory if outcome.checked else None)
+        trajectory = checked.trajectory if (checked := outcome.found.checked) else None
+        if trajectory is not None and trajectory.inputs is not None:
+            given = study.session.preparation.given_inputs(trajectory.inputs)
+            trajectory = replace(trajectory, inputs=given)
+        write_run(out, result, trajectory)
     return result
 
 

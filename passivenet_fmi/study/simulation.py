@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -10,20 +11,21 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.runner import Runner
 from passivenet_fmi import progress
-from passivenet_fmi.cosim.observers import KEPT_VALUES, Thinned
+from passivenet_fmi.cosim.observers import KEPT_VALUES, Rows, Thinned
+from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.deployment import Deployment, require_deployment
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
 from passivenet_fmi.plant.budget import BudgetError, TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
 from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.report.folder import simulation_folder
-from passivenet_fmi.report.write import simulation_writer
+from passivenet_fmi.report.write import simulation_writers
 from passivenet_fmi.study.following import survey_and_follow
 from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
 from passivenet_fmi.synthesis.design import Design
@@ -43,6 +45,7 @@ def simulate(
     stop: float,
     interval: float | None = None,
     tolerance: float | None = None,
+    deployment: Deployment | None = None,
     out: str | PathLike[str] | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -52,29 +55,40 @@ def simulate(
     """Co-simulate the network from time zero to `stop`.
 
     `gains` is one number, one for each edge, or a Design, whose compensators are then applied
-    too. Outputs are reported every `interval`, or else at every step of the master. `tolerance`
-    is the absolute error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every
-    row is streamed to trajectory.csv in that folder, while the returned rows may be thinned.
-    Where a run's trajectory is there already, the file goes into the subfolder `simulation`.
+    too. With a `deployment`, or a Design that has one, the controllers are sampled. Outputs are
+    reported every `interval`, or else at every step of the master. `tolerance` is the absolute
+    error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every row is streamed
+    to trajectory.csv and inputs.csv in that folder, while the returned rows may be thinned. Where
+    a run's trajectory is there already, the files go into the subfolder `simulation`.
     After `time_budget` seconds it raises RunError, and the file keeps the rows so far.
     """
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate")
+    require_deployment(deployment)
     budget = TimeBudget(time_budget)
     wiring, warnings = network.wiring, []
     if isinstance(gains, Design):
         if gains.reason is not None:
             warnings.append(f"This design is not known to meet its goal. {gains.reason}")
-        compensation, gains = gains.compensation, gains.gains
+        designed_for, compensation, gains = gains.deployment, gains.compensation, gains.gains
     else:
-        compensation = Compensation()
+        designed_for, compensation = None, Compensation()
         if asks_for_compensators(network):
             warnings.append(
                 "These gains come without compensators, so passivate = true has no effect. "
                 "Give the gains.csv in the folder of a finished run, or a Design in Python."
             )
+    if deployment is not None and deployment.fixes_filter:
+        compensation = replace(compensation, filter=deployment.filter)
+    elif deployment is not None and designed_for is None:
+        warnings.append(
+            "These gains come without an edge filter, so the sampled loop has none. Give the "
+            "gains.csv of a run with [deployment], a Design in Python, or `lead` and `lag`."
+        )
+    deployment = deployment or designed_for
     job = partial(
         survey_and_follow,
+        timing=Timing(deployment.period, deployment.delay) if deployment else None,
         interconnection=Interconnection(wiring, network.controller, compensation),
         gains=wiring.edge_gains(gains),
         stop=float(stop),
@@ -85,20 +99,21 @@ def simulate(
     with ExitStack() as stack:
         runner = stack.enter_context(Runner(workers, cluster, timeout, preload=_JOBS))
         preparation = prepare(network.agents)
-        writer = None
+        writers = []
         if out is not None:
             folder = simulation_folder(Path(out))
-            writer = stack.enter_context(simulation_writer(folder, wiring.names))
+            writers = stack.enter_context(simulation_writers(folder, wiring.names))
             if folder != Path(out):
                 warnings.append(
                     f"The run's trajectory.csv in {out} is kept. This one is in {folder}."
                 )
 
-        def receive(block: tuple[Floats, Floats]) -> None:
-            if writer is not None:
-                writer.write(*block)
-            for time, outputs in zip(*block, strict=True):
-                kept.add(time, np.array(outputs))
+        def receive(block: Rows) -> None:
+            tables = block.outputs, preparation.given_inputs(block.inputs)
+            for writer, table in zip(writers, tables, strict=False):
+                writer.write(block.times, table)
+            for time, outputs, inputs in zip(block.times, *tables, strict=True):
+                kept.add(time, np.array(outputs), np.array(inputs))
 
         progress.announce(f"Co-simulating {wiring.agent_count:,} agents")
         fleet = Fleet(preparation.agents, runner, budget)
@@ -116,14 +131,15 @@ def simulate(
 
     warnings += [*preparation.warnings, *runner.warnings, *grouped(wiring.names, fleet.remarks)]
     warnings += grouped(wiring.names, dict(enumerate(followed.agent_warnings)))
-    warnings += [followed.warning] if followed.warning else []
+    warnings += followed.warnings
     if kept.stride > 1 and out is None:
         warnings.append(f"Only one row in {kept.stride} is kept; give `out` to stream them all.")
-    times, outputs = kept.arrays()
+    times, outputs, inputs = kept.arrays()
     return Trajectory(
         names=wiring.names,
         time=times,
         outputs=outputs,
+        inputs=inputs,
         steps=followed.steps,
         stepping_seconds=followed.stepping_seconds,
         warnings=tuple(warnings),

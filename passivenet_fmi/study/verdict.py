@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
-from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.model.goal import Goal, size_of
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.report.record import Verdict
+from passivenet_fmi.study.shortfalls import shortfalls, unstable_advice
+from passivenet_fmi.study.stability import Stability
 from passivenet_fmi.synthesis.design import Design
 
 
@@ -21,15 +21,15 @@ class Judgement:
     warnings: tuple[str, ...] = ()
 
 
-def judge(
-    design: Design, settling: Settling | None, wiring: Wiring, *, passivated: bool
-) -> Judgement:
-    """`settling` is None where nothing was co-simulated."""
-    if settling is None:
+def judge(found: Stability, goal: Goal, wiring: Wiring, *, passivated: bool) -> Judgement:
+    design = found.design
+    if found.checked is None:
         return _from_samples(design)
-    if settling.failure is not None:
+    if (settling := found.checked.settling).failure is not None:
         reason = f"The loop does not settle: {settling.failure}."
-        if settling.unstable and not passivated:
+        if settling.unstable and design.deployment is not None:
+            reason += f" {unstable_advice(found)}"
+        elif settling.unstable and not passivated:
             reason += (
                 " Passive agents under a proportional controller settle at any gain; for agents"
                 " that are not passive, set passivate = true."
@@ -38,7 +38,7 @@ def judge(
             verdict="not-settled", bound=design.bound, reason=reason, warnings=(reason,)
         )
 
-    error = float(np.linalg.norm(wiring.edge_errors(settling.outputs)))
+    error = size_of(wiring.edge_errors(settling.outputs), goal.norm)
     bound, warnings = design.bound, [settling.warning] if settling.warning else []
     if bound is not None and error > bound + settling.uncertainty:
         warnings.append(
@@ -57,12 +57,14 @@ def judge(
     missed = f"The loop settles with an error of {error:.6g}, above {design.epsilon:g}."
     if design.reason is not None and met:
         warnings.append(design.reason)
+    reasons = [] if met else list(filter(None, [missed, design.reason]))
+    reasons += shortfalls(found, goal, reached=met)
     return Judgement(
-        verdict="met" if met else "missed",
+        verdict="missed" if reasons else "met",
         bound=bound,
         convergence="observed",
         error=error,
-        reason=None if met else " ".join(filter(None, [missed, design.reason])),
+        reason=" ".join(reasons) or None,
         warnings=tuple(warnings),
     )
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.deployment import Deployment
+from passivenet_fmi.model.goal import Transient
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.notebook import card
 
@@ -43,6 +45,9 @@ class Design:
     counts those of them that only widened a bracket. `sample_period` is the longest at which
     sampled controllers are stable; where it is None, a warning says why. Inputs are the network's
     u, before `input_offset` and `sign`.
+
+    With a `deployment`, `compensation` holds the edge filter, and `margins` are the factor on the
+    gains and the further delay that the loop was seen to bear. `transient` is as co-simulated.
     """
 
     method: str
@@ -59,6 +64,9 @@ class Design:
     history: tuple[Iteration, ...] = ()
     compensation: Compensation = field(default_factory=Compensation)
     sample_period: float | None = None
+    deployment: Deployment | None = None
+    transient: Transient | None = None
+    margins: tuple[float, float] | None = None
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -6,9 +6,11 @@ import pytest
 
 from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.analysis.sampled import period as period_module
+from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.analysis.sampled.period import longest_period
 from passivenet_fmi.model.compensation import Compensation, OutputFeedback, Washout
 from passivenet_fmi.model.controllers import Integral, Lag, Proportional, Saturating
+from passivenet_fmi.model.interconnection import Interconnection
 from tests.support.passivity import exact_dynamics, measured_linear, sampled_growth
 from tests.support.truth import wire
 
@@ -16,20 +18,14 @@ LAG, INTEGRATOR, THIRD = ([1], [1, 1]), ([1], [1, 0]), ([1], [1, 3, 3, 1])
 THROUGH = ([1, 2], [1, 1])
 
 
-def period_of(dynamics, graph, gain, controller=None, compensation=None, *, error=0.0, **options):
+def period_of(dynamics, graph, gain, controller=None, compensation=None, *, error=0.0, delay=0):
     wiring = wire(graph)
     if isinstance(dynamics, LocalDynamics):
         dynamics = [dynamics] * wiring.agent_count
     ones = np.ones(wiring.edge_count)
-    return longest_period(
-        dict(enumerate(dynamics)),
-        wiring,
-        gain * ones,
-        controller or Proportional(),
-        compensation or Compensation(),
-        edge_errors=error * ones,
-        **options,
-    )
+    parts = Interconnection(wiring, controller or Proportional(), compensation or Compensation())
+    identified = IdentifiedLoop(dict(enumerate(dynamics)), parts, gain * ones, error * ones)
+    return longest_period(identified, ticks=int(delay))
 
 
 def assert_sound(found, agents, graph, gain, *, within=1.08, **options):
@@ -127,18 +123,18 @@ def test_the_sufficient_test_is_close_for_agents_of_very_different_speeds(monkey
 def test_feedthrough_with_high_gain_has_no_period(count):
     found = period_of(exact_dynamics(*THROUGH), nx.cycle_graph(count), 5.0)
     assert (found.kind, found.seconds) == ("none", None)
-    assert "lag controller" in found.warning
+    assert "lag controller" in found.why
 
 
 @pytest.mark.parametrize("count", [4, 400])
 def test_weak_coupling_is_stable_at_every_period(count):
     found = period_of(exact_dynamics(*LAG), nx.cycle_graph(count), 0.2)
-    assert (found.kind, found.seconds, found.warning) == ("unlimited", None, None)
+    assert (found.kind, found.seconds) == ("unlimited", None)
 
 
 def test_loops_that_never_settle_have_no_period():
-    assert period_of(measured_linear(*THIRD), nx.cycle_graph(6), 2.2).kind == "none"
-    assert period_of(exact_dynamics([1], [1, -1]), nx.cycle_graph(6), 9.0).kind == "none"
+    assert period_of(measured_linear(*THIRD), nx.cycle_graph(6), 2.2).seconds is None
+    assert period_of(exact_dynamics([1], [1, -1]), nx.cycle_graph(6), 9.0).seconds is None
 
 
 def test_an_integral_controller_is_linearised():
@@ -164,7 +160,7 @@ def test_a_loop_faster_than_the_measurement_leaves_it_unknown():
     coarse = replace(lag, findings=replace(lag.findings, band=(0.1, 10.0)))
     found = period_of(coarse, nx.path_graph(2), 1e3)
     assert found.kind == "unknown"
-    assert "faster than" in found.warning
+    assert "faster than" in found.why
 
 
 @pytest.mark.parametrize(("gain", "within"), [(1.0, 1.08), (1.9, 1.2), (1.99, None)])

@@ -29,7 +29,7 @@ def followed(num, den, gain, tolerance, controller=None, washout=None, *, interv
         interval=interval,
         tolerance=tolerance,
     )
-    return summary, *(np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    return summary, *[np.concatenate(parts) for parts in zip(*blocks, strict=True)][:2]
 
 
 def exact(num, den, edge_num, edge_den, times):
@@ -59,7 +59,7 @@ def test_linear_loops_are_followed_to_the_tolerance(num, den, gain, controller, 
     assert times == pytest.approx(np.arange(17) / 4, abs=0)
     assert np.abs(outputs - exact(num, den, *edge, times))[1:].max() < 2e-3
     assert summary.steps < 1500
-    assert summary.warning is None
+    assert summary.warnings == ()
 
 
 def test_the_scheme_is_of_second_order():
@@ -85,13 +85,13 @@ def test_the_rows_begin_at_zero_and_end_at_stop(interval):
 
 def test_a_tolerance_below_the_noise_is_said_to_be():
     summary, _, _ = followed([1], [1, 1], 1, 1e-6, noise=1e-3)
-    assert "below the noise" in summary.warning
+    assert "below the noise" in summary.warnings[0]
 
 
 def test_thinning_keeps_even_rows_and_the_last():
     rows = Thinned(max_rows=10)
     for time in range(103):
-        rows.add(float(time), np.array([time]))
+        rows.add(float(time), np.array([time]), np.zeros(1))
     assert rows.arrays()[0].tolist() == [*range(0, 103, 16), 102]
 
 

@@ -2,8 +2,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.cosim.settling import check
+from passivenet_fmi.cosim.checking import check
+from passivenet_fmi.cosim.loop import ClosedLoop
+from passivenet_fmi.cosim.settling import expected_duration
 from passivenet_fmi.model import controllers
+from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.probing.survey import survey
 from tests.support import truth
@@ -13,18 +16,18 @@ EPSILON = 0.05
 LOADS = (0, 3, -2, 1)
 
 
+def checked_loop(plant, responses, interconnection, gains):
+    duration = expected_duration(responses)
+    loop = ClosedLoop(plant, responses, interconnection, gains, duration=duration)
+    return check(loop, Goal(EPSILON))
+
+
 def ring(models, gain, controller=None, offsets=None, **options):
     wiring = truth.wire(nx.cycle_graph(len(models)), offsets)
     plant = MockPlant(models, **options)
     interconnection = Interconnection(wiring, controller or controllers.Proportional())
     gains = np.full(wiring.edge_count, float(gain))
-    return check(
-        plant,
-        responses=survey(plant),
-        interconnection=interconnection,
-        gains=gains,
-        epsilon=EPSILON,
-    )
+    return checked_loop(plant, survey(plant), interconnection, gains)
 
 
 def assert_rests_at_the_truth(checked, curves, gain, controller=None, *, steps=3000):
@@ -111,13 +114,7 @@ def test_a_step_that_cannot_resolve_the_loop_is_warned_of():
     interconnection, responses = Interconnection(wiring, controllers.Proportional()), survey(plant)
     for gain, warnings in ((4.0, 0), (6.0, 1)):
         gains = np.full(4, gain)
-        checked = check(
-            plant,
-            responses=responses,
-            interconnection=interconnection,
-            gains=gains,
-            epsilon=EPSILON,
-        )
+        checked = checked_loop(plant, responses, interconnection, gains)
         assert len(checked.trajectory.warnings) == warnings
 
 
@@ -153,12 +150,8 @@ def test_a_constant_step_is_not_forced_on_an_agent_that_rings_faster():
     wiring = truth.wire(nx.path_graph(2))
     plant = MockPlant([Ticking([1], [1, 1]), Linear([400], [1, 8, 400], load=3)])
     plant.limits.constant_step[0], plant.limits.max_step[0] = True, 0.1
-    checked = check(
-        plant,
-        responses=survey(plant),
-        interconnection=Interconnection(wiring, controllers.Proportional()),
-        gains=np.array([8.0]),
-        epsilon=EPSILON,
+    checked = checked_loop(
+        plant, survey(plant), Interconnection(wiring, controllers.Proportional()), np.array([8.0])
     )
     assert checked.settling.failure is None
     assert checked.settling.outputs == pytest.approx([24 / 17, 27 / 17], abs=1e-3 * EPSILON)

@@ -22,8 +22,8 @@ def short_pages(monkeypatch):
 
 
 def simulate(folder):
-    with write.simulation_writer(simulation_folder(folder), ["simulated"]) as writer:
-        writer.write(np.zeros(1), np.zeros((1, 1)))
+    with write.simulation_writers(simulation_folder(folder), ["simulated"]) as writers:
+        writers[0].write(np.zeros(1), np.zeros((1, 1)))
 
 
 def probe(folder):

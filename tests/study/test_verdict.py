@@ -2,7 +2,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.model.goal import Goal, Transient
+from passivenet_fmi.study.stability import Stability
 from passivenet_fmi.study.verdict import judge
 from passivenet_fmi.synthesis.design import Design
 from tests.support import truth
@@ -10,11 +13,12 @@ from tests.support import truth
 
 def judged(bound, error=None, failure=None):
     design = Design(method="certified", epsilon=1.0, gains=np.ones(1), bound=bound)
-    settling = None
+    found = Stability(design)
     if error is not None:
         state = {"inputs": np.zeros(2), "outputs": np.array([error, 0.0])}
         settling = Settling(failure=failure, time=1.0, uncertainty=1e-6, **state)
-    return judge(design, settling, truth.wire(nx.path_graph(2)), passivated=False)
+        found.checked = Checked(settling, None, np.ones(2), Transient(1.0, 1.0, 1.0))
+    return judge(found, Goal(1.0), truth.wire(nx.path_graph(2)), passivated=False)
 
 
 @pytest.mark.parametrize(

@@ -130,3 +130,23 @@ def bring_to_rest(plant, responses, experiments):
         i: end for ends in run_experiments(plant, responses, experiments) for i, end in ends.items()
     }
     return [getattr(ends.get(i), "outcome", ends.get(i)) for i in range(len(experiments))]
+
+
+class Delayed:
+    """A model whose input arrives after a dead time. Its state holds the inputs on their way."""
+
+    def __init__(self, model, dead_time):
+        self.model, self.dead_time = model, dead_time
+        self.start = model.start, 0.0, 0.0, ()
+
+    def advance(self, state, u, h):
+        inner, time, arrived, on_way = state
+        on_way, end = [*on_way, (time + self.dead_time, u)], time + h
+        while on_way and on_way[0][0] < end:
+            when, value = on_way.pop(0)
+            inner = self.model.advance(inner, arrived, max(when - time, 0.0))
+            time, arrived = max(when, time), value
+        return self.model.advance(inner, arrived, end - time), end, arrived, tuple(on_way)
+
+    def output(self, state, u):
+        return self.model.output(state[0], state[2])

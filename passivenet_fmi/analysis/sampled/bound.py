@@ -15,15 +15,16 @@ from scipy.sparse.linalg import eigsh
 
 from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.analysis.dynamics import Complexes, roots
-from passivenet_fmi.analysis.sampled.loop import SampledLoop
+from passivenet_fmi.analysis.sampled.loop import SampledLoop, delayed
 
 # The contour passes this far outside the circle, relative to frequency, to go round lossless poles.
 INDENT = 1e-6
 MOST_POINTS = 1e7
 MOST_HALVINGS = 20
 QUICK_TURN = 0.4
+_MOST_FED_TICKS = 12
 
-Fractions = list[tuple[Ints, Floats, Floats]]
+Fractions = list[tuple[Ints, Floats, Floats, Ints]]
 
 
 def evaluate(numerator: Floats, denominator: Floats, x: Complexes) -> Complexes:
@@ -54,6 +55,10 @@ class LoopBound:
         kinds = np.unique(live.astype(np.float32), axis=0).astype(np.float64)
         return kinds[:, : numerator.shape[1]], kinds[:, numerator.shape[1] :]
 
+    @cached_property
+    def degree_loads(self) -> Floats:
+        return self.loads(self.loop.wiring.weighted_degrees(self.weights))
+
     def loads(self, shape: Floats) -> Floats:
         """The least multiple of `shape` whose diagonal matrix bounds the Laplacian."""
         scaled = sparse.diags_array(shape**-0.5) @ self.loop.wiring.incidence
@@ -66,14 +71,16 @@ class LoopBound:
     def tolerances(self, period: float) -> Floats | None:
         """About how much load each agent bears at a period that passed the test."""
         fractions, exponents = self._agents(period)
-        reach = -self._points(fractions, period, _angles(exponents)).real.min(axis=(0, 2))
+        reach = -self._points(fractions, period, _angles(fractions, exponents)).real.min(
+            axis=(0, 2)
+        )
         return 1 / np.maximum(reach, 1e-3 * reach.max()) if reach.max() > 0 else None
 
     def is_stable(self, period: float, loads: Floats) -> bool:
         fractions, exponents = self._agents(period)
         if (exponents.real > INDENT * np.abs(exponents.imag) + 1e-15).any():
             return False
-        angles = _angles(exponents)
+        angles = _angles(fractions, exponents)
         if len(angles) * len(loads) > MOST_POINTS:
             return False
 
@@ -108,24 +115,37 @@ class LoopBound:
         """The sampled agents under their own feedback, and the logarithms of all poles."""
         loop = self.loop
         fractions, modes = [], [loop.edges.poles.ravel() * period]
-        for group, (agents, numerator, denominator) in zip(
-            loop.groups, loop.fractions(period), strict=True
-        ):
-            denominator = denominator + loop.feedback[agents, np.newaxis] * numerator
-            fractions.append((agents, numerator, denominator))
+        for group, fraction in zip(loop.groups, loop.fractions(period), strict=True):
+            agents, numerator, denominator, ticks = fraction
+            fractions.append(fraction)
             fed = loop.feedback[agents] > 0
             free = group.poles[~fed].ravel() * period
             modes.append(free.real + 1j * np.angle(np.exp(1j * free.imag)))
-            change = roots(denominator[fed]).ravel() * period
-            modes.append(np.log1p(change[np.abs(1 + change) > 1e-3]))
+            for count in np.unique(ticks[fed]).tolist():
+                rows = fed & (ticks == count)
+                closed = delayed(denominator[rows], min(count, _MOST_FED_TICKS), period)
+                gains = loop.feedback[agents[rows], np.newaxis] / period ** min(
+                    count, _MOST_FED_TICKS
+                )
+                closed[:, -numerator.shape[1] :] += gains * numerator[rows]
+                change = roots(closed).ravel() * period
+                modes.append(np.log1p(change[np.abs(1 + change) > 1e-3]))
+                # With more delay than can be worked out, nothing is proved.
+                modes.append(np.ones(int(count > _MOST_FED_TICKS), dtype=np.complex128))
         return fractions, np.concatenate(modes)
 
     def _points(self, fractions: Fractions, period: float, angles: Floats) -> Complexes:
         """κ·G by agent and angle, for each side of a sector that holds all κ."""
         step = np.expm1((INDENT + 1j) * angles)
         response = np.zeros((self.loop.wiring.agent_count, len(angles)), dtype=np.complex128)
-        for agents, numerator, denominator in fractions:
-            response[agents] = evaluate(numerator, denominator, step / period)
+        for agents, numerator, denominator, ticks in fractions:
+            own = evaluate(numerator, denominator, step / period)
+            if ticks.any():
+                counts, kind = np.unique(ticks, return_inverse=True)
+                own = own * np.exp(-(INDENT + 1j) * np.outer(counts, angles))[kind]
+            if (feedback := self.loop.feedback[agents, np.newaxis]).any():
+                own = own / (1 + feedback * own)
+            response[agents] = own
         edges = evaluate(*self._edge_kinds, step / (1 + step) / period)
         if len(edges) <= 1:
             return np.asarray(response * edges.sum(axis=0))[np.newaxis]
@@ -135,8 +155,13 @@ class LoopBound:
         return np.asarray(response * (size * np.exp(1j * sides))[:, np.newaxis])
 
 
-def _angles(exponents: Complexes) -> Floats:
-    """Frequencies times the period: from below the slowest mode to π, and about each resonance."""
+def _angles(fractions: Fractions, exponents: Complexes) -> Floats:
+    """Frequencies times the period: from below the slowest mode to π, and about each resonance.
+
+    They are close enough to follow a delay through its first turns, where it does most harm.
+    """
+    ticks = max(int(fraction[-1].max()) for fraction in fractions)
+    turning = np.arange(1, min(8 * ticks, 512)) * np.pi / 8 / max(ticks, 1)
     sizes = np.abs(exponents)
     lowest = 0.1 * sizes[sizes > 1e-15].min(initial=1e-3)
     below = np.geomspace(lowest, 0.3, int(5 * np.log10(0.3 / lowest)))
@@ -147,4 +172,4 @@ def _angles(exponents: Complexes) -> Floats:
     near = ringing.imag + widths * np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
     near = (np.round(near / spacing) * spacing).ravel()
     near = near[(near > lowest) & (near < np.pi)]
-    return np.unique(np.concatenate([below, np.linspace(0.45, np.pi, 12), near]))
+    return np.unique(np.concatenate([below, np.linspace(0.45, np.pi, 12), near, turning]))

@@ -15,10 +15,15 @@ from passivenet_fmi.probing.linear.fitting import Fit, StepData
 FREQUENCY_COUNT = 96
 # A frequency counts as tested where the response is known to within this share.
 COARSEST = 0.3
+_ERROR_POINTS = 12
 
 
-def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynamics | None]:
+def assess(
+    fit: Fit, data: StepData, time_units: Floats, delays: Floats
+) -> Iterator[LocalDynamics | None]:
     """The findings for each row of a fit to `data`, whose times count `time_units` seconds.
+
+    The record begins `delays` seconds after the step.
 
     None stands for a model of several poles that claims more than the record shows.
     """
@@ -26,15 +31,18 @@ def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynami
     if fit.poles.imag.any():
         frequencies = with_resonances(frequencies, fit.poles)
     response = fit.response(frequencies)
+    response *= np.exp(-1j * frequencies * (delays / time_units)[:, np.newaxis])
+    # What was too small to be heard in the dead time comes back as a feedthrough.
+    unheard = (delays > 0) & (np.abs(fit.feedthrough) < 3 * data.errors[:, 0])
+    spread = 3 * fit.uncertainty(data, frequencies) + 2 * abs(unheard * fit.feedthrough)[:, None]
     # An FMU's own stepping may delay by part of a step, which is no fault of what it models.
-    margins = 3 * fit.uncertainty(data, frequencies) + frequencies * np.abs(response)
+    margins = spread + frequencies * np.abs(response)
     tested = margins < COARSEST * np.abs(response)
     tested[:, 1:] &= frequencies[:, 1:] > frequencies[:, :-1]
     growing = fit.poles.real > np.abs(fit.poles.imag) ** 2
-    unstable = np.asarray(growing.any(axis=1))
     unfounded = _mimics_nonlinearity(fit, data, growing)
     unfounded &= ~(tested & (response.real < -margins)).any(axis=1)
-    errors = _typical_error(fit, data)
+    errors, unexplained = _typical_error(fit, data), _unexplained(fit, data) / time_units
     for row, unit in enumerate(time_units):
         kept, poles = tested[row], fit.poles[row] / unit
         if kept.sum() < 4 or np.isnan(errors[row]):
@@ -44,17 +52,41 @@ def assess(fit: Fit, data: StepData, time_units: Floats) -> Iterator[LocalDynami
         elif unfounded[row] and len(poles) > 1:
             yield None
         else:
+            band = frequencies[row, kept] / unit
+            # The band says nothing of the side on which a slower pole lies.
+            unseen = (poles.real > 0) & (np.abs(poles) < band[0])
+            poles = np.where(unseen, -poles.conj(), poles)
             model = LinearModel(
                 (0j,) if unfounded[row] else tuple(poles.tolist()),
                 tuple((fit.residues[row] / unit).tolist()),
                 float(fit.feedthrough[row]),
+                float(delays[row]),
             )
-            grows = bool(unstable[row] and not unfounded[row])
-            band = frequencies[row, kept] / unit
+            grows = bool((growing[row] & ~unseen).any() and not unfounded[row])
             findings = passivity_findings(
                 model, band, response[row, kept], margins[row, kept], grows
             )
-            yield LocalDynamics(findings, model, error=float(errors[row]), unstable=grows)
+            yield LocalDynamics(
+                findings,
+                model,
+                error=float(errors[row]),
+                unstable=grows,
+                errors=_thinned(band, spread[row, kept] / np.abs(response[row, kept])),
+                unexplained=float(unexplained[row]) or None,
+            )
+
+
+def _thinned(band: Floats, errors: Floats) -> tuple[float, ...]:
+    logs = np.log(band)
+    found = np.interp(np.linspace(logs[0], logs[-1], _ERROR_POINTS), logs, errors)
+    return tuple(np.round(found, 6).tolist())
+
+
+def _unexplained(fit: Fit, data: StepData) -> Floats:
+    """The frequency of a swing that peaks where the misfit first stands out, or zero."""
+    excess = fit.misfit(data) - data.allowance
+    first = (excess >= excess.max(axis=1, keepdims=True) / 2).argmax(axis=1)
+    return np.where(fit.floor > data.errors[:, 0], np.pi / data.grid[first], 0.0)
 
 
 def _mimics_nonlinearity(fit: Fit, data: StepData, growing: Bools) -> Bools:

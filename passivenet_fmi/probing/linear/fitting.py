@@ -24,6 +24,8 @@ ORDER_PRICE = 8.0
 # Samples too far apart to follow an oscillation are brought in by degrees, round by round.
 DISTRUST = (1, 1, 1, 1, 1, 1, 1, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 0, 0, 0)
 RIDGE = 1e-13
+# However well a model fits, it is trusted no further than to this share of the tolerance.
+_LEAST_USED = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +93,20 @@ class Fit:
         terms = self.residues[:, np.newaxis] / gaps
         return np.asarray(self.feedthrough[:, np.newaxis] + terms.sum(axis=2))
 
+    def misfit(self, data: StepData) -> Floats:
+        shapes = _step_shapes(data, self.poles, slopes=False)[0]
+        fitted = self.feedthrough[:, np.newaxis] + (shapes * self.residues[:, np.newaxis]).sum(2)
+        return np.asarray(np.abs(data.values - fitted.real) * data.valid)
+
     def uncertainty(self, data: StepData, frequencies: Floats) -> Floats:
-        """How far `response` moves if the samples move by their allowance."""
-        weights = 1 / (data.allowance + self.floor[:, np.newaxis])
+        """How far `response` moves if the samples move by their errors, and by what is not fitted.
+
+        That is the share of the tolerance that the model makes use of, and its floor.
+        """
+        tolerated = data.allowance - data.errors
+        used = (np.maximum(self.misfit(data) - data.errors, 0.0) / tolerated).max(axis=1)
+        spread = data.errors + np.clip(used, _LEAST_USED, 1.0)[:, np.newaxis] * tolerated
+        weights = 1 / (spread + self.floor[:, np.newaxis])
         shapes, changes = _step_shapes(data, self.poles)
         poles, residues = self.poles[:, np.newaxis], self.residues[:, np.newaxis]
         columns = _with_constant(_real(shapes, poles), _real(residues * changes, poles))
@@ -105,8 +118,7 @@ class Fit:
             turn = np.where(poles.imag < 0, -1j, 1)
             both = _with_constant(turn * lag, turn * residues * lag**2)
             pull += (both if side == 1 else both.conj()) / 2
-        spread = np.linalg.solve(triangle.mT, (pull / norms).mT)
-        return np.asarray(np.linalg.norm(spread, axis=1))
+        return np.asarray(np.linalg.norm(np.linalg.solve(triangle.mT, (pull / norms).mT), axis=1))
 
 
 def fit_steps(data: StepData, max_order: int = MAX_ORDER) -> Iterator[Fit]:
@@ -131,9 +143,33 @@ def fit_steps(data: StepData, max_order: int = MAX_ORDER) -> Iterator[Fit]:
         rows, poles = rows[more], poles[more]
         if not len(rows):
             break
+    for order in range(max_order, 1, -1):
+        if len(rows := np.flatnonzero(orders == order)):
+            chosen[rows, :order], orders[rows] = _pruned(data.take(rows), chosen[rows, :order])
     for order in np.unique(orders):
         rows = np.flatnonzero(orders == order)
         yield _simplest(data.take(rows), rows, chosen[rows, :order])
+
+
+def _pruned(data: StepData, poles: Complexes) -> tuple[Complexes, Ints]:
+    """Move the weakest mode to the end, and count it out if the others fit as well without it.
+
+    The search can pass the true order before it converges, and leave a pole that means nothing.
+    """
+    floor, order = _floor(data, poles), poles.shape[1]
+    weights = 1 / (data.allowance + floor[:, np.newaxis])
+    parts = _step_shapes(data, poles, slopes=False)[0] * _residues(data, poles, weights)[0][:, None]
+    weakest = (np.abs(parts) * weights[..., np.newaxis]).max(axis=1).argmin(axis=1)
+    pole = np.take_along_axis(poles, weakest[:, np.newaxis], 1)
+    weak = (poles == pole) | (poles == pole.conj())
+    poles = np.take_along_axis(poles, np.argsort(weak, axis=1, kind="stable"), 1)
+    left, orders = order - weak.sum(axis=1), np.full(len(poles), order)
+    for count in np.unique(left[left > 0]):
+        rows = np.flatnonzero(left == count)
+        fewer, lower = _relocate(data.take(rows), poles[rows, :count])
+        as_good = lower <= 2 * floor[rows]
+        poles[rows[as_good], :count], orders[rows[as_good]] = fewer[as_good], count
+    return poles, orders
 
 
 def _best_of_order(data: StepData, lower: Complexes) -> tuple[Complexes, Floats]:

@@ -3,7 +3,8 @@
 The difference of the two responses is free of drift and of even nonlinearity. Where it is not that
 of a first-order agent, or the steps are large, a third step in between shows how much of it is
 nonlinear. The loop is open during a step, so an unstable agent is followed only until it leaves the
-operating point.
+operating point. A record begins after the agent's dead time, and one that no model explains is
+taken again with more readings.
 """
 
 from __future__ import annotations
@@ -16,7 +17,10 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import FmuError
 from passivenet_fmi.analysis.dynamics import LocalDynamics, OperatingPoint
+from passivenet_fmi.cosim.driver import integrate
 from passivenet_fmi.cosim.loop import NOISE_GAIN
+from passivenet_fmi.cosim.observers import Readings
+from passivenet_fmi.cosim.open_loop import OpenLoop
 from passivenet_fmi.cosim.response import GRID, Response, column
 from passivenet_fmi.cosim.rest import Criteria, RestDetector
 from passivenet_fmi.cosim.sensitivity import Sensitivities
@@ -26,24 +30,32 @@ from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.experiment import NEXT_TO_NONE, run_experiments
 from passivenet_fmi.probing.linear.assessment import assess
 from passivenet_fmi.probing.linear.fitting import MAX_ORDER, StepData, fit_steps
-from passivenet_fmi.probing.step_response import FINE, reading_times, record
+from passivenet_fmi.probing.step_response import CLEAR, FINE, reading_times, record
 from passivenet_fmi.synthesis.lab import Experiment
 
-# Forty octaves, in each agent's shortest step.
-TIMES = reading_times(FINE)[: FINE * 41]
+# A record has up to this many octaves of time. With the dense readings, a resonance is followed
+# for a dozen swings before the readings lie further apart than half of one.
+_OCTAVES, _DENSE = 41, 16
+# An agent has a dead time if its response is ever under this share of what it is at twice the time.
+# That lasts until it is this share of its first rise, which ends when doubling the time gives less
+# than the second factor. It is located to a part of the gap between two readings.
+_SILENT, _STEEP, _PARTS = 1e-4, 16.0, 128
 # A response has shown itself when an octave adds less than this share to it.
 _SHOWN = 0.01
 # Feedback may make an agent this many times quicker on its way to the operating point.
 _HASTE = 16.0
-ATTEMPTS = 3
+# A test is repeated with another size of step while its model's error is above this.
+ATTEMPTS, _TRUSTED = 3, 0.01
 # A step is followed until the output has moved this many times further than it was meant to.
 LEASH = 30.0
 CHUNK = 512
+# With a scale of this many times its own motion, that alone does not take an agent off the leash.
+_ROOM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Trace:
-    """How far each output has moved, at the first `lengths` of `TIMES`."""
+    """How far each output has moved, at the first `lengths` of the reading times."""
 
     moves: Floats
     lengths: Ints
@@ -70,11 +82,14 @@ def local_dynamics(
     least, change = np.full(count, np.inf), np.ones(count)
     boldness, pending = np.ones(count), np.ones(count, dtype=bool)
     for attempt in range(ATTEMPTS):
-        found, doubt, faint = test.run(pending, boldness)
+        fitted = test.attempt(pending, boldness)
+        found, doubt, faint = fitted.found, fitted.doubt, fitted.faint | fitted.unexplained
         better = pending & ((doubt < least) | (attempt == 0))
         best.update((agent, found[agent]) for agent in np.flatnonzero(better).tolist())
+        # Where the size of the step makes no difference, a third will not help.
+        pending &= ~(np.isclose(doubt, least, rtol=_TRUSTED) & np.isfinite(doubt))
         least = np.where(better, doubt, least)
-        pending &= least > 0.01
+        pending &= least > _TRUSTED
         if not pending.any():
             break
         # Noise wants larger steps and nonlinearity smaller ones. A wrong guess is turned round.
@@ -82,6 +97,21 @@ def local_dynamics(
         change = np.where(better | np.isinf(least), guess, 1 / change**2)
         boldness *= change
     return [best[agent] for agent in range(count)]
+
+
+def dynamics_at_start(
+    plant: Plant, responses: Sequence[Response], agents: Sequence[int], until: float
+) -> dict[int, LocalDynamics]:
+    """A rough test of some agents from their initial states, none of which is run past `until`."""
+    points = [
+        OperatingPoint(0.0, one.start_output, one.slope, _ROOM * max(one.free_motion, moved))
+        for one in responses
+        for moved in [one.input_step / one.slope]
+    ]
+    test = _StepTestAtStart(plant, responses, points)
+    test.longest = np.minimum(test.longest, until)
+    which = np.isin(np.arange(len(points)), agents)
+    return test.attempt(which, np.ones(len(points))).found
 
 
 def failure_of(fault: FmuError | None) -> str:
@@ -130,21 +160,48 @@ def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
     nonlinear = 12 * np.maximum.accumulate(np.maximum(bend - data.errors, 0.0), axis=1)
     was_linear = np.cumsum(nonlinear + data.errors < 0.05 * data.envelope, axis=1) >= 12
     over = was_linear & (nonlinear > 0.2 * data.envelope)
-    ends = np.where(over.any(axis=1), over.argmax(axis=1), len(TIMES))
+    # While the output has hardly moved, a bend is the error of the FMU's solver.
+    over &= data.envelope > _SILENT * data.envelope[:, -1:]
+    ends = np.where(over.any(axis=1), over.argmax(axis=1), len(data.grid))
     lengths = np.min([data.lengths, lengths, ends], axis=0)
-    return StepData(TIMES, data.values, data.errors + nonlinear, lengths)
+    return StepData(data.grid, data.values, data.errors + nonlinear, lengths)
+
+
+def _silence(data: StepData, per_octave: int) -> tuple[Ints, Floats]:
+    """The last reading within a dead time, or −1; and how small a response counts as silent."""
+    later = np.roll(data.envelope, -per_octave, axis=1)
+    clear = (later > CLEAR * data.errors) & np.roll(data.valid, -per_octave, axis=1)
+    clear[:, :per_octave] = clear[:, -per_octave:] = False
+    is_late = (clear & (data.envelope <= _SILENT * later + data.errors)).any(axis=1)
+    risen = np.where(clear & (later > _STEEP * data.envelope), later, 0.0).max(axis=1)
+    limit = _SILENT * risen + data.errors[:, 0]
+    last = ((data.envelope <= limit[:, np.newaxis]) & data.valid).sum(axis=1) - 1
+    return np.where(is_late, np.minimum(last, len(data.grid) - 2), -1), limit
 
 
 class _Fitted:
-    """The findings of one attempt, how doubtful each is, and whether a larger step would help."""
+    """The findings of one attempt, how doubtful each is, and whether a larger step would help.
 
-    def __init__(self, which: Bools, units: Floats) -> None:
+    A fit is `unexplained` where it leaves more than noise and nonlinearity.
+    """
+
+    def __init__(self, which: Bools, units: Floats, delays: Floats) -> None:
         self.found: dict[int, LocalDynamics] = {}
-        self.doubt, self.faint, self._units = np.full(len(which), np.inf), which.copy(), units
+        self.doubt, self.faint = np.full(len(which), np.inf), which.copy()
+        self.unexplained, self._units, self._delays = np.zeros_like(which), units, delays
 
-    def fit(self, data: StepData, which: Bools, max_order: int) -> tuple[Bools, Bools]:
-        """Return the agents whose fit leaves more than noise, and those whose fit is unfounded."""
-        unexplained, unfounded = np.zeros((2, len(which)), dtype=bool)
+    def take(self, other: _Fitted, which: Bools) -> None:
+        """Take the other's findings where they are no more doubtful."""
+        for agent in np.flatnonzero(which & (other.doubt <= self.doubt)).tolist():
+            self.found[agent], self.doubt[agent] = other.found[agent], other.doubt[agent]
+            self.faint[agent], self.unexplained[agent] = (
+                other.faint[agent],
+                other.unexplained[agent],
+            )
+
+    def fit(self, data: StepData, which: Bools, max_order: int) -> Bools:
+        """Return the agents whose fit is unfounded."""
+        unfounded = np.zeros_like(which)
         usable = np.flatnonzero(which & (data.lengths >= 12))
         usable = usable[data.take(usable).envelope[:, -1] > 0]
         for start in range(0, len(usable), CHUNK):
@@ -153,19 +210,20 @@ class _Fitted:
             for fit in fit_steps(chunk, max_order):
                 part, rows = chunk.take(fit.rows), agents[fit.rows]
                 noise = (part.errors[:, 0] + fit.floor) / part.envelope[:, -1]
-                unexplained[rows] = fit.floor > part.errors[:, 0]
-                results = assess(fit, part, self._units[rows])
+                self.unexplained[rows] = fit.floor > part.errors[:, 0]
+                results = assess(fit, part, self._units[rows], self._delays[rows])
                 for row, share, result in zip(rows.tolist(), noise, results, strict=True):
                     unfounded[row] = result is None
                     if result is not None:
                         self.found[row], self.faint[row] = result, share > 2e-3
                         self.doubt[row] = np.inf if result.failure else max(result.error, 5 * share)
-        return unexplained, unfounded
+        self.doubt[which & self.unexplained] += _TRUSTED
+        return unfounded
 
     def refit(self, data: StepData, which: Bools) -> None:
         """Allow as many poles as it takes, and then fewer until the record supports them."""
         for max_order in (MAX_ORDER, 3, 2, 1):
-            which = self.fit(data, which, max_order)[1]
+            which = self.fit(data, which, max_order)
 
 
 class _StepTest:
@@ -201,9 +259,17 @@ class _StepTest:
         ).astype(bool)
         self.longest = np.where(rings, np.minimum(self.longest, 64 * self.shortest), self.longest)
 
-    def run(self, which: Bools, boldness: Floats) -> tuple[dict[int, LocalDynamics], Floats, Bools]:
-        """The findings, how doubtful each is, and whether a larger step would likely help."""
-        limits = self.plant.limits
+        self.delays = np.zeros(len(points))
+
+    def attempt(self, which: Bools, boldness: Floats) -> _Fitted:
+        fitted = self.run(which, boldness, FINE)
+        if (rough := which & fitted.unexplained).any():
+            fitted.take(self.run(rough, boldness, _DENSE), rough)
+        return fitted
+
+    def run(self, which: Bools, boldness: Floats, per_octave: int) -> _Fitted:
+        limits, self.per_octave = self.plant.limits, per_octave
+        self.times = times = reading_times(per_octave)[: per_octave * _OCTAVES]
         low, high = limits.input_low, limits.input_high
         excursion = self.excursion * np.maximum(boldness, 1.0)
         self.resolution = self.excursion * np.minimum(boldness, 1.0) / 10
@@ -219,11 +285,16 @@ class _StepTest:
         span = np.where(first == second, np.inf, first - second)[:, np.newaxis]
         values = (up.moves - down.moves) / span
         errors = np.broadcast_to(3 * self.noise[:, np.newaxis] / np.abs(span), values.shape)
-        data = StepData(TIMES, values, errors, np.minimum(up.lengths, down.lengths))
-        fitted = _Fitted(which, self.units)
-        unexplained, _ = fitted.fit(data, which, 1)
+        data = StepData(times, values, errors, np.minimum(up.lengths, down.lengths))
+        last_silent, silence = _silence(data, per_octave)
+        late = rested & (last_silent >= 0) & (self.delays == 0)
+        fitted = _Fitted(which, self.units, self.delays)
+        if late.any():
+            self._find_delays(late, last_silent, silence * np.abs(span[:, 0]), first, second)
+            which, rested = which & ~late, rested & ~late
+        fitted.fit(data, which, 1)
         # A step that noise has made large can saturate the input, and still look like a lag's.
-        unexplained |= rested & (self.excursion * boldness > self.small)
+        unexplained = fitted.unexplained | rested & (self.excursion * boldness > self.small)
 
         if unexplained.any():
             middle = self._repeat(
@@ -249,7 +320,35 @@ class _StepTest:
             else:
                 u, y = float(inputs[agent]), float(outputs[agent])
                 found[agent] = replace(found[agent], input=u, output=y)
-        return found, doubt, faint
+        if late.any():
+            fitted.take(self.run(late, boldness, per_octave), late)
+        return fitted
+
+    def _find_delays(
+        self, which: Bools, last_silent: Ints, silence: Floats, *inputs: Floats
+    ) -> None:
+        """Read the steps up and down evenly from the last silent reading to the next."""
+        start, end = (self.times[last_silent + k] for k in (0, 1))
+        step = np.maximum((end - start) / _PARTS, 1.0) * self.units
+        wait, traces = start * self.units, []
+        for held in inputs:
+            state = self._rest(which)
+            before = self._wait(state, held, wait)
+            readings = Readings(state, _PARTS)
+            integrate(self.plant, OpenLoop(held, lambda _: step), (), [readings], state=state)
+            traces.append(np.array(readings.outputs) - before)
+        heard = np.abs(traces[0] - traces[1]) > silence
+        silent = np.maximum(np.where(heard.any(axis=0), heard.argmax(axis=0), 0) - 1, 0)
+        self.delays = np.where(which, wait + silent * step, self.delays)
+        # What is left of the dead time then lies within the first reading.
+        self.units = np.where(which, step, self.units)
+        self.noise = np.where(which, np.maximum(self.noise, silence / 3), self.noise)
+
+    def _wait(self, state: OwnClocks, inputs: Floats, time: Floats) -> Floats:
+        """Hold the inputs for this long, and return the outputs from before."""
+        before, until = state.outputs, state.time + time
+        integrate(self.plant, OpenLoop(inputs, lambda _: time), (), (), state=state, until=until)
+        return before
 
     def _rest(self, which: Bools) -> OwnClocks:
         """Start these agents afresh and settle them. Those that rest are `taking_part`."""
@@ -285,30 +384,42 @@ class _StepTest:
             depth=1.0,
             noise=NOISE_GAIN * self.noise,
             earliest=self.shortest,
+            # The leash ends a runaway. The first rise after a dead time only looks like one.
+            largest=LEASH * self.excursion,
         )
         return RestDetector(state, criteria)
 
     def _repeat(self, inputs: Floats, earlier: _Trace, which: Bools, leash: Floats) -> _Trace:
         """Another step from the same rest, for as long as an earlier one."""
         state = self._rest(which & (earlier.lengths > 0))
-        return self._trace(state, inputs, leash, TIMES[earlier.lengths - 1] * self.units)
+        return self._trace(state, inputs, leash, self.times[earlier.lengths - 1] * self.units)
 
     def _trace(
         self, state: OwnClocks, inputs: Floats, leash: Floats, until: Floats, *watch: RestDetector
     ) -> _Trace:
+        before, count = self._wait(state, inputs, self.delays), len(self.times)
         outputs, lengths = record(
             self.plant,
             state,
             inputs,
             first=self.units,
-            per_octave=FINE,
-            until=np.minimum(until, TIMES[-1] * self.units),
-            observers=[_Leash(state.outputs, leash), *watch],
+            per_octave=self.per_octave,
+            until=np.minimum(until, self.times[-1] * self.units),
+            observers=[_Leash(before, leash), *watch],
         )
         for agent in np.flatnonzero(state.failed).tolist():
             self.failures[agent] = failure_of(self.plant.faults.get(agent))
         lengths = np.where(state.failed, 0, lengths)
         moves = np.pad(
-            outputs[:, 1:] - outputs[:, :1], ((0, 0), (0, len(TIMES) + 1 - outputs.shape[1]))
+            outputs[:, 1:] - before[:, np.newaxis], ((0, 0), (0, count + 1 - outputs.shape[1]))
         )
-        return _Trace(moves * (np.arange(len(TIMES)) < lengths[:, np.newaxis]), lengths)
+        return _Trace(moves * (np.arange(count) < lengths[:, np.newaxis]), lengths)
+
+
+class _StepTestAtStart(_StepTest):
+    """The agents' own motion is common to the steps up and down, and drops out."""
+
+    def _rest(self, which: Bools) -> OwnClocks:
+        limits = self.plant.limits
+        inputs = np.clip(0.0, limits.input_low, limits.input_high)
+        return OwnClocks.started(self.plant, inputs, self.steps, which)

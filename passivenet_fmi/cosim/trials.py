@@ -1,0 +1,129 @@
+"""Short runs that put a claim of stability to the test, on the agents themselves."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fmu_tools.errors import FmuError
+from passivenet_fmi.cosim.accuracy import EvenSteps
+from passivenet_fmi.cosim.events import Kick
+from passivenet_fmi.cosim.loop import ClosedLoop
+from passivenet_fmi.cosim.response import column
+from passivenet_fmi.cosim.ringing import Ringing
+from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.cosim.settling import Settling, kick, settle
+
+# A block holds this many swings of the loop, and at least this many ticks.
+_BLOCK_SWINGS, _BLOCK_TICKS = 1.5, 8
+# A run may take this many ticks, or this many blocks if those are more, but never the third figure.
+_TICKS, _BLOCKS, _MOST_TICKS = 2048, 32, 32768
+# The master follows a resonance with this many steps to a swing, for at most this many swings.
+STEPS_TO_A_SWING, _MOST_SWINGS = 20, 3000
+# A barely damped loop makes this many times as much of a noise.
+_AMPLIFIED = 8.0
+
+
+class Seen(NamedTuple):
+    """`decays` is None where a stop time came first. `swings` are the first and the last."""
+
+    decays: bool | None
+    ticks: int = 0
+    seconds: float = 0.0
+    swings: tuple[float, float] = (0.0, 0.0)
+
+
+class Trials:
+    """Runs on a `loop` that has `rested`, and on others from `start`.
+
+    `crossover` is the highest frequency at which the loop is expected to swing.
+    """
+
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        rested: Settling,
+        start: Callable[[], ClosedLoop],
+        epsilon: float,
+        crossover: float,
+    ) -> None:
+        self._at_rest: ClosedLoop | None = loop
+        self._start, self._epsilon, self._noise = start, epsilon, max(rested.noise, loop.noise)
+        self._cycle = 2 * math.pi / crossover if crossover else 0.0
+        self._seen: dict[tuple[str, Timing], Seen] = {}
+        self.constant_step = loop.constant_step
+
+    def from_start(self, timing: Timing) -> Seen:
+        """Run the sampled loop from the agents' initial states."""
+        if ("start", timing) not in self._seen:
+            self._at_rest, loop = None, self._start()
+            motion = max(
+                np.abs(loop.edge_errors).max(), column(loop.responses, "free_motion").max()
+            )
+            loop.sample(timing)
+            self._seen["start", timing] = self._run(loop, timing, max(self._epsilon, motion), [])
+        return self._seen["start", timing]
+
+    def from_rest(self, timing: Timing) -> Seen:
+        """Give the sampled loop a kick at its steady state."""
+        if ("rest", timing) not in self._seen:
+            if (loop := self._rested()) is None:
+                return Seen(None)
+            loop.sample(timing)
+            durations = np.maximum(loop.time_scales, timing.period)
+            pulse, size = kick(loop, self._epsilon, self._noise, durations)
+            self._seen["rest", timing] = seen = self._run(loop, timing, size, [pulse])
+            loop.unsample()
+            self._at_rest = loop if seen.decays else None
+        return self._seen["rest", timing]
+
+    def resolved(self, frequency: float) -> Seen:
+        """Give the continuous loop a sharp kick, and follow swings of this frequency."""
+        if (loop := self._rested()) is None:
+            return Seen(None)
+        state, cycle = loop.state, 2 * math.pi / frequency
+        step = max(cycle / STEPS_TO_A_SWING, state.tick)
+        heard = column(loop.responses, "dead_time")
+        durations = np.minimum(loop.time_scales, np.maximum(max(cycle / 4, 2 * step), 2 * heard))
+        pulse, size = kick(loop, self._epsilon, self._noise, durations)
+        block = max(_BLOCK_SWINGS * cycle, _BLOCK_TICKS * step, 2 * float(heard.max()))
+        longest = _MOST_SWINGS * STEPS_TO_A_SWING * step
+        ringing, began = self._ringing(loop, size, min(block, longest / 8), longest), state.time
+        loop.run(EvenSteps(step, 1e-3 * size), [ringing], [pulse])
+        loop.coupling.disturbance = None
+        self._at_rest = loop if ringing.decays else None
+        return _seen(ringing, 0, state.time - began)
+
+    def _rested(self) -> ClosedLoop | None:
+        if self._at_rest is None:
+            loop = self._start()
+            self._at_rest = loop if settle(loop, self._epsilon).failure is None else None
+        return self._at_rest
+
+    def _run(self, loop: ClosedLoop, timing: Timing, size: float, events: list[Kick]) -> Seen:
+        assert loop.sampled is not None
+        period, began = timing.period, loop.state.time
+        late = timing.delay + float(column(loop.responses, "dead_time").max())
+        # A loop that delay upsets swings with a period of two to four times that delay.
+        block = max(_BLOCK_SWINGS * max(self._cycle, 4 * late), _BLOCK_TICKS * period)
+        longest = min(max(_TICKS * period, _BLOCKS * block), _MOST_TICKS * period)
+        ringing = self._ringing(loop, size, min(block, longest / 8), longest)
+        try:
+            loop.run_sampled([ringing], events)
+        except FmuError:
+            # The agents bore the continuous loop, so it is this one that has driven them too far.
+            ringing.decays = False
+        return _seen(ringing, loop.sampled.ticks, loop.state.time - began)
+
+    def _ringing(self, loop: ClosedLoop, size: float, block: float, longest: float) -> Ringing:
+        floor = _AMPLIFIED * self._noise
+        size = max(size, floor)
+        return Ringing(
+            loop.state, loop.wiring, size=size, floor=floor, block=block, longest=longest
+        )
+
+
+def _seen(ringing: Ringing, ticks: int, seconds: float) -> Seen:
+    swings = ringing.swings or [0.0]
+    return Seen(ringing.decays, ticks, seconds, (swings[0], swings[-1]))

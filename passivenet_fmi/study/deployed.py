@@ -1,0 +1,114 @@
+"""Design the edge filter of a deployed loop, and check that very loop."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from fmu_tools.errors import FmuError
+from passivenet_fmi import progress
+from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
+from passivenet_fmi.cosim.checking import Checked
+from passivenet_fmi.cosim.response import column
+from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.model.compensation import EdgeFilter
+from passivenet_fmi.model.deployment import Deployment
+from passivenet_fmi.model.goal import size_of
+from passivenet_fmi.model.sampled_law import SampledLaw
+from passivenet_fmi.study.checking import check_deployed
+from passivenet_fmi.study.stability import LoopUnderTest
+from passivenet_fmi.synthesis.edge_filter.candidates import Candidates
+from passivenet_fmi.synthesis.edge_filter.search import Observed, search_filter
+
+
+def study_deployed(test: LoopUnderTest, deployment: Deployment, *, runs: bool) -> None:
+    """Without `runs`, the filter is the models' choice, and nothing confirms it."""
+    found, goal = test.found, test.goal
+    identified, starts = test.identify(*_steady_state(test)), column(test.responses, "start_output")
+    if identified.gap is not None:
+        if not deployment.fixes_filter:
+            found.warnings.append(
+                f"No edge filter could be designed, since {identified.gap}. The loop has none; "
+                "give `lead` and `lag` under [deployment] to try one of your own."
+            )
+        trials = _FilterTrials(test, deployment, identified, None)
+    else:
+        offset = size_of(test.network.wiring.edge_errors(starts), goal.norm) / goal.epsilon
+        trials = _FilterTrials(
+            test, deployment, identified, Candidates(identified, deployment, offset)
+        )
+
+    chosen, candidates = deployment.filter, trials.candidates
+    if candidates is not None and not deployment.fixes_filter:
+        progress.announce("Designing the edge filter")
+        law = SampledLaw(test.interconnection, test.gains, deployment.period)
+        first = float(np.abs(law.tick(starts)).max())
+        if runs:
+            chosen = search_filter(candidates, trials.run, goal, deployment, first)
+        else:
+            most = (goal.peak_input or np.inf) / max(first, 1e-300)
+            chosen = candidates.fastest(deployment.gain_margin, most)
+    elif runs:
+        trials.run(chosen)
+    found.design = replace(
+        found.design, compensation=test.interconnection.filtered(chosen).compensation
+    )
+    if runs:
+        if isinstance(outcome := trials.outcomes[chosen], FmuError):
+            raise outcome
+        found.checked, found.margins = outcome
+        found.ticks, found.filters_tried = found.checked.ticks, len(trials.outcomes)
+
+
+def _steady_state(test: LoopUnderTest) -> tuple[Floats, Floats]:
+    """Where to test the agents. That only guides the design, so a rough guess will do."""
+    design = test.found.design
+    if design.inputs is not None and design.outputs is not None:
+        return design.inputs, design.outputs
+    unfiltered: list[Checked] = []
+    test.check(unfiltered.append)
+    if (settling := unfiltered[0].settling).failure is None:
+        return settling.inputs, settling.outputs
+    return np.zeros(len(settling.inputs)), column(test.responses, "resting_output")
+
+
+class _FilterTrials:
+    """Runs the deployed loop under one filter after another, and keeps the `outcomes`."""
+
+    def __init__(
+        self,
+        test: LoopUnderTest,
+        deployment: Deployment,
+        identified: IdentifiedLoop,
+        candidates: Candidates | None,
+    ) -> None:
+        self._test, self._deployment, self._identified = test, deployment, identified
+        self.candidates = candidates
+        self.outcomes: dict[
+            EdgeFilter | None, tuple[Checked, tuple[float, float] | None] | FmuError
+        ] = {}
+
+    def run(self, chosen: EdgeFilter | None) -> Observed:
+        test, deployment, required = self._test, self._deployment, self._deployment.gain_margin
+        guess = required, deployment.period + deployment.delay
+        which = f"lead {chosen.lead:g} s and lag {chosen.lag:g} s" if chosen else "no filter"
+        progress.announce(f"Co-simulating the sampled loop, with {which}")
+        job = partial(
+            check_deployed,
+            start=test.start(test.interconnection.filtered(chosen), deployment.period),
+            goal=test.goal,
+            timing=Timing(deployment.period, deployment.delay),
+            crossover=self._identified.with_filter(chosen).fastest_crossover,
+            margins=self.candidates.margins(chosen) if self.candidates else guess,
+            required=required,
+        )
+        try:
+            self.outcomes[chosen] = checked, seen = test.session.prober.fleet.together(job)
+        except FmuError as fault:
+            # A loop that diverges may drive an FMU to fail, where a gentler one would not.
+            self.outcomes[chosen] = fault
+            return Observed(None)
+        if seen is None:
+            return Observed(None)
+        return Observed(checked.transient, seen[0], float(np.abs(checked.settling.inputs).max()))

@@ -1,0 +1,100 @@
+"""What the studies of a plain and of a deployed loop have in common."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmu_tools.arrays import Floats
+from passivenet_fmi import progress
+from passivenet_fmi.analysis.dynamics import Findings, LinearModel, LocalDynamics
+from passivenet_fmi.analysis.passivity.findings import shortage_warnings
+from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
+from passivenet_fmi.cosim.checking import Checked
+from passivenet_fmi.cosim.limits import Confirmed
+from passivenet_fmi.cosim.loop import ClosedLoop
+from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.cosim.settling import expected_duration
+from passivenet_fmi.model.goal import Goal
+from passivenet_fmi.model.interconnection import Interconnection
+from passivenet_fmi.model.network import Network
+from passivenet_fmi.probing.linear.measure import measure_dynamics
+from passivenet_fmi.study.checking import Start, check_plain
+from passivenet_fmi.study.session import Session
+from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.operating_points import operating_points
+
+# The dynamics of an agent that no input moves.
+_UNMOVED = LocalDynamics(Findings(0, 0, None, None, (0.0, 0.0), ""), LinearModel((), ()))
+
+
+@dataclass(eq=False)
+class Stability:
+    """What has been found so far. It is filled in as the study goes, so a stopped job keeps it."""
+
+    design: Design
+    checked: Checked | None = None
+    dynamics: dict[int, LocalDynamics] = field(default_factory=dict)
+    period: float | None = None
+    delayed_period: float | None = None
+    ticks: int | None = None
+    margins: tuple[float, float] | None = None
+    filters_tried: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+
+class LoopUnderTest(NamedTuple):
+    """A design with gains, on its running agents."""
+
+    session: Session
+    network: Network
+    goal: Goal
+    found: Stability
+
+    @property
+    def responses(self) -> list[Response]:
+        return [response for _, response in sorted(self.session.prober.responses.items())]
+
+    @property
+    def interconnection(self) -> Interconnection:
+        network = self.network
+        return Interconnection(network.wiring, network.controller, self.found.design.compensation)
+
+    @property
+    def gains(self) -> Floats:
+        assert self.found.design.gains is not None
+        return self.found.design.gains
+
+    def start(self, interconnection: Interconnection, period: float | None = None) -> Start:
+        responses = self.responses
+        return partial(
+            ClosedLoop,
+            responses=responses,
+            interconnection=interconnection,
+            gains=self.gains,
+            duration=expected_duration(responses),
+            period=period,
+        )
+
+    def check(self, keep: Callable[[Checked], None], **trials: Any) -> list[Confirmed]:
+        """Co-simulate the continuous loop from the agents' initial states."""
+        progress.announce(f"Co-simulating {self.network.wiring.agent_count:,} agents")
+        job = partial(check_plain, start=self.start(self.interconnection), goal=self.goal)
+        return self.session.prober.fleet.together(partial(job, **trials), keep)
+
+    def identify(self, inputs: Floats, outputs: Floats) -> IdentifiedLoop:
+        """Test the agents about this steady state."""
+        session, wiring, found = self.session, self.network.wiring, self.found
+        points = operating_points(
+            session.lab, inputs, outputs, self.goal.epsilon, found.design.samples
+        )
+        found.dynamics = measure_dynamics(session.prober, points)
+        passivate = np.array([agent.passivate for agent in session.preparation.agents])
+        found.warnings += shortage_warnings(wiring.names, found.dynamics, passivate)
+        unmoved = {a: _UNMOVED for a, r in session.prober.responses.items() if r.ignores_input}
+        dynamics = found.dynamics | unmoved
+        return IdentifiedLoop(
+            dynamics, self.interconnection, self.gains, wiring.edge_errors(outputs)
+        )
