@@ -67,7 +67,7 @@ def _agent(kind, rng, spread):
 
 
 class LinearNetwork:
-    """Its gain is from a fifth of the largest that the continuous loop bears to twice that."""
+    """Its gain is from 0.2 to 1.6 times the largest that the continuous loop bears."""
 
     def __init__(self, seed):
         rng = np.random.default_rng([seed, 1])
@@ -106,11 +106,11 @@ class LinearNetwork:
         loop = [[a - direct * b @ flows, (direct - 1) * b], [share * flows, (1 - share) * same]]
         return np.abs(np.linalg.eigvals(np.block(loop))).max()
 
-    def limit(self, until, ticks=0):
-        """The first period at which the loop is unstable, to 3 %, if that is before `until`."""
-        shortest = max(until / 30, *(late / 40 for *_, late in self.agents))
-        periods = until / 1.03 ** np.arange(np.log(until / min(shortest, until / 2)) / np.log(1.03))
-        return next((t for t in periods[::-1] if self.radius(t, ticks * t) > 1 + 1e-12), np.inf)
+    def limit(self, near, ticks=0):
+        """The first unstable period, to 3 %, from far below `near` to twice that."""
+        shortest = min(near, max(near / 15, *(late / 40 for *_, late in self.agents)))
+        periods = near * 1.03 ** np.arange(int(np.log(shortest / near) / np.log(1.03)), 24)
+        return next((t for t in periods if self.radius(t, ticks * t) > 1 + 1e-12), np.inf)
 
     def studied(self, deployment=None, **limits):
         """The verdict, and all that was found, for this gain. Agents are seen as black boxes."""
@@ -172,12 +172,12 @@ def claims(seed):
     network = LinearNetwork(seed)
     judgement, found = network.studied()
     shares = [
-        period and period / network.limit(2 * period, ticks)
+        period and float(period / network.limit(period, ticks))
         for ticks, period in enumerate((found.period, found.delayed_period))
     ]
     if any("stable at every sample period" in warning for warning in found.warnings):
         slowest = max(den[-2] + late for _, den, late in network.agents)
-        unlimited = all(np.isinf(network.limit(slowest * 30.0**k)) for k in range(3))
+        unlimited = all(np.isinf(network.limit(slowest * 30.0**k)) for k in (-1, 0, 1))
         shares[0] = "unlimited" if unlimited else np.inf
     return judgement.verdict, network.growth(network.gain) < 0, shares
 

@@ -75,7 +75,7 @@ class Modes:
         """With the gains times `boost`, and this much more delay."""
         agents = [*self._hardest, self._typical._replace(load=self._eigenvalues[0])]
         loops = (self._closed(agent, leads, lags, boost, later) for agent in agents)
-        return np.array([decays(loop.poles, loop.period) for loop in loops]).all(axis=0)
+        return np.asarray(np.all([decays(loop.poles, loop.period) for loop in loops], axis=0))
 
     def _closed(
         self, agent: _Agent, leads: Floats, lags: Floats, boost: float, later: float
@@ -185,7 +185,7 @@ def _at(polynomials: Floats, x: Complexes) -> Complexes:
 
 def _times(lines: Floats, polynomial: Floats) -> Floats:
     """Each row's line times the polynomial."""
-    return lines @ np.array([np.append(polynomial, 0.0), np.append(0.0, polynomial)])
+    return np.asarray(lines @ [np.append(polynomial, 0.0), np.append(0.0, polynomial)])
 
 
 def _backward(polynomial: Floats, period: float) -> Floats:
