@@ -117,6 +117,11 @@ class LearntSensitivities:
             self._predictions[h] = prediction
         return prediction
 
+    def cap(self, most: float | Floats) -> None:
+        """Take back gains beyond `most`. Ringing between long steps can pass for a reaction."""
+        self._gain = np.clip(most, 1.0, self._gain)
+        self._predictions.clear()
+
     def learn(self, tolerance: float | Floats, outgrown: float) -> None:
         """Raise S where the scheme is going unstable, and lower it where it holds an input back.
 

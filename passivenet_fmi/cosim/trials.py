@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmu_tools.arrays import Floats
 from fmu_tools.errors import FmuError
 from passivenet_fmi.cosim.accuracy import EvenSteps
 from passivenet_fmi.cosim.events import Kick
@@ -34,11 +35,16 @@ class Seen(NamedTuple):
     swings: tuple[float, float] = (0.0, 0.0)
 
 
-class Trials:
-    """Runs on a `loop` that has `rested`, and on others from `start`.
+class Expected(NamedTuple):
+    """By the agents' local models: the highest frequency at which the loop swings, and the most by
+    which each agent's `reaction` at the steady state exceeds the one in its survey."""
 
-    `crossover` is the highest frequency at which the loop is expected to swing.
-    """
+    crossover: float = 0.0
+    reaction: float | Floats = math.inf
+
+
+class Trials:
+    """Runs on a `loop` that has `rested`, and on others from `start`."""
 
     def __init__(
         self,
@@ -46,11 +52,12 @@ class Trials:
         rested: Settling,
         start: Callable[[], ClosedLoop],
         epsilon: float,
-        crossover: float,
+        expected: Expected,
     ) -> None:
         self._at_rest: ClosedLoop | None = loop
         self._start, self._epsilon, self._noise = start, epsilon, max(rested.noise, loop.noise)
-        self._cycle = 2 * math.pi / crossover if crossover else 0.0
+        self._cycle = 2 * math.pi / expected.crossover if expected.crossover else 0.0
+        self._reaction = expected.reaction
         self._seen: dict[tuple[str, Timing], Seen] = {}
         self.constant_step = loop.constant_step
 
@@ -99,6 +106,9 @@ class Trials:
         if self._at_rest is None:
             loop = self._start()
             self._at_rest = loop if settle(loop, self._epsilon).failure is None else None
+        if self._at_rest is not None:
+            # A sensitivity that is far too large would mute the kick, and the coupling too.
+            self._at_rest.master.sensitivities.cap(self._reaction)
         return self._at_rest
 
     def _run(self, loop: ClosedLoop, timing: Timing, size: float, events: list[Kick]) -> Seen:

@@ -9,7 +9,7 @@ from passivenet_fmi.cosim.checking import Checked, check
 from passivenet_fmi.cosim.limits import Confirmed, Proposal, confirm_margins, confirm_periods
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.sampled import Timing
-from passivenet_fmi.cosim.trials import Seen, Trials
+from passivenet_fmi.cosim.trials import Expected, Seen, Trials
 from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.plant.interface import Plant
 
@@ -22,7 +22,7 @@ def check_plain(
     *,
     start: Start,
     goal: Goal,
-    crossover: float = 0.0,
+    expected: Expected,
     suspect: float | None = None,
     proposals: Sequence[Proposal] = (),
 ) -> list[Confirmed]:
@@ -35,7 +35,7 @@ def check_plain(
     if checked.settling.failure is not None:
         emit(checked)
         return []
-    trials = Trials(loop, checked.settling, partial(start, plant), goal.epsilon, crossover)
+    trials = Trials(loop, checked.settling, partial(start, plant), goal.epsilon, expected)
     if suspect is not None and not (seen := trials.resolved(suspect)).decays:
         what = f"at about {suspect:.3g} rad/s ({suspect / 2 / math.pi:.3g} Hz)"
         emit(_refuted(checked, seen, f"under steps that follow its swings {what}"))
@@ -51,7 +51,7 @@ def check_deployed(
     start: Start,
     goal: Goal,
     timing: Timing,
-    crossover: float,
+    expected: Expected,
     margins: tuple[float, float],
     required: float,
 ) -> tuple[Checked, tuple[float, float] | None]:
@@ -59,7 +59,7 @@ def check_deployed(
     checked = check(loop := start(plant), goal, timing)
     if checked.settling.failure is not None:
         return checked, None
-    trials = Trials(loop, checked.settling, partial(start, plant), goal.epsilon, crossover)
+    trials = Trials(loop, checked.settling, partial(start, plant), goal.epsilon, expected)
     if not (seen := trials.from_rest(timing)).decays:
         return _refuted(checked, seen, "with the controllers sampled"), None
     return checked, confirm_margins(trials, timing, *margins, required=required)

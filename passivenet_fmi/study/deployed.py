@@ -99,7 +99,7 @@ class _FilterTrials:
             start=test.start(test.interconnection.filtered(chosen), deployment.period),
             goal=test.goal,
             timing=Timing(deployment.period, deployment.delay),
-            crossover=self._identified.with_filter(chosen).fastest_crossover,
+            expected=test.expected(self._identified.with_filter(chosen)),
             margins=self.candidates.margins(chosen) if self.candidates else guess,
             required=required,
         )

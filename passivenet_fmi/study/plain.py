@@ -38,9 +38,7 @@ def study_plain(test: LoopUnderTest, *, runs: bool) -> None:
     # An earlier check has not looked at the suspect swings, so it cannot stand if this one fails.
     found.checked = earlier if suspect is None else None
     try:
-        confirmed = test.check(
-            keep, crossover=identified.fastest_crossover, suspect=suspect, proposals=proposals
-        )
+        confirmed = test.check(keep, identified, suspect=suspect, proposals=proposals)
     except FmuError as fault:
         if found.checked is None:
             raise

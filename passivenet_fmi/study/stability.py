@@ -15,8 +15,10 @@ from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.cosim.limits import Confirmed
 from passivenet_fmi.cosim.loop import ClosedLoop
-from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.cosim.response import Response, column
+from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.settling import expected_duration
+from passivenet_fmi.cosim.trials import Expected
 from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
@@ -28,6 +30,8 @@ from passivenet_fmi.synthesis.operating_points import operating_points
 
 # The dynamics of an agent that no input moves.
 _UNMOVED = LocalDynamics(Findings(0, 0, None, None, (0.0, 0.0), ""), LinearModel((), ()))
+# An agent's model is compared with its survey at these shares of its time scale, with this room.
+_REACTION_TIMES, _REACTION_ROOM = (1 / 16, 1 / 4, 1.0), 4.0
 
 
 @dataclass(eq=False)
@@ -78,11 +82,26 @@ class LoopUnderTest(NamedTuple):
             period=period,
         )
 
-    def check(self, keep: Callable[[Checked], None], **trials: Any) -> list[Confirmed]:
+    def expected(self, identified: IdentifiedLoop | None) -> Expected:
+        if identified is None:
+            return Expected()
+        surveyed, scales = Sensitivities(self.responses), column(self.responses, "time_scale")
+        times = [share * scales for share in _REACTION_TIMES]
+        ratios = [identified.step_responses(at) / surveyed.at(at) for at in times]
+        return Expected(identified.fastest_crossover, _REACTION_ROOM * np.max(ratios, axis=0))
+
+    def check(
+        self,
+        keep: Callable[[Checked], None],
+        identified: IdentifiedLoop | None = None,
+        **trials: Any,
+    ) -> list[Confirmed]:
         """Co-simulate the continuous loop from the agents' initial states."""
         progress.announce(f"Co-simulating {self.network.wiring.agent_count:,} agents")
         job = partial(check_plain, start=self.start(self.interconnection), goal=self.goal)
-        return self.session.prober.fleet.together(partial(job, **trials), keep)
+        return self.session.prober.fleet.together(
+            partial(job, expected=self.expected(identified), **trials), keep
+        )
 
     def identify(self, inputs: Floats, outputs: Floats) -> IdentifiedLoop:
         """Test the agents about this steady state."""

@@ -15,7 +15,7 @@ from passivenet_fmi.analysis.dynamics import (
 )
 from passivenet_fmi.analysis.passivity.findings import with_resonances
 from passivenet_fmi.analysis.sampled.bound import evaluate
-from passivenet_fmi.analysis.sampled.loop import Group, SampledLoop
+from passivenet_fmi.analysis.sampled.loop import Group, SampledLoop, rise
 from passivenet_fmi.model.compensation import EdgeFilter
 from passivenet_fmi.model.interconnection import Interconnection
 
@@ -94,6 +94,14 @@ class IdentifiedLoop:
                     f"({pole.imag / 2 / np.pi:.3g} Hz)"
                 )
         return None
+
+    def step_responses(self, times: Floats) -> Floats:
+        """How far a unit step has moved each agent at its own time. Infinite with no model."""
+        sizes = np.zeros(len(times))
+        for group in self.loop.groups:
+            rises = rise(group.poles, times[group.agents, np.newaxis])
+            sizes[group.agents] = np.abs(group.feedthrough + (group.residues * rises).sum(axis=1))
+        return np.where([found.model is None for found in self._dynamics], np.inf, sizes)
 
     def strong_at(self, frequencies: Floats, gain: float) -> list[str]:
         """The agents whose loop gain, at their own one of the `frequencies`, exceeds `gain`."""

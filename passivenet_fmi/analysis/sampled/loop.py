@@ -88,19 +88,19 @@ class Group(NamedTuple):
         """
         late = (self.delays + delay) / period
         ticks = np.floor(late + _WHOLE).astype(np.intp)
-        rises = _rise(self.poles, period)
+        rises = rise(self.poles, period)
         poles, residues = rises * self.poles / period, self.residues * rises / period
         if not (self.feedthrough.any() or (late - ticks > _WHOLE).any()):
             return *polynomials(poles, residues), ticks
         # The sample is then the one of the next tick, taken early. One that falls on a change of
         # the input is taken before it, so feedthrough arrives a tick late.
-        early = _rise(self.poles, period * (1 + ticks - late)[:, np.newaxis])
+        early = rise(self.poles, period * (1 + ticks - late)[:, np.newaxis])
         numerator, denominator = polynomials(poles, residues * (1 + early * self.poles))
         direct = self.feedthrough + (self.residues * early).sum(axis=1).real
         return numerator + direct[:, np.newaxis] * denominator, denominator, ticks + 1
 
 
-def _rise(poles: Complexes, time: float | Floats) -> Complexes:
+def rise(poles: Complexes, time: float | Floats) -> Complexes:
     """The step response of 1/(s − pole) at this time."""
     x = np.where(poles == 0, 1e-100, poles * time)
     return np.asarray(time * np.expm1(x.real.clip(max=50.0) + 1j * x.imag) / x)
