@@ -23,6 +23,7 @@ SECTIONS = {
     "stepping": masters.stepping,
     "starting": masters.starting,
     "commands": jobs.commands,
+    "deployment": jobs.deployment,
     "grid": jobs.grid,
     "solver-grid": jobs.solver_grid,
     "workers": probing.workers,

@@ -147,8 +147,8 @@ class Bench:
         )
         return Run(run.outputs, run.steps, seconds * run.steps / most, most < run.steps)
 
-    def scenario(self, cars: Fleet, model: Model | None, graph: str = CYCLE) -> Path:
-        """Write a scenario, in a folder of its own. With no `model`, the vehicles are Modelica."""
+    def scenario(self, cars: Fleet, model: Model | None, ending: str = CYCLE) -> Path:
+        """Write a scenario whose `ending` follows [graph]. With no `model`, it is Modelica."""
         folder = Path(tempfile.mkdtemp(dir=self.folder))
         parameters = cars.parameters(**(self.shared(model) if model else {}))
         rows = [{"name": name, **values} for name, values in parameters.items()]
@@ -161,7 +161,7 @@ class Bench:
         key, source = ("fmu", str(self.master(model).fmu)) if model else ("model", VEHICLE)
         agents = f'{key} = {json.dumps(source)}\ntable = "fleet.csv"'
         (folder / "scenario.toml").write_text(
-            f"[goal]\nepsilon = 0.2\n[[agents]]\n{agents}\n[graph]\n{graph}\n"
+            f"[goal]\nepsilon = 0.2\n[[agents]]\n{agents}\n[graph]\n{ending}\n"
         )
         return folder / "scenario.toml"
 

@@ -35,6 +35,7 @@ from benchmarks.truth import (
 log = logging.getLogger(__name__)
 
 SIMULATIONS = ((300, COSTLY, (213.6, 12818.0)), (1000, LIGHT, (40.0, 213.6, 12818.0)))
+DEPLOYMENT = "\n[deployment]\nperiod = 0.1\ndelay = 0.15"
 GIGABYTE = 1e9
 TRIAL = Model("fixed 20 ms", solver=True, inner_step=0.02)
 
@@ -48,16 +49,19 @@ class Job:
 
     usage: Usage
     steps: int
+    ticks: int | None
     quality: tuple[str, ...]
     cost: tuple[str, ...]
 
 
-def _run(bench: Bench, cars: Fleet, model: Model | None, *, columns: int | None = None) -> Job:
+def _run(
+    bench: Bench, cars: Fleet, model: Model | None, *, columns: int | None = None, more: str = ""
+) -> Job:
     """Run a ring, or a grid with `columns`, from a cold cache. The true equations judge it."""
     log.info("Running %d vehicles, %s", len(cars), model.title if model else "Modelica")
     graph = nx.grid_2d_graph(columns, columns) if columns else nx.cycle_graph(len(cars))
     kind = f'kind = "grid"\ncolumns = {columns}' if columns else CYCLE
-    scenario = bench.scenario(cars, model, kind)
+    scenario = bench.scenario(cars, model, kind + more)
     out, ledger = scenario.with_name("out"), scenario.with_name("ledger")
     usage = bench.command(
         "run", scenario, "--out", out, cold=True, memory=bool(columns), ledger=ledger
@@ -70,7 +74,8 @@ def _run(bench: Bench, cars: Fleet, model: Model | None, *, columns: int | None 
     excess = gain / least_gain(cars, graph, result["epsilon"], near=gain)
     experiments = max(agent["experiments"] for agent in result["agents"])
     quality = number(gain), f"{excess:.3f}", str(experiments)
-    return Job(usage, result["steps"], quality, _cost(ledger, len(cars)) if model else ())
+    cost = _cost(ledger, len(cars)) if model else ()
+    return Job(usage, result["steps"], result["sampled_ticks"], quality, cost)
 
 
 def _cost(ledger: Path, size: int) -> tuple[str, ...]:
@@ -133,6 +138,16 @@ def commands(bench: Bench) -> list[str]:
         "Seconds; * is extrapolated from a shorter stretch.",
         table(("Workload", "Gain", "The whole `simulate`", "Adaptive explicit, stepping"), rows),
     ]
+
+
+def deployment(bench: Bench) -> list[str]:
+    """Run rings of Modelica vehicles without [deployment], and with it."""
+    rows = []
+    for size in (4,) if bench.trial else (30, 1000):
+        plain, sampled = (_run(bench, fleet(size), None, more=more) for more in ("", DEPLOYMENT))
+        times = plain.usage.seconds, sampled.usage.seconds
+        rows.append((f"{size:,}", *map(number, (*times, times[1] / times[0], sampled.ticks or 0))))
+    return [table(("Vehicles", "Seconds without", "With", "Ratio", "Ticks from the start"), rows)]
 
 
 def grid(bench: Bench) -> list[str]:
