@@ -5,6 +5,7 @@ from passivenet_fmi.analysis.sampled.period import SamplePeriod, longest_period,
 from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.cosim.limits import Confirmed, Proposal
 from passivenet_fmi.cosim.response import column
+from passivenet_fmi.study.remarks import grouped
 from passivenet_fmi.study.stability import LoopUnderTest
 
 _UNKNOWN = "The longest stable sample period is not known: {}."
@@ -84,3 +85,16 @@ def _state(test: LoopUnderTest, expected: SamplePeriod, runs: dict[Proposal, Con
         )
     else:
         found.period, found.ticks = period, ticks
+        found.warnings += _too_slow(test, period)
+
+
+def _too_slow(test: LoopUnderTest, period: float) -> list[str]:
+    """Name the agents that were run with a shorter constant step than the one they suggest."""
+    remarks = {
+        agent: f"its constant step of {adapter.suggested_step:.3g} s is longer than the longest "
+        f"stable sample period, {period:.3g} s, so a plain loop at that step is unstable with "
+        "these gains. The verdict is for controllers that act more often"
+        for agent, adapter in enumerate(one.adapter for one in test.session.prober.fleet.agents)
+        if adapter.constant_step and period < adapter.suggested_step < adapter.max_step
+    }
+    return grouped(test.network.wiring.names, remarks)

@@ -158,7 +158,7 @@ def _session(lab):
     prober = SimpleNamespace(
         responses=dict(enumerate(lab.responses)),
         each=lambda job, points, **_: lab.dynamics(points),
-        fleet=SimpleNamespace(together=lambda job, emit=None: job(lab.plant, emit)),
+        fleet=SimpleNamespace(agents=(), together=lambda job, emit=None: job(lab.plant, emit)),
     )
     agents = [SimpleNamespace(passivate=False)] * len(lab.responses)
     return SimpleNamespace(lab=lab, prober=prober, preparation=SimpleNamespace(agents=agents))

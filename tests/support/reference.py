@@ -17,7 +17,12 @@ RELEASES = Path(__file__).parents[1] / "system" / "releases"
 # A bound and a gain may each differ by this share.
 WITHIN = 0.01
 # The runs that may differ by more, each with the reason.
-CORRECTED = {}
+CORRECTED = {
+    "test_methods::test_a_bench_table_is_completed_by_its_next_experiments#3": (
+        "The table is still too coarse, so the gain depends on where the earlier rounds aimed. "
+        "It is 1.3 % lower, and the test holds its bound to the true error."
+    ),
+}
 
 
 @cache

@@ -18,7 +18,7 @@ from tests.support.steady_states import Polyline, steady_errors
 from tests.support.truth import ORDERS, FakeLab, random_graph, wire
 
 SEEDS = range(int(os.environ.get("PASSIVENET_TEST_SEEDS", "2")))
-NETWORKS_A_SEED = {"euclidean": 20, "max": 8}
+NETWORKS_A_SEED = 20
 
 
 def random_polyline(rng):
@@ -127,7 +127,7 @@ def test_the_bound_holds_at_every_steady_state(name, norm):
     draw, rows = (random_line, [0, 3]) if name == "lti" else (random_polyline, [3, 20, 60])
     claims = Counter()
     for seed in SEEDS:
-        for network in range(NETWORKS_A_SEED[norm]):
+        for network in range(NETWORKS_A_SEED):
             print(name, seed, network)
             rng = np.random.default_rng([seed, network])
             claims[judge(rng, METHODS[name], draw, rows, norm)] += 1

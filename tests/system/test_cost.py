@@ -70,7 +70,8 @@ def test_the_costs_are_those_that_the_fmu_counts_itself(pair, tmp_path, monkeypa
         assert agent.simulated_seconds == pytest.approx(sum(runs), rel=1e-5)
     total = sum(agent.runs for agent in result.agents)
     assert f"s in {total} runs" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert [agent.runs for agent in pn.run(pair).agents] == [1, 1]
+    # The store answers for all but the check, and the two sample periods.
+    assert [agent.runs for agent in pn.run(pair).agents] == [3, 3]
 
 
 def test_a_run_that_is_stopped_keeps_its_samples_and_goes_on_from_them(pair, ends_at, monkeypatch):
@@ -96,11 +97,11 @@ def test_a_co_simulation_that_is_stopped_is_never_met(pair, ends_at):
     assert "time budget" in design.reason
 
 
-def test_a_verdict_outlasts_a_stopped_passivity_test(pair, ends_at):
+def test_a_run_that_is_stopped_before_any_resonance_is_ruled_out_is_never_met(pair, ends_at):
     ends_at("Testing the passivity")
     result = pn.run(pair, fresh=True)
-    assert (result.verdict, result.sample_period) == ("met", None)
-    assert any("sample period are unknown" in warning for warning in result.warnings)
+    assert (result.verdict, result.sample_period) == ("not-settled", None)
+    assert result.bound <= 0.1 and "time budget" in result.reason
 
 
 def test_a_probe_that_is_stopped_keeps_its_samples(fmu, ends_at):

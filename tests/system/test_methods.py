@@ -206,6 +206,7 @@ def test_a_bench_table_is_completed_by_its_next_experiments():
     while result.next_experiments and len(outputs) < 10:
         outputs += [wanted.output for wanted in result.next_experiments if wanted.agent == "car1"]
         result, gains = attempt(outputs)
+        assert result.bound is None or truth.error(gains) <= result.bound
     assert (result.verdict, result.convergence) == ("steady-state-certified", "assumed")
     assert truth.error(gains) <= result.bound <= EPSILON < truth.error(gains / 1.06)
 

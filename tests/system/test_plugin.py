@@ -70,7 +70,7 @@ def test_one_scenario_passes_and_one_fails_with_its_evidence(tmp_path):
         "test_weak": "FAILED",
     }, done.stdout
     assert done.returncode == 1 and "2 failed, 2 passed" in done.stdout
-    assert "\nmissed: The network settles, but outside" in done.stdout
+    assert "\nmissed: The network settles, but misses" in done.stdout
     assert "Worst edges:\n  left - right: error 0.4, gain 2\n" in done.stdout
     reports = {Path(path) for path in re.findall("^Report: (.*)", done.stdout, re.MULTILINE)}
     assert len(reports) == 2 and all(report.is_file() for report in reports)
