@@ -49,6 +49,7 @@ class ToRest:
         self._detector, self._share, self._creep, self._quickest = detector, share, creep, quickest
         self._motion = detector.criteria.expected + np.zeros(len(state.running))
         self._ripple, self._closed = np.zeros((2, len(state.running)))
+        self._most_ripple = np.full(len(state.running), np.inf)
         self._steady, self._path = np.zeros((2, len(state.inputs)))
         self._block, self._block_began = Span(state.outputs), state.time
         self._began, self._steps = state.time, 0
@@ -96,13 +97,17 @@ class ToRest:
         detector, width = self._detector, state.largest(self._block.width)
         # What goes to and fro faster than the loop can react is not the loop's doing.
         fast = (state.time - self._block_began < self._quickest) & (width <= detector.ceiling)
-        fast &= state.largest(self._path) > 3 * width
+        fast &= (to_and_fro := state.largest(self._path) > 3 * width)
         # Nor are many steps worth spending on swings that are too small to matter. That is decided
         # once, since the longer steps then make swings of their own.
         slow = detector.steps - detector.windows.steps[0] > 4 * _BLOCK
         small = width <= np.maximum(_HARMLESS * detector.resolution, detector.noise)
         tedious = slow & small & detector.windows.swinging & (self._ripple == 0)
-        self._ripple = np.where(fast | tedious, np.maximum(width, self._ripple), self._ripple)
+        ripple = np.where(fast | tedious, np.maximum(width, self._ripple), self._ripple)
+        # Steps that ignore a ripple can sustain swings too large for noise, which are then our own.
+        own = to_and_fro & (width > detector.ceiling / 2) & (self._ripple > 0)
+        self._most_ripple = np.where(own, self._ripple / _NARROWING, self._most_ripple)
+        self._ripple = np.minimum(ripple, self._most_ripple)
         self._block.reset(state.outputs)
         self._path, self._block_began = np.zeros_like(self._path), state.time
 

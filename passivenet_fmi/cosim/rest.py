@@ -67,7 +67,8 @@ class Criteria:
     """What counts as rest. Times run from when the detector is made.
 
     The signals must be known to `resolution`, or to the share `relative` of their travel.
-    `noise` is the range that is known to be noise; more is measured as the run goes.
+    `noise` is the range that is known to be noise; more is measured as the run goes. Swings up
+    to `ceiling` may prove to be noise, however little the signals move.
     Rest is not declared before `earliest`, and a drift not before `earliest_drift`. Where noise
     could hide a creep that matters within `horizon`, the run goes on until it could not.
     `expected` is how far the signals should move, and `largest` how far they well might. Where
@@ -79,6 +80,7 @@ class Criteria:
     relative: float = 0.0
     depth: float = DEPTH
     noise: PerClock = 0.0
+    ceiling: float = 0.0
     earliest: PerClock = 0.0
     earliest_drift: PerClock = math.inf
     horizon: Callable[["RestDetector"], PerClock] = lambda _: 0.0
@@ -178,7 +180,7 @@ class RestDetector:
         """
         motion = np.maximum(self._output_travel, self.criteria.expected)
         known = np.maximum(self.resolution, AMPLIFIED * self.criteria.noise)
-        return np.maximum(known, NOISE_SHARE * motion)
+        return np.maximum(np.maximum(known, self.criteria.ceiling), NOISE_SHARE * motion)
 
     def observe(self, state: State) -> None:
         self.span.include(signals := self._signals(state))
@@ -199,7 +201,7 @@ class RestDetector:
             self._judge(np.flatnonzero(closing))
             self.motion[diverged] = Motion.DIVERGES
         if at_end.any():
-            self._conclude(at_end & (self.motion == Motion.UNDECIDED), ranges)
+            self.conclude(state, at_end)
         state.stop((self.motion != Motion.UNDECIDED) | (self.steps >= self.criteria.max_steps))
 
     def _signals(self, state: State) -> Floats:
@@ -335,8 +337,12 @@ class RestDetector:
             hopeless |= windows.swinging & (last > ceiling) & (slow | (last > 2 * before))
         return np.asarray(hopeless)
 
-    def _conclude(self, which: Bools, ranges: Floats) -> None:
-        """An agent that may not be run any further rests if little is left of a steady decay."""
+    def conclude(self, state: State, which: Bools) -> None:
+        """A run that may go no further rests if little is left of a steady decay."""
+        which, ranges = (
+            which & (self.motion == Motion.UNDECIDED),
+            self._worst(state, self.span.width),
+        )
         left = np.maximum(np.minimum(self.uncertainty, self.windows.tail(_KEPT // 2)), ranges)
         rests = which & (left <= self.ceiling)
         self.motion[rests], self.uncertainty[rests] = Motion.RESTS, left[rests]

@@ -25,6 +25,8 @@ _RELATIVE_ERROR = 2e-3
 # As shares of epsilon: how well the error is to be known, the local error while a slow mode
 # creeps, and the size of the kick.
 _RESOLUTION, _CREEP, _KICK = 1e-4, 0.1, 0.05
+# A kick is this many times any swing that may pass for noise after it.
+_CLEAR_OF_NOISE = 8.0
 # Noise is averaged over batches of steps. Four standard errors of their means are reported.
 _BATCHES, _BATCH_STEPS, _STANDARD_ERRORS = 8, 64, 4.0
 # A motion under this share of the largest is left out of the description of a failure.
@@ -38,8 +40,8 @@ class Settling:
     """Where the loop rests, or else `failure`: what it does instead.
 
     `time` is when it came within a hundredth of epsilon of rest. `uncertainty` limits the error
-    in the norm of the edge errors. `noise` is the range of the outputs at rest. `unstable` tells
-    oscillation and divergence from drift.
+    in the norm of the edge errors. `noise` is the range of the outputs at rest, and `ceiling` the
+    most that could have passed for it. `unstable` tells oscillation and divergence from drift.
     """
 
     failure: str | None
@@ -48,6 +50,7 @@ class Settling:
     time: float
     uncertainty: float
     noise: float = 0.0
+    ceiling: float = 0.0
     unstable: bool = False
     warning: str | None = None
 
@@ -132,6 +135,8 @@ def _run(
     affordable = float(max(_HORIZONS * SUBSTEP_BUDGET * loop.max_steps.min(), longest_wait))
     accuracy, until = _accuracy(loop, epsilon, detector), loop.state.time + affordable
     loop.run(accuracy, [detector, *observers], events, until=until)
+    if detector.steps >= STEP_BUDGET:
+        detector.conclude(loop.state, np.ones(1, dtype=bool))
 
 
 def _settling(loop: ClosedLoop, detector: RestDetector) -> Settling:
@@ -144,13 +149,16 @@ def _settling(loop: ClosedLoop, detector: RestDetector) -> Settling:
         time=loop.state.time,
         uncertainty=2 * spread * math.sqrt(loop.wiring.edge_count),
         noise=noise,
+        ceiling=float(detector.ceiling[0]),
         unstable=motion in (Motion.OSCILLATES, Motion.DIVERGES),
     )
 
 
-def kick(loop: ClosedLoop, epsilon: float, noise: float, durations: Floats) -> tuple[Kick, float]:
+def kick(
+    loop: ClosedLoop, epsilon: float, noise: float, durations: Floats, least: float = 0.0
+) -> tuple[Kick, float]:
     """A pulse into every input, and about how far it moves the outputs."""
-    size = max(_KICK * epsilon, noise / NOISE_GAIN / NOISE_SHARE)
+    size = max(_KICK * epsilon, noise / NOISE_GAIN / NOISE_SHARE, least)
     durations = np.maximum(durations, 4 * loop.state.tick)
     # The bias reaches the common level, which the edges cannot see.
     pattern = np.random.default_rng(0).uniform(-0.6, 1.0, len(durations))
@@ -168,7 +176,9 @@ def kicked(
     A loop can start on an unstable equilibrium, or be too symmetric to show its unstable mode.
     """
     state = loop.state
-    pulse, size = kick(loop, epsilon, rested.noise, loop.time_scales)
+    # A solver that ripples at rest may ripple far more while its input moves.
+    ceiling = min(rested.noise / NOISE_SHARE, rested.ceiling, _KICK * epsilon)
+    pulse, size = kick(loop, epsilon, rested.noise, loop.time_scales, _CLEAR_OF_NOISE * ceiling)
     # Slow modes have been looked for. This run only has to outlast the agents' own transients.
     horizon = float(column(loop.responses, "settling_time").max())
     detector = watch(
@@ -177,6 +187,7 @@ def kicked(
         expected=size,
         resolution=max(NOISE_SHARE * size, _resolution(loop, epsilon)),
         noise=max(loop.noise, rested.noise),
+        ceiling=ceiling,
         horizon=lambda _: horizon,
     )
     _run(loop, epsilon, detector, observers, [pulse])
