@@ -13,7 +13,6 @@ from fmu_tools.export.outline import Outline, Statement
 from fmu_tools.export.refusal import USE_OPENMODELICA, Span
 
 _LOCATION = re.compile(r" ?\[[^\[\]]*Plain\.mo:(\d+):(\d+)\]")
-_VARYING_RANGE = "comprehension domain`: range"
 _KEYWORDS = {
     "when": "a when-equation",
     "stream": "a stream variable",
@@ -29,7 +28,7 @@ _LIMITS = {
     "derivative expression": "der() of an expression",
     r"Expression\(Boolean\)": "an array that is indexed by Boolean",
     "colon dimension|unresolved component dimension": "a size `:` for a computed value",
-    _VARYING_RANGE: "a constructor or reduction whose range is not constant",
+    "comprehension domain`: range": "a constructor or reduction whose range is not constant",
     "for-equation range|comprehension domain": "a range other than `a:b` or `a:step:b` of Integers",
     "connection subscript": "the subscript `:` in a connect",
     "multi-output equation": "a list of results that is shorter than the function's",
@@ -105,8 +104,9 @@ def _span(message: str, outline: Outline) -> Span | None:
         lines = outline.text.split(b"\n")[: int(where[1])]
         start = sum(len(line) + 1 for line in lines[:-1]) + min(int(where[2]) - 1, len(lines[-1]))
         return start, start
-    if _VARYING_RANGE in message and (span := next(_iterator_ranges(outline), None)):
-        return span
+    for words, find in _FINDERS.items():
+        if words in message and (span := next(find(outline), None)):
+            return span
     for quoted in re.findall(r"[`'](\w[\w.]*)[`'\[]", unmarked(message)):
         name = quoted.rpartition(".")[2]
         for statement in outline.statements:
@@ -127,6 +127,32 @@ def _iterator_ranges(outline: Outline) -> Iterator[Span]:
             del loops[-1:]
         else:
             for k in (k for k, text in enumerate(texts) if text == "in"):
-                inside = takewhile(lambda mark: mark[0] >= 0, with_depth(texts[k:]))
-                if own.union(*loops).intersection(text for _, text in inside):
+                if own.union(*loops).intersection(text for _, text in _to_bracket(texts[k:])):
                     yield statement.span
+
+
+def _derivatives_of_expressions(outline: Outline) -> Iterator[Span]:
+    for statement in outline.statements:
+        for k in (k for k, text in enumerate(statement.texts) if text == "der"):
+            outside = (text for depth, text in _to_bracket(statement.texts[k + 2 :]) if not depth)
+            if not all(re.fullmatch(r"[.\]]|[A-Za-z_'].*", text) for text in outside):
+                yield statement.span
+
+
+def _connects_with_colons(outline: Outline) -> Iterator[Span]:
+    for statement in outline.statements:
+        if statement.texts[0] == "connect" and re.search(r"[\[,]:", "".join(statement.texts)):
+            yield statement.span
+
+
+def _to_bracket(texts: list[str]) -> Iterator[tuple[int, str]]:
+    """Yield each text with its depth, up to the bracket that closes around them."""
+    return takewhile(lambda mark: mark[0] >= 0, with_depth(texts))
+
+
+# For rumoca's messages that give neither a place nor a name.
+_FINDERS = {
+    "comprehension domain`: range": _iterator_ranges,
+    "derivative expression": _derivatives_of_expressions,
+    "connection subscript": _connects_with_colons,
+}

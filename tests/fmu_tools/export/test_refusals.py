@@ -49,6 +49,13 @@ OUTSIDE = [
         "Part",
     ),
     # And it fails on these.
+    ("Real x, y = time; equation der(x - y) = 1;", "der() of an expression", "Part"),
+    (
+        "connector C Real v; flow Real i; end C; model R C c[2]; equation c.v = c.i; end R;"
+        "R a, b; equation connect(a.c[:], b.c[1:2]);",
+        "the subscript `:` in a connect",
+        "Part",
+    ),
     (
         "Real x[3]; equation for i in 1:3 loop x[i] = sum(j for j in 1:i); end for;",
         "reduction whose range is not constant",
