@@ -114,6 +114,7 @@ class _Reader(Translator):
                 self._inners[name] = _inner_name(parts, outline)
             else:
                 self._declare(declaration, path[-1] if path else None)
+        self._check_outers(outline)
         for name in used_up_parameters(self._flat, outline):
             for index in self._declared.get(name, ()):
                 self.value_at_export(self.graph.variable(index))
@@ -135,6 +136,14 @@ class _Reader(Translator):
         model.asserts = self.asserts
         self._settle_parameters()
         return model
+
+    def _check_outers(self, outline: Outline) -> None:
+        variables = self._flat["variables"]
+        for name, inner_name in self._inners.items():
+            outer, inner = variables[name], variables.get(inner_name)
+            if inner and outer["dims"] != inner["dims"]:
+                cause = f"the outer {name} and the inner {inner_name} differ in size"
+                raise outline.invalid(cause, span_of({"span": outer["source_span"]}))
 
     def _declare(self, declaration: Json, source: Member | None) -> None:
         name = declaration["name"]

@@ -216,6 +216,9 @@ class Writer:
         if member.stands_for:
             if whole or any(layer.modification.arguments for layer in member.layers):
                 raise Fault(f"{member.name.text} is outer, and has a modifier", member.name)
+            if _kind_of_value(member) != _kind_of_value(member.stands_for):
+                cause = f"the outer {member.name.text} and the inner one differ in type"
+                raise Fault(cause, member.name)
             settings = []
         elif instance.primitive:
             settings = list(all_settings(member))
@@ -398,3 +401,9 @@ def _causality(instance: Scope) -> list[str]:
     """Return the prefix of a type such as `connector RealInput = input Real`."""
     clauses = [clause for scope in instance.lineage() for clause in scope.via]
     return [word for word in ("input", "output") if any(word in c.prefixes for c in clauses)]
+
+
+def _kind_of_value(member: Member) -> str:
+    if not (primitive := member.instance.primitive):
+        return "structured"
+    return primitive.definition.name.text if primitive.definition.literals is None else "enumerated"

@@ -153,6 +153,8 @@ def test_a_random_hierarchy(kind, seed):
         ("model B extends C; end B; model C extends B; end C; B b;", "extends itself"),
         ("model B B b; end B; B b;", "contains itself"),
         ("model B outer Real p = 2; end B; inner Real p = 1; B b;", "p is outer"),
+        ("model B outer Real p[1]; end B; inner Real p[2] = {1, 2}; B b;", "differ in size"),
+        ("model B outer Integer n; end B; inner Real n = 1.5; B b;", "differ in type"),
         ("parameter Real p = 1; model B Real x = p; end B; B b;", "p, no constant"),
         ("type E = enumeration(a, b, a); E e = E.a;", "a is declared twice"),
         (
