@@ -9,6 +9,10 @@ def announce(phase: str) -> None:
     log.info("%s", phase)
 
 
+def agents(count: int) -> str:
+    return "1 agent" if count == 1 else f"{count:,} agents"
+
+
 def advance(done: float, total: float | None, text: str) -> None:
     """Say how much of the present phase is done, in figures and in words."""
     log.debug("%s", text, extra={"done": done, "total": total})

@@ -55,7 +55,7 @@ class Prober:
         self.keys |= {agent: f"{PROBING_VERSION}:{self.fleet.identity(agent)}" for agent in agents}
         if self._fresh:
             self.store.forget({self.keys[agent] for agent in agents})
-        progress.announce(f"Finding the scales of {len(agents):,} agents")
+        progress.announce(f"Finding the scales of {progress.agents(len(agents))}")
         outcomes = self._stored(
             "survey",
             dict.fromkeys(agents, _SurveyRequest()),

@@ -109,7 +109,7 @@ class SampleSet:
             return self.restless(int(agent))
         guilty = np.unique(boxes.agent[boxes.conflicts()])
         if len(guilty):
-            others = f" So do {len(guilty) - 1} other agents." if len(guilty) > 1 else ""
+            others = f" The same holds for {len(guilty) - 1} more." if len(guilty) > 1 else ""
             return self._not_monotone(boxes.select(boxes.agent == guilty[0]), others)
         return None
 

@@ -17,7 +17,7 @@ def measure_dynamics(
     """Each agent's dynamics at its point. An FMU that crashes gets a finding that says so."""
     if not points:
         return {}
-    progress.announce(f"Testing the passivity of {len(points):,} agents")
+    progress.announce(f"Testing the passivity of {progress.agents(len(points))}")
     outcomes = prober.each(
         _job, points, encode=LocalDynamics.to_json, decode=LocalDynamics.from_json, kind="dynamics"
     )
