@@ -1,29 +1,22 @@
 """Co-simulate a design from the agents' initial states, and record what it does."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.cosim.driver import Observer
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.observers import Thinned
 from passivenet_fmi.cosim.response import GRID
-from passivenet_fmi.cosim.rest import RUNAWAY, Motion, RestDetector
-from passivenet_fmi.cosim.sampled import Sampled, Timing
-from passivenet_fmi.cosim.settling import Settling, concluded, kicked, settle, watch
-from passivenet_fmi.cosim.state import State
+from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.cosim.settling import Settling, kicked, settle
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.cosim.transient import TransientMeter
 from passivenet_fmi.model.goal import Goal, Transient
 
 # `Settling.time` refers to this distance from rest, as a share of epsilon.
 _SETTLED = 0.01
-# After this many ticks the implicit master may take over, if the period and the delay together
-# cover less than this share of the motion in a window: a degree of phase, in a swing.
-_LEAST_TICKS, _SMOOTH = 4096, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +37,21 @@ def check(loop: ClosedLoop, goal: Goal, timing: Timing | None = None) -> Checked
     # A sampled run has a row for every tick, and its transient must not be thinned for its tail.
     rows = Thinned(most, spacing=0.0 if timing is None else 6 / most)
     rows.observe(state)
-    meter = TransientMeter(state, loop.wiring, goal, lambda: loop.asked)
-    ticks, settling, warnings = None, None, loop.step_warnings(timing)
-    if timing is not None:
-        sampled = loop.sample(timing)
-        settling, ticks = _sampled(loop, sampled, epsilon, meter, [rows]), sampled.ticks
-        loop.unsample()
-        if settling is None:
-            warnings.append(
-                f"The sampled loop was run for {ticks:,} ticks, to t = {state.time:.4g} s. What "
-                "still moved by then was far slower than the period and the delay, and was "
-                "followed to rest with the same controllers, unsampled."
-            )
-    settling = settling or settle(loop, epsilon, [rows, meter])
+    sampled = None if timing is None else loop.sample(timing)
+    meter, warnings = TransientMeter(loop, goal), loop.step_warnings(timing)
+    settling = settle(loop, epsilon, [rows, meter])
+    ticks = None if sampled is None else sampled.ticks
+    if sampled is not None and loop.sampled is None:
+        warnings.append(
+            f"The sampled loop was run for {ticks:,} ticks, to t = "
+            f"{sampled.ticks * sampled.timing.period:.4g} s. What still moved by then was far "
+            "slower than the period and the delay, and was followed to rest with the same "
+            "controllers, unsampled."
+        )
     arrays, transient = rows.arrays(), meter.figures
     if settling.failure is None:
+        if timing is not None:
+            loop.sample(timing)
         rested, settling = settling, kicked(loop, settling, epsilon, [rows, meter])
         if settling.outputs is not rested.outputs:
             arrays, transient = rows.arrays(), meter.figures
@@ -78,43 +71,6 @@ def check(loop: ClosedLoop, goal: Goal, timing: Timing | None = None) -> Checked
     )
     settled_at = float(times[min(int(last_away.max(initial=-1)) + 1, len(times) - 1)])
     return Checked(replace(settling, time=settled_at), trajectory, loop.max_steps, transient, ticks)
-
-
-def _sampled(
-    loop: ClosedLoop,
-    sampled: Sampled,
-    epsilon: float,
-    meter: TransientMeter,
-    observers: Sequence[Observer],
-) -> Settling | None:
-    """How the sampled loop ends, or None if only a slow and smooth motion is left of it."""
-    detector = watch(loop, epsilon)
-    handover = _Handover(sampled, detector, meter)
-    loop.run_sampled([detector, meter, handover, *observers])
-    if handover.is_due and detector.motion[0] == Motion.UNDECIDED:
-        return None
-    loop.unsample()
-    return concluded(loop, detector, epsilon)
-
-
-class _Handover:
-    """Ends a sampled run whose ticks no longer matter, or whose next inputs would be absurd."""
-
-    def __init__(self, sampled: Sampled, detector: RestDetector, meter: TransientMeter) -> None:
-        self._sampled, self._detector, self._meter = sampled, detector, meter
-        criteria = detector.criteria
-        self._absurd = RUNAWAY / 10 * max(meter.error, criteria.expected, criteria.largest)
-        self.is_due = False
-
-    def observe(self, state: State) -> None:
-        detector, (period, delay, _) = self._detector, self._sampled.timing
-        if not self._meter.error < self._absurd:
-            detector.motion[:] = Motion.DIVERGES
-            state.stop()
-        elif self._sampled.ticks >= _LEAST_TICKS:
-            smooth = _SMOOTH * detector.windows.ranges[0, 0] * period / (period + delay)
-            self.is_due = bool(detector.last_move[0] <= max(smooth, detector.noise[0]))
-            state.stop(self.is_due)
 
 
 def _unresolved(loop: ClosedLoop) -> list[str]:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.trials import Trials
 
@@ -11,6 +13,8 @@ from passivenet_fmi.cosim.trials import Trials
 _SHARES = (1.0, 0.8, 0.4, 0.15, 0.05, 0.015, 0.005, 0.001)
 # A gap between a value that works and one that does not is halved until it is within this factor.
 _CLOSE = 1.2
+# Gains beyond the models' margin are tried at this ratio, in at most this many runs.
+_RUNG, _MOST_RUNGS = 1.08, 12
 
 
 class Proposal(NamedTuple):
@@ -78,15 +82,21 @@ def confirm_margins(
     def bears(boost: float) -> bool:
         return bool(trials.from_rest(timing._replace(boost=boost)).decays)
 
-    if gain > required and not bears(gain) and bears(required):
-        gain = _narrowed(bears, required, gain)
-    else:
-        gain = max(_largest(lambda boost: boost <= 1 or bears(boost), max(gain, required)), 1.0)
+    # A loop can be stable again beyond a range of gains, so the way up has no long leaps where
+    # the models do not vouch for it.
+    first = max(min(gain, required), 1.0)
+    count = min(math.ceil(math.log(required / first, _RUNG)), _MOST_RUNGS) + 1
+    borne = 1.0
+    for boost in [*np.geomspace(first, required, count).tolist(), max(gain, required)]:
+        if boost > borne and not bears(boost):
+            borne = _narrowed(bears, borne, boost)
+            break
+        borne = boost
 
     def waits(more: float) -> bool:
         return bool(trials.from_rest(timing._replace(delay=timing.delay + more)).decays)
 
-    return gain, _largest(waits, delay) if delay else 0.0
+    return borne, _largest(waits, delay) if delay else 0.0
 
 
 def _largest(works: Callable[[float], bool], proposed: float) -> float:

@@ -83,6 +83,7 @@ class ClosedLoop:
 
     def sample(self, timing: Timing) -> Sampled:
         """From now on the controllers are sampled. They keep their states."""
+        self.unsample()
         gains, states = self.coupling.gains, self.coupling.edge_states.copy()
         law = SampledLaw(self._interconnection, gains, timing.period, states)
         self.sampled = Sampled(law, timing, self.plant.limits, self.state.inputs)
@@ -96,6 +97,25 @@ class ClosedLoop:
     def asked(self) -> Floats:
         """The latest inputs, before they were clipped."""
         return (self.sampled or self.coupling).asked
+
+    @property
+    def first_inputs(self) -> Floats:
+        """What continuous controllers ask for at time zero. Zeros where feedthrough decides it."""
+        if self.sensitivities.feedthrough.any():
+            return np.zeros(self.wiring.agent_count)
+        law = SampledLaw(self._interconnection, self.coupling.gains, float(GRID[0]))
+        return law.tick(self.state.outputs)
+
+    @property
+    def reading(self) -> tuple[float, Floats]:
+        """A recent time, and the outputs that tell the edge errors best at that time.
+
+        Under high gain the master's local error lands on the outputs. It hardly touches those that
+        the law was solved for, in mid-step.
+        """
+        if self.sampled is not None or not (steps := self.master.sensitivities.steps):
+            return self.state.time, self.state.outputs
+        return self.state.time - float(steps[-1].h) / 2, steps[-1].seen
 
     def step_warnings(self, timing: Timing | None) -> list[str]:
         """Say if an agent's constant step keeps it from being read and driven on time."""

@@ -354,5 +354,6 @@ def _grows_exponentially(windows: Windows, noise: Floats) -> Bools:
     if not steep.any():
         return np.asarray(steep)
     last, before, first = windows.exponents[:3]
-    rising = (last > _EXPONENTIAL) & (last > first) & (np.minimum(before, first) > 1)
+    rising = (last > _EXPONENTIAL) & (last > WINDOW_GROWTH * first)
+    rising &= np.minimum(before, first) > 1
     return np.asarray(steep & rising & (windows.ranges[3] > noise))

@@ -53,7 +53,9 @@ class Ringing:
         np.maximum(self._fall, self._high - signals, out=self._fall)
         swing = float(np.minimum(self._rise, self._fall).max())
         away = np.abs(errors - self._origin).max()
-        if not (swing < _DIVERGED * self._size and away < _RUNAWAY * self._size):
+        # A kick can move the loop further than was meant, and the first windows show how far.
+        early = _DIVERGED * self._size if len(self.swings) < 2 else max(self.swings[:2])
+        if not (swing < _DIVERGED * max(self._size, early) and away < _RUNAWAY * self._size):
             self.swings.append(swing)
             self.decays = False
         elif (elapsed := float(state.time) - self._began) >= self._block_ends:

@@ -17,11 +17,15 @@ _SAME = 1e-9
 
 
 class Timing(NamedTuple):
-    """`boost` multiplies every change of the inputs, to try a gain margin."""
+    """`boost` multiplies every change of the inputs, to try a gain margin.
+
+    Steps of at most `longest` show what the outputs do between ticks.
+    """
 
     period: float
     delay: float = 0.0
     boost: float = 1.0
+    longest: float = math.inf
 
 
 class Sampled:
@@ -50,9 +54,10 @@ class Sampled:
         if not self._holds:
             self._tick(state)
         inputs, h = self._holds.pop()
+        longest = min(float(longest), self.timing.longest)
         if h - longest > _SAME * self.timing.period:
-            self._holds.append((inputs, h - float(longest)))
-            h = float(longest)
+            self._holds.append((inputs, h - longest))
+            h = longest
         state.advance(plant, inputs, h)
 
     def _tick(self, state: State) -> None:

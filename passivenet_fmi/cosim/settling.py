@@ -12,6 +12,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
 from passivenet_fmi.cosim.driver import Event, Observer
 from passivenet_fmi.cosim.events import Kick
+from passivenet_fmi.cosim.handover import Handover
 from passivenet_fmi.cosim.loop import NOISE_GAIN, ClosedLoop
 from passivenet_fmi.cosim.observers import Readings
 from passivenet_fmi.cosim.response import LONGEST_DELAY, SUBSTEP_BUDGET, Response, column
@@ -80,12 +81,14 @@ def settle(
     events: Sequence[Event] = (),
 ) -> Settling:
     """Run until the error is known to a small share of `epsilon`."""
-    detector = watch(loop, epsilon)
-    _run(loop, epsilon, detector, observers, events)
-    return concluded(loop, detector, epsilon)
+    detector = _run(loop, epsilon, observers, events)
+    settling, resolution = _settling(loop, detector), _resolution(loop, epsilon)
+    if settling.failure is None and max(detector.uncertainty[0], settling.noise) > resolution:
+        return _averaged(loop, _accuracy(loop, epsilon, detector), settling, resolution)
+    return settling
 
 
-def watch(loop: ClosedLoop, epsilon: float, **instead: Any) -> RestDetector:
+def _watch(loop: ClosedLoop, epsilon: float, **instead: Any) -> RestDetector:
     """A detector for the loop's run from here. `instead` replaces some of its criteria."""
     state, responses = loop.state, loop.responses
     horizon = float(column(responses, "horizon").max())
@@ -107,14 +110,6 @@ def watch(loop: ClosedLoop, epsilon: float, **instead: Any) -> RestDetector:
     return RestDetector(state, criteria, weights, residual=residual, stride=STRIDE)
 
 
-def concluded(loop: ClosedLoop, detector: RestDetector, epsilon: float) -> Settling:
-    """What the detector found, with the mean state in place of a noisy one."""
-    settling, resolution = _settling(loop, detector), _resolution(loop, epsilon)
-    if settling.failure is None and max(detector.uncertainty[0], settling.noise) > resolution:
-        return _averaged(loop, _accuracy(loop, epsilon, detector), settling, resolution)
-    return settling
-
-
 def _resolution(loop: ClosedLoop, epsilon: float) -> float:
     return _RESOLUTION * epsilon / math.sqrt(loop.wiring.edge_count)
 
@@ -127,16 +122,26 @@ def _accuracy(loop: ClosedLoop, epsilon: float, detector: RestDetector) -> ToRes
 def _run(
     loop: ClosedLoop,
     epsilon: float,
-    detector: RestDetector,
     observers: Sequence[Observer],
     events: Sequence[Event],
-) -> None:
-    longest_wait = 4 * detector.criteria.earliest_drift / _HORIZONS
-    affordable = float(max(_HORIZONS * SUBSTEP_BUDGET * loop.max_steps.min(), longest_wait))
-    accuracy, until = _accuracy(loop, epsilon, detector), loop.state.time + affordable
-    loop.run(accuracy, [detector, *observers], events, until=until)
+    **criteria: Any,
+) -> RestDetector:
+    """A sampled loop is no longer so afterwards, if only a slow and smooth motion was left."""
+    detector = _watch(loop, epsilon, **criteria)
+    if loop.sampled is not None:
+        handover = Handover(loop.state, loop.sampled, detector)
+        loop.run_sampled([detector, handover, *observers], events)
+        if handover.is_due:
+            loop.unsample()
+            return _run(loop, epsilon, observers, (), **criteria)
+    else:
+        longest_wait = 4 * detector.criteria.earliest_drift / _HORIZONS
+        affordable = float(max(_HORIZONS * SUBSTEP_BUDGET * loop.max_steps.min(), longest_wait))
+        accuracy, until = _accuracy(loop, epsilon, detector), loop.state.time + affordable
+        loop.run(accuracy, [detector, *observers], events, until=until)
     if detector.steps >= STEP_BUDGET:
         detector.conclude(loop.state, np.ones(1, dtype=bool))
+    return detector
 
 
 def _settling(loop: ClosedLoop, detector: RestDetector) -> Settling:
@@ -178,20 +183,25 @@ def kicked(
     state = loop.state
     # A solver that ripples at rest may ripple far more while its input moves.
     ceiling = min(rested.noise / NOISE_SHARE, rested.ceiling, _KICK * epsilon)
-    pulse, size = kick(loop, epsilon, rested.noise, loop.time_scales, _CLEAR_OF_NOISE * ceiling)
+    durations = loop.time_scales
+    if loop.sampled is not None:
+        # A filter leaves the agents far slower than their gains suggest.
+        durations = np.maximum(column(loop.responses, "time_scale"), loop.sampled.timing.period)
+    pulse, size = kick(loop, epsilon, rested.noise, durations, _CLEAR_OF_NOISE * ceiling)
     # Slow modes have been looked for. This run only has to outlast the agents' own transients.
     horizon = float(column(loop.responses, "settling_time").max())
-    detector = watch(
+    detector = _run(
         loop,
         epsilon,
+        observers,
+        [pulse],
         expected=size,
         resolution=max(NOISE_SHARE * size, _resolution(loop, epsilon)),
         noise=max(loop.noise, rested.noise),
         ceiling=ceiling,
         horizon=lambda _: horizon,
     )
-    _run(loop, epsilon, detector, observers, [pulse])
-    loop.coupling.disturbance = None
+    (loop.sampled or loop.coupling).disturbance = None
     if detector.motion[0] == Motion.UNDECIDED and state.has_reached(state.end):
         return replace(
             rested,
@@ -218,7 +228,10 @@ def _averaged(loop: ClosedLoop, accuracy: ToRest, rested: Settling, resolution: 
     """
     readings = Readings(loop.state, wanted := (1 + _BATCHES) * _BATCH_STEPS)
     settling_time = float(column(loop.responses, "settling_time").max())
-    loop.run(accuracy, [readings], longest=settling_time / _BATCH_STEPS)
+    if loop.sampled is None:
+        loop.run(accuracy, [readings], longest=settling_time / _BATCH_STEPS)
+    else:
+        loop.run_sampled([readings])
     if readings.counts[0] < wanted:
         return rested
     inputs, outputs = (

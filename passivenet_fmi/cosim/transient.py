@@ -1,45 +1,57 @@
 """What a loop does on its way to the goal."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fmu_tools.arrays import Floats
+from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.state import State
 from passivenet_fmi.model.goal import REACHED, Goal, Transient, size_of
-from passivenet_fmi.model.wiring import Wiring
 
 
 class TransientMeter:
-    """An observer of every step. `asked` gives the latest inputs before they were clipped."""
+    """An observer of every step of a loop that has just started.
 
-    def __init__(
-        self, state: State, wiring: Wiring, goal: Goal, asked: Callable[[], Floats]
-    ) -> None:
-        self._wiring, self._norm, self._asked = wiring, goal.norm, asked
-        self._band, self._time = REACHED * goal.epsilon, float(state.time)
-        self.error = size_of(wiring.edge_errors(state.outputs), goal.norm)
-        inside = self.error <= self._band
+    The edge errors are taken to move in a straight line from one reading to the next.
+    """
+
+    def __init__(self, loop: ClosedLoop, goal: Goal) -> None:
+        self._loop, self._norm, self._band = loop, goal.norm, REACHED * goal.epsilon
+        self._time, self._errors = loop.state.time, loop.edge_errors
+        self._error = size_of(self._errors, goal.norm)
+        inside = self._error <= self._band
         self._since = self._time if inside else None
-        self._peak_error = self.error if inside else None
-        self._peak_input = 0.0
+        self._peak_error = self._error if inside else None
+        self._peak_input = 0.0 if loop.sampled else float(np.abs(loop.first_inputs).max())
 
     @property
     def figures(self) -> Transient:
         return Transient(self._since, self._peak_error, self._peak_input)
 
     def observe(self, state: State) -> None:
-        error, time = (
-            size_of(self._wiring.edge_errors(state.outputs), self._norm),
-            float(state.time),
-        )
+        time, outputs = self._loop.reading
+        errors = self._loop.wiring.edge_errors(outputs)
+        error = size_of(errors, self._norm)
         if not error <= self._band:
             self._since = None
+            if self._peak_error is None and self._passes_through(errors):
+                self._peak_error = self._band
         elif self._since is None:
-            share = (self._band - error) / (self.error - error)
+            share = (self._band - error) / (self._error - error)
             self._since = time - share * (time - self._time)
             self._peak_error = max(self._peak_error or 0.0, self._band)
         if self._peak_error is not None and error > self._peak_error:
             self._peak_error = error
-        self._peak_input = max(self._peak_input, float(np.abs(self._asked()).max()))
-        self.error, self._time = error, time
+        self._peak_input = max(self._peak_input, float(np.abs(self._loop.asked).max()))
+        self._errors, self._error, self._time = errors, error, time
+
+    def _passes_through(self, errors: Floats) -> bool:
+        """Whether the way to these errors leads through the band."""
+        start, move = self._errors, errors - self._errors
+        if not 0 < (length := move @ move) < np.inf:
+            return False
+        if self._norm == "euclidean":
+            nearest = start - np.clip(start @ move / length, -1.0, 0.0) * move
+            return bool(nearest @ nearest <= self._band**2)
+        # Each edge is within the band for one stretch of the way.
+        ends = (np.array([[-self._band], [self._band]]) - start) / np.where(move, move, 1e-200)
+        return bool(max(ends.min(axis=0).max(), 0.0) <= min(ends.max(axis=0).min(), 1.0))

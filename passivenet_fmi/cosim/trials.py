@@ -44,7 +44,10 @@ class Expected(NamedTuple):
 
 
 class Trials:
-    """Runs on a `loop` that has `rested`, and on others from `start`."""
+    """Runs on a `loop` that has `rested`, and on others from `start`.
+
+    Those are brought to rest as that one was: with this `timing`, or with continuous controllers.
+    """
 
     def __init__(
         self,
@@ -53,11 +56,12 @@ class Trials:
         start: Callable[[], ClosedLoop],
         epsilon: float,
         expected: Expected,
+        timing: Timing | None = None,
     ) -> None:
         self._at_rest: ClosedLoop | None = loop
         self._start, self._epsilon, self._noise = start, epsilon, max(rested.noise, loop.noise)
         self._cycle = 2 * math.pi / expected.crossover if expected.crossover else 0.0
-        self._reaction = expected.reaction
+        self._reaction, self._timing = expected.reaction, timing
         self._seen: dict[tuple[str, Timing], Seen] = {}
         self.constant_step = loop.constant_step
 
@@ -78,7 +82,9 @@ class Trials:
             if (loop := self._rested()) is None:
                 return Seen(None)
             loop.sample(timing)
-            durations = np.maximum(loop.time_scales, timing.period)
+            # A pulse that is far shorter than the loop's swings would go on to move it too far.
+            slowed = np.minimum(column(loop.responses, "time_scale"), self._cycle / 2 / math.pi)
+            durations = np.maximum(np.maximum(loop.time_scales, slowed), timing.period)
             pulse, size = kick(loop, self._epsilon, self._noise, durations)
             self._seen["rest", timing] = seen = self._run(loop, timing, size, [pulse])
             loop.unsample()
@@ -105,6 +111,8 @@ class Trials:
     def _rested(self) -> ClosedLoop | None:
         if self._at_rest is None:
             loop = self._start()
+            if self._timing is not None:
+                loop.sample(self._timing)
             self._at_rest = loop if settle(loop, self._epsilon).failure is None else None
         if self._at_rest is not None:
             # A sensitivity that is far too large would mute the kick, and the coupling too.

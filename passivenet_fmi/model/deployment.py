@@ -11,7 +11,7 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 1e-7, 1e7
 # Every input on its way is kept, and a run must outlast the delay many times.
 MOST_DELAYED_TICKS = 1000
 _LARGEST_MARGIN = 1000.0
-_LONGEST_FILTER = 1e13
+_FILTER = 1e-12, 1e13
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class Deployment:
         require_between("gain_margin", self.gain_margin, 1.0, _LARGEST_MARGIN, wanted)
         for key in ("lead", "lag"):
             if (value := getattr(self, key)) is not None:
-                require_between(key, value, 0.0, _LONGEST_FILTER, "seconds from 0 to 1e13")
+                wanted = "0, or seconds from 1e-12 to 1e13"
+                require_between(key, value, _FILTER[0] * (value != 0), _FILTER[1], wanted)
         if self.lead is not None and (self.lag is None or (self.lead and not self.lag)):
             raise InputError(
                 "there is a lead and no lag",

@@ -20,7 +20,7 @@ from passivenet_fmi.probing.survey import survey_each
 log = logging.getLogger(__name__)
 
 # Raise this with any change that can change a measurement; stored ones are then not used.
-PROBING_VERSION = 4
+PROBING_VERSION = 5
 _RETRIES = 3
 
 Payload = TypeVar("Payload")

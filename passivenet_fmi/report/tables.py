@@ -22,7 +22,10 @@ def transient_rows(result: RunRecord) -> list[Row]:
     figures = {
         "time_to_goal": (f"From then on the error is within {REACHED} times the tolerance", "s"),
         "peak_error": ("The largest error once the goal has first been reached", result.unit),
-        "peak_input": ("The largest input asked of any agent, before clipping", None),
+        "peak_input": (
+            "The largest u asked of any agent, before offset and clipping",
+            None,
+        ),
     }
     rows = []
     for key, (meaning, unit) in figures.items():

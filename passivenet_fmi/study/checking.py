@@ -51,15 +51,16 @@ def check_deployed(
     start: Start,
     goal: Goal,
     timing: Timing,
+    reading_step: float,
     expected: Expected,
     margins: tuple[float, float],
     required: float,
 ) -> tuple[Checked, tuple[float, float] | None]:
     """Check the sampled loop, and the `margins` in gain and delay that are proposed for it."""
-    checked = check(loop := start(plant), goal, timing)
+    checked = check(loop := start(plant), goal, timing._replace(longest=reading_step))
     if checked.settling.failure is not None:
         return checked, None
-    trials = Trials(loop, checked.settling, partial(start, plant), goal.epsilon, expected)
+    trials = Trials(loop, checked.settling, partial(start, plant), goal.epsilon, expected, timing)
     if not (seen := trials.from_rest(timing)).decays:
         return _refuted(checked, seen, "with the controllers sampled"), None
     return checked, confirm_margins(trials, timing, *margins, required=required)

@@ -1,5 +1,6 @@
 """Design the edge filter of a deployed loop, and check that very loop."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +21,10 @@ from passivenet_fmi.study.checking import check_deployed
 from passivenet_fmi.study.stability import LoopUnderTest
 from passivenet_fmi.synthesis.edge_filter.candidates import Candidates
 from passivenet_fmi.synthesis.edge_filter.search import Observed, search_filter
+
+# A swing's peak is seen within 2 % by this many readings. A tick has at most the second number,
+# which is prime so that they fall on all phases of a faster swing.
+_READINGS_TO_A_SWING, _MOST_READINGS = 16, 19
 
 
 def study_deployed(test: LoopUnderTest, deployment: Deployment, *, runs: bool) -> None:
@@ -73,6 +78,12 @@ def _steady_state(test: LoopUnderTest) -> tuple[Floats, Floats]:
     return np.zeros(len(settling.inputs)), column(test.responses, "resting_output")
 
 
+def _reading_step(identified: IdentifiedLoop, period: float) -> float:
+    """A part of the period that shows how the agents swing between ticks."""
+    parts = math.ceil(_READINGS_TO_A_SWING * period * identified.fastest_swing / 2 / math.pi)
+    return period / min(max(parts, 1), _MOST_READINGS)
+
+
 class _FilterTrials:
     """Runs the deployed loop under one filter after another, and keeps the `outcomes`."""
 
@@ -99,6 +110,7 @@ class _FilterTrials:
             start=test.start(test.interconnection.filtered(chosen), deployment.period),
             goal=test.goal,
             timing=Timing(deployment.period, deployment.delay),
+            reading_step=_reading_step(self._identified, deployment.period),
             expected=test.expected(self._identified.with_filter(chosen)),
             margins=self.candidates.margins(chosen) if self.candidates else guess,
             required=required,

@@ -67,18 +67,41 @@ def _agent(kind, rng, spread):
 
 
 class LinearNetwork:
-    """Its gain is from 0.2 to 1.6 times the largest that the continuous loop bears."""
+    """Each agent is a numerator, a denominator that ends in one, and a dead time."""
 
-    def __init__(self, seed):
-        rng = np.random.default_rng([seed, 1])
-        self.kind, count = KINDS[seed % len(KINDS)], int(rng.integers(2, 5))
-        self.agents = [_agent(self.kind, np.random.default_rng(seed), rng) for _ in range(count)]
-        graph = [nx.path_graph, nx.complete_graph][rng.integers(2)](count)
-        self.wiring, self.loads = wire(graph), rng.uniform(-1, 1, count)
+    def __init__(self, agents, graph, loads, gain=None):
+        self.agents, self.wiring, self.loads, self.gain = agents, wire(graph), np.array(loads), gain
         self.laplacian = nx.laplacian_matrix(graph).toarray()
-        gains = np.geomspace(0.01, 100, 41) / self.agents[0][0][-1]
-        borne = next((gain for gain in gains if self.growth(gain) > 0), gains[-1])
-        self.gain = borne * 10 ** rng.uniform(np.log10(0.2), np.log10(1.6))
+
+    @classmethod
+    def drawn(cls, seed):
+        """Its gain is from 0.2 to 1.6 times the largest that the continuous loop bears."""
+        rng = np.random.default_rng([seed, 1])
+        kind, count = KINDS[seed % len(KINDS)], int(rng.integers(2, 5))
+        agents = [_agent(kind, np.random.default_rng(seed), rng) for _ in range(count)]
+        graph = [nx.path_graph, nx.complete_graph][rng.integers(2)](count)
+        network = cls(agents, graph, rng.uniform(-1, 1, count))
+        gains = np.geomspace(0.01, 100, 41) / agents[0][0][-1]
+        borne = next((gain for gain in gains if network.growth(gain) > 0), gains[-1])
+        network.gain = borne * 10 ** rng.uniform(np.log10(0.2), np.log10(1.6))
+        return network
+
+    def errors(self, step, count, period=None, delay=0.0):
+        """The norm of the edge errors after each step, for agents with no dead time.
+
+        With a `period`, it and the `delay` are whole numbers of steps, and there is no filter.
+        """
+        a, b, c = self._with_pade
+        coupling = self.gain * self.laplacian @ c
+        a = a if period else a - b @ coupling
+        both = expm(step * np.block([[a, b], [np.zeros((len(c), len(a) + len(c)))]]))[: len(a)]
+        x, inputs, errors = np.zeros(len(a)), [0 * self.loads] * round(delay / step), []
+        for k in range(count):
+            if period and k % round(period / step) == 0:
+                inputs += [-coupling @ x] * round(period / step)
+            x = both @ np.append(x, self.loads + (inputs[k] if period else 0))
+            errors.append(np.linalg.norm(self.wiring.edge_errors(c @ x)))
+        return np.array(errors)
 
     @cached_property
     def _with_pade(self):
@@ -169,7 +192,7 @@ def claims(seed):
 
     A share is None where no period is stated, and zero where the limit is over twice the period.
     """
-    network = LinearNetwork(seed)
+    network = LinearNetwork.drawn(seed)
     judgement, found = network.studied()
     shares = [
         period and float(period / network.limit(period, ticks))

@@ -79,6 +79,15 @@ def test_the_period_is_stable_by_the_true_equations(path_of, model, epsilon, rat
     assert all(agent.passivity.violations for agent in result.agents)
 
 
+def test_a_long_chain_that_starts_at_exactly_zero_is_not_taken_to_run_away(path_of):
+    result = pn.run(pn.Scenario(path_of("Pipe", np.array([1.0, 0.0, 0.0])), epsilon=0.1))
+    errors = INCIDENCE.T @ np.linalg.solve(
+        np.eye(3) + result.edges[0].gain * INCIDENCE @ INCIDENCE.T, [1.0, 0.0, 0.0]
+    )
+    assert result.verdict == "met"
+    assert 0.095 < np.linalg.norm(errors) <= result.bound <= 0.1
+
+
 def test_the_period_of_a_cubic_controller_works_from_the_start():
     v = np.array([0.0, 2.0, 1.0])
     cars = [
@@ -89,6 +98,8 @@ def test_the_period_of_a_cubic_controller_works_from_the_start():
     ]
     network = pn.Network(cars, nx.path_graph(3), controller=pn.Cubic(1.0))
     result = pn.run(pn.Scenario(network, epsilon=0.1))
+    first = result.edges[0].gain * INCIDENCE @ (INCIDENCE.T @ v + (INCIDENCE.T @ v) ** 3)
+    assert result.transient.peak_input == pytest.approx(np.abs(first).max())
     span = 0, result.sample_period
     for _ in range(round(10 / result.sample_period)):
         z = INCIDENCE.T @ v

@@ -70,6 +70,12 @@ class IdentifiedLoop:
         typical = np.array([found.error for found in self._dynamics])
         return self.loop.scaled(1 + np.maximum(self._errors, 2 * typical))
 
+    @cached_property
+    def fastest_swing(self) -> float:
+        """The highest frequency at which an agent rings on its own, or zero."""
+        poles = self.loop.poles
+        return float(poles.imag[poles.imag > np.abs(poles.real)].max(initial=0.0))
+
     def with_filter(self, chosen: EdgeFilter | None) -> "IdentifiedLoop":
         if chosen not in self._filtered:
             parts, gains, errors = self._about

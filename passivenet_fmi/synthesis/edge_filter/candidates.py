@@ -1,5 +1,6 @@
 """The best filter by the identified models, and the margins that they give it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -22,6 +23,8 @@ _MOST_LEAD = 50.0
 _PEAK_PRICE, _SIMPLICITY = 0.03, 1.1
 # Margins are not looked for beyond this multiple of the required gain margin, or of the delay.
 _AMPLE = 10.0
+# They are looked for at this ratio, or at the second where a resonance can upset narrow ranges.
+_COARSE, _FINE, _PHASES = 2.0, 1.07, 24
 
 
 class Candidates:
@@ -32,6 +35,7 @@ class Candidates:
         self._modes = Modes(identified, deployment.period, deployment.delay, offset)
         # How many times the whole network's gain margin is that of its stand-ins.
         self._calibration = 1.0
+        self._ratio = _FINE if identified.fastest_swing else _COARSE
         self._is_stable = cache(self._work_out_stability)
         lateness = self._modes.lateness
         poles = np.abs(identified.loop.poles)
@@ -61,12 +65,16 @@ class Candidates:
         gain = self._gain_margin(chosen, self._deployment.gain_margin, exact=True)
         lateness = self._modes.lateness
         stable = partial(self._is_stable, chosen, True, 1.0)
-        return SAFETY * gain, SAFETY * _reach(stable, lateness / 16, _AMPLE * lateness)
+        delays = _ladder(lateness / 16, _AMPLE * lateness, self._ratio)
+        if swing := self._identified.fastest_swing:
+            # Delay turns a resonance's phase round and round, so one turn shows what it can do.
+            turn = np.linspace(0, 2 * np.pi / swing, _PHASES + 1)[1:]
+            delays = np.union1d(delays, turn[turn < delays[-1]])
+        return SAFETY * gain, SAFETY * _reach(stable, delays)
 
     def _gain_margin(self, chosen: EdgeFilter | None, wanted: float, exact: bool) -> float:
-        return _reach(
-            lambda boost: self._is_stable(chosen, exact, boost, 0.0), 1.0, _AMPLE * wanted
-        )
+        boosts = _ladder(1.0, _AMPLE * wanted, self._ratio)
+        return _reach(lambda boost: self._is_stable(chosen, exact, boost, 0.0), boosts)
 
     def _work_out_stability(
         self, chosen: EdgeFilter | None, exact: bool, boost: float, later: float
@@ -113,12 +121,15 @@ def _columns(chosen: EdgeFilter | None) -> tuple[Floats, Floats]:
     return np.array([chosen.lead if chosen else 0.0]), np.array([chosen.lag if chosen else 0.0])
 
 
-def _reach(stable: Callable[[float], bool], first: float, last: float) -> float:
-    """How far `stable` holds from `first` on, or zero."""
-    if not stable(first):
-        return 0.0
-    while first < last:
-        if not stable(further := min(2 * first, last)):
-            return last_stable(stable, first, further)
-        first = further
-    return last
+def _ladder(first: float, last: float, ratio: float) -> Floats:
+    return np.geomspace(first, last, math.ceil(math.log(last / first, ratio)) + 1)
+
+
+def _reach(stable: Callable[[float], bool], values: Floats) -> float:
+    """How far `stable` holds through these rising values, or zero."""
+    before = 0.0
+    for value in map(float, values):
+        if not stable(value):
+            return before and last_stable(stable, before, value)
+        before = value
+    return before

@@ -1,0 +1,31 @@
+"""End a sampled run whose ticks no longer matter."""
+
+import numpy as np
+
+from passivenet_fmi.cosim.rest import RUNAWAY, Motion, RestDetector
+from passivenet_fmi.cosim.sampled import Sampled
+from passivenet_fmi.cosim.state import State
+
+# After this many ticks the implicit master may take over, if the period and the delay together
+# cover less than this share of the motion in a window: a degree of phase, in a swing.
+_LEAST_TICKS, _SMOOTH = 4096, 0.02
+
+
+class Handover:
+    """An observer that stops the run once the handover `is_due`, or before inputs grow absurd."""
+
+    def __init__(self, state: State, sampled: Sampled, detector: RestDetector) -> None:
+        self._sampled, self._detector, self._start = sampled, detector, state.outputs
+        self._absurd = RUNAWAY * max(detector.criteria.expected, detector.criteria.largest)
+        self.is_due = False
+
+    def observe(self, state: State) -> None:
+        detector, timing = self._detector, self._sampled.timing
+        if not np.abs(state.outputs - self._start).max() < self._absurd:
+            detector.motion[:] = Motion.DIVERGES
+            state.stop()
+        elif self._sampled.ticks >= _LEAST_TICKS and detector.motion[0] == Motion.UNDECIDED:
+            share = min(timing.period, timing.longest) / (timing.period + timing.delay)
+            smooth = _SMOOTH * share * detector.windows.ranges[0, 0]
+            self.is_due = bool(detector.last_move[0] <= max(smooth, detector.noise[0]))
+            state.stop(self.is_due)
