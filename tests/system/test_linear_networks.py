@@ -8,7 +8,7 @@ from passivenet_fmi.model.deployment import Deployment
 from tests.support.linear_networks import LinearNetwork, claims
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5, 9, 13])
+@pytest.mark.parametrize("seed", [0, 2, 5, 9, 18])
 def test_no_claim_goes_beyond_the_exact_discretisation(seed):
     verdict, is_stable, shares = claims(seed)
     assert verdict == ("met" if is_stable else "not-settled")
