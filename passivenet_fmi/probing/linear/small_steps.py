@@ -28,27 +28,24 @@ from passivenet_fmi.cosim.state import OwnClocks, State
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.experiment import NEXT_TO_NONE, run_experiments
-from passivenet_fmi.probing.linear.assessment import assess
-from passivenet_fmi.probing.linear.fitting import MAX_ORDER, StepData, fit_steps
-from passivenet_fmi.probing.step_response import CLEAR, FINE, reading_times, record
+from passivenet_fmi.probing.linear.fitted import TRUSTED, Fitted, allowing_for, dead_times
+from passivenet_fmi.probing.linear.fitting import StepData
+from passivenet_fmi.probing.step_response import FINE, reading_times, record
 from passivenet_fmi.synthesis.lab import Experiment
 
 # A record has up to this many octaves of time. With the dense readings, a resonance is followed
 # for a dozen swings before the readings lie further apart than half of one.
 _OCTAVES, _DENSE = 41, 16
-# An agent has a dead time if its response is ever under this share of what it is at twice the time.
-# That lasts until it is this share of its first rise, which ends when doubling the time gives less
-# than the second factor. It is located to a part of the gap between two readings.
-_SILENT, _STEEP, _PARTS = 1e-4, 16.0, 128
+# A dead time is located to this part of the gap between two readings.
+_PARTS = 128
 # A response has shown itself when an octave adds less than this share to it.
 _SHOWN = 0.01
 # Feedback may make an agent this many times quicker on its way to the operating point.
 _HASTE = 16.0
-# A test is repeated with another size of step while its model's error is above this.
-ATTEMPTS, _TRUSTED = 3, 0.01
+# A test is made at most this many times, with another size of step while its model is not trusted.
+ATTEMPTS = 3
 # A step is followed until the output has moved this many times further than it was meant to.
 LEASH = 30.0
-CHUNK = 512
 # With a scale of this many times its own motion, that alone does not take an agent off the leash.
 _ROOM = 8.0
 
@@ -87,9 +84,9 @@ def local_dynamics(
         better = pending & ((doubt < least) | (attempt == 0))
         best.update((agent, found[agent]) for agent in np.flatnonzero(better).tolist())
         # Where the size of the step makes no difference, a third will not help.
-        pending &= ~(np.isclose(doubt, least, rtol=_TRUSTED) & np.isfinite(doubt))
+        pending &= ~(np.isclose(doubt, least, rtol=TRUSTED) & np.isfinite(doubt))
         least = np.where(better, doubt, least)
-        pending &= least > _TRUSTED
+        pending &= least > TRUSTED
         if not pending.any():
             break
         # Noise wants larger steps and nonlinearity smaller ones. A wrong guess is turned round.
@@ -154,78 +151,6 @@ def _feedback(responses: Sequence[Response], slopes: Floats, shortest: Floats) -
     return np.where(like_a_lag, strong, np.where(rings, NEXT_TO_NONE, 1.0) * slopes)
 
 
-def _allowing_for(bend: Floats, data: StepData, lengths: Ints) -> StepData:
-    """Count the nonlinearity as error, and end each record where it takes over."""
-    # For a term like y·|y| or y³, the difference is wrong by 5 to 8 times the bend.
-    nonlinear = 12 * np.maximum.accumulate(np.maximum(bend - data.errors, 0.0), axis=1)
-    was_linear = np.cumsum(nonlinear + data.errors < 0.05 * data.envelope, axis=1) >= 12
-    over = was_linear & (nonlinear > 0.2 * data.envelope)
-    # While the output has hardly moved, a bend is the error of the FMU's solver.
-    over &= data.envelope > _SILENT * data.envelope[:, -1:]
-    ends = np.where(over.any(axis=1), over.argmax(axis=1), len(data.grid))
-    lengths = np.min([data.lengths, lengths, ends], axis=0)
-    return StepData(data.grid, data.values, data.errors + nonlinear, lengths)
-
-
-def _silence(data: StepData, per_octave: int) -> tuple[Ints, Floats]:
-    """The last reading within a dead time, or −1; and how small a response counts as silent."""
-    later = np.roll(data.envelope, -per_octave, axis=1)
-    clear = (later > CLEAR * data.errors) & np.roll(data.valid, -per_octave, axis=1)
-    clear[:, :per_octave] = clear[:, -per_octave:] = False
-    is_late = (clear & (data.envelope <= _SILENT * later + data.errors)).any(axis=1)
-    risen = np.where(clear & (later > _STEEP * data.envelope), later, 0.0).max(axis=1)
-    limit = _SILENT * risen + data.errors[:, 0]
-    last = ((data.envelope <= limit[:, np.newaxis]) & data.valid).sum(axis=1) - 1
-    return np.where(is_late, np.minimum(last, len(data.grid) - 2), -1), limit
-
-
-class _Fitted:
-    """The findings of one attempt, how doubtful each is, and whether a larger step would help.
-
-    A fit is `unexplained` where it leaves more than noise and nonlinearity.
-    """
-
-    def __init__(self, which: Bools, units: Floats, delays: Floats) -> None:
-        self.found: dict[int, LocalDynamics] = {}
-        self.doubt, self.faint = np.full(len(which), np.inf), which.copy()
-        self.unexplained, self._units, self._delays = np.zeros_like(which), units, delays
-
-    def take(self, other: _Fitted, which: Bools) -> None:
-        """Take the other's findings where they are no more doubtful."""
-        for agent in np.flatnonzero(which & (other.doubt <= self.doubt)).tolist():
-            self.found[agent], self.doubt[agent] = other.found[agent], other.doubt[agent]
-            self.faint[agent], self.unexplained[agent] = (
-                other.faint[agent],
-                other.unexplained[agent],
-            )
-
-    def fit(self, data: StepData, which: Bools, max_order: int) -> Bools:
-        """Return the agents whose fit is unfounded."""
-        unfounded = np.zeros_like(which)
-        usable = np.flatnonzero(which & (data.lengths >= 12))
-        usable = usable[data.take(usable).envelope[:, -1] > 0]
-        for start in range(0, len(usable), CHUNK):
-            agents = usable[start : start + CHUNK]
-            chunk = data.take(agents).trimmed()
-            for fit in fit_steps(chunk, max_order):
-                part, rows = chunk.take(fit.rows), agents[fit.rows]
-                noise = (part.errors[:, 0] + fit.floor) / part.envelope[:, -1]
-                self.unexplained[rows] = fit.floor > part.errors[:, 0]
-                results = assess(fit, part, self._units[rows], self._delays[rows])
-                for row, share, result in zip(rows.tolist(), noise, results, strict=True):
-                    unfounded[row] = result is None
-                    if result is not None:
-                        self.found[row], self.faint[row] = result, share > 2e-3
-                        self.doubt[row] = np.inf if result.failure else max(result.error, 5 * share)
-        self.doubt[which & self.unexplained] += _TRUSTED
-        return unfounded
-
-    def refit(self, data: StepData, which: Bools) -> None:
-        """Allow as many poles as it takes, and then fewer until the record supports them."""
-        for max_order in (MAX_ORDER, 3, 2, 1):
-            which = self.fit(data, which, max_order)
-
-
 class _StepTest:
     def __init__(
         self,
@@ -261,13 +186,13 @@ class _StepTest:
 
         self.delays = np.zeros(len(points))
 
-    def attempt(self, which: Bools, boldness: Floats) -> _Fitted:
+    def attempt(self, which: Bools, boldness: Floats) -> Fitted:
         fitted = self.run(which, boldness, FINE)
         if (rough := which & fitted.unexplained).any():
             fitted.take(self.run(rough, boldness, _DENSE), rough)
         return fitted
 
-    def run(self, which: Bools, boldness: Floats, per_octave: int) -> _Fitted:
+    def run(self, which: Bools, boldness: Floats, per_octave: int) -> Fitted:
         limits, self.per_octave = self.plant.limits, per_octave
         self.times = times = reading_times(per_octave)[: per_octave * _OCTAVES]
         low, high = limits.input_low, limits.input_high
@@ -286,9 +211,9 @@ class _StepTest:
         values = (up.moves - down.moves) / span
         errors = np.broadcast_to(3 * self.noise[:, np.newaxis] / np.abs(span), values.shape)
         data = StepData(times, values, errors, np.minimum(up.lengths, down.lengths))
-        last_silent, silence = _silence(data, per_octave)
+        last_silent, silence = dead_times(data, per_octave)
         late = rested & (last_silent >= 0) & (self.delays == 0)
-        fitted = _Fitted(which, self.units, self.delays)
+        fitted = Fitted(which, self.units, self.delays)
         if late.any():
             self._find_delays(late, last_silent, silence * np.abs(span[:, 0]), first, second)
             which, rested = which & ~late, rested & ~late
@@ -301,7 +226,7 @@ class _StepTest:
                 (3 * first + second) / 4, down, unexplained, 4 * LEASH * excursion
             )
             bend = np.abs(middle.moves - (3 * up.moves + down.moves) / 4) / np.abs(span)
-            fitted.refit(_allowing_for(bend, data, middle.lengths), unexplained)
+            fitted.refit(allowing_for(bend, data, middle.lengths), unexplained)
         found, doubt, faint = fitted.found, fitted.doubt, fitted.faint
 
         # A stable agent that reached the leash was pushed too hard to show its slow part.
