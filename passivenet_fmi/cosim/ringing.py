@@ -11,6 +11,8 @@ from passivenet_fmi.model.wiring import Wiring
 _FADED, _FALLING, _NEGLIGIBLE = 1e-2, 0.7, 1e-5
 # A change by this factor is a trend, and no chance.
 _TREND = 1.1
+# A loop near its limit keeps only a few percent of its agents' damping. It must show this share.
+_KEPT_DAMPING = 0.01
 # A swing of this many times the disturbance has diverged, and so has any motion of the second.
 _DIVERGED, _RUNAWAY = 8.0, 1e3
 # Each window is this many times as long as all before it.
@@ -23,7 +25,8 @@ class Ringing:
     A signal's *swing* is the lesser of its rise and its fall within a `block` of time. That is
     zero for a creep. `swings` has the largest of each window of blocks. `size` is that of the
     disturbance, and swings up to `floor` are noise. After the time `longest`, a falling trend is
-    enough. `decays` is None if the run ends before either is known.
+    enough, and a slight one where the agents' own swings fade only at the rate `damping`. `decays`
+    is None if the run ends before either is known.
     """
 
     def __init__(
@@ -35,9 +38,11 @@ class Ringing:
         floor: float,
         block: float,
         longest: float,
+        damping: float,
     ) -> None:
         self.decays: bool | None = None
         self.swings: list[float] = []
+        self._least_fall = min(_TREND, 1 + _KEPT_DAMPING * damping * longest)
         self._wiring, self._size, self._block, self._longest = wiring, size, block, longest
         self._floor = max(floor, ROUNDING * float(np.abs(state.outputs).max()))
         self._began, self._origin = float(state.time), wiring.edge_errors(state.outputs)
@@ -81,4 +86,4 @@ class Ringing:
             return True
         if elapsed < self._longest:
             return None
-        return not grows if faded else _TREND * last < first and last <= before
+        return not grows if faded else self._least_fall * last < first and last <= before

@@ -79,9 +79,10 @@ def settle(
     epsilon: float,
     observers: Sequence[Observer] = (),
     events: Sequence[Event] = (),
+    **criteria: Any,
 ) -> Settling:
-    """Run until the error is known to a small share of `epsilon`."""
-    detector = _run(loop, epsilon, observers, events)
+    """Run until the error is known to a small share of `epsilon`, or by these other `criteria`."""
+    detector = _run(loop, epsilon, observers, events, **criteria)
     settling, resolution = _settling(loop, detector), _resolution(loop, epsilon)
     if settling.failure is None and max(detector.uncertainty[0], settling.noise) > resolution:
         return _averaged(loop, _accuracy(loop, epsilon, detector), settling, resolution)

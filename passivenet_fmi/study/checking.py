@@ -72,6 +72,8 @@ def _refuted(checked: Checked, seen: Seen, how: str) -> Checked:
         f"it rests only until it is disturbed. After a small kick, {how}, it swings by "
         f"{first:.3g} at first and by {last:.3g} after {seen.seconds:.3g} s"
     )
+    if math.isinf(last):
+        failure = f"it rests only until it is disturbed. After a small kick, {how}, an FMU fails"
     if seen.decays is None:
         failure = f"an agent's stop_time left no time to see that it stays at rest {how}"
     return replace(

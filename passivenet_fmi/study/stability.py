@@ -88,7 +88,9 @@ class LoopUnderTest(NamedTuple):
         surveyed, scales = Sensitivities(self.responses), column(self.responses, "time_scale")
         times = [share * scales for share in _REACTION_TIMES]
         ratios = [identified.step_responses(at) / surveyed.at(at) for at in times]
-        return Expected(identified.fastest_crossover, _REACTION_ROOM * np.max(ratios, axis=0))
+        reaction = _REACTION_ROOM * np.max(ratios, axis=0)
+        damping = float(np.abs(identified.swings.real).min(initial=np.inf))
+        return Expected(identified.fastest_crossover, reaction, damping)
 
     def check(
         self,

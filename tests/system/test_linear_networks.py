@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from passivenet_fmi.model.deployment import Deployment
+from passivenet_fmi.synthesis.edge_filter.candidates import Candidates
 from tests.support.linear_networks import LinearNetwork, claims
 
 
@@ -36,6 +37,16 @@ def test_the_margins_hold_for_every_smaller_gain_and_delay():
     for share in np.linspace(0, 1, 40):
         assert network.radius(0.158, 0.17, gain**share, *filtered) < 1
         assert network.radius(0.158, 0.17 + share * delay, 1.0, *filtered) < 1
+
+
+def test_a_margin_is_really_run_where_ticks_are_far_shorter_than_a_swing(monkeypatch):
+    late = np.array([1.0]), np.array([100.0, 1.0]), 20.0
+    network = LinearNetwork([late, late], nx.path_graph(2), [1.0, -1.0], 3.0)
+    assert network.growth(3.0) < 0 < network.growth(4.5)
+    # A model that is far too hopeful must not stand.
+    monkeypatch.setattr(Candidates, "margins", lambda *_: (4.0, 0.0))
+    judgement, found = network.studied(Deployment(0.01, lag=0.0))
+    assert judgement.verdict == "missed" and found.margins[0] < 1.5
 
 
 def test_a_loop_that_is_stable_only_when_sampled_is_met():

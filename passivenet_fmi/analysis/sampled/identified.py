@@ -71,10 +71,14 @@ class IdentifiedLoop:
         return self.loop.scaled(1 + np.maximum(self._errors, 2 * typical))
 
     @cached_property
-    def fastest_swing(self) -> float:
-        """The highest frequency at which an agent rings on its own, or zero."""
+    def swings(self) -> Complexes:
+        """The poles at which an agent rings on its own."""
         poles = self.loop.poles
-        return float(poles.imag[poles.imag > np.abs(poles.real)].max(initial=0.0))
+        return poles[poles.imag > np.abs(poles.real)]
+
+    @property
+    def fastest_swing(self) -> float:
+        return float(self.swings.imag.max(initial=0.0))
 
     def with_filter(self, chosen: EdgeFilter | None) -> "IdentifiedLoop":
         if chosen not in self._filtered:
