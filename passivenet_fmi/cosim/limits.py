@@ -39,8 +39,9 @@ class Confirmed(NamedTuple):
 def confirm_periods(trials: Trials, proposals: Sequence[Proposal]) -> list[Confirmed]:
     """For each proposal, the longest period up to it that works from the start and from rest."""
     # The loop is at rest now, and a run from the start would lose that.
-    for period, ticks, _ in proposals:
-        if period := _runnable(period, trials.constant_step):
+    for proposed, ticks, doubtful in proposals:
+        whole = _runnable(proposed, trials.constant_step)
+        for period in filter(None, (whole, _runnable(doubtful * whole / 2, trials.constant_step))):
             trials.from_rest(Timing(period, ticks * period))
     return [_confirmed(trials, proposal) for proposal in proposals]
 
