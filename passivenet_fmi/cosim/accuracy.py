@@ -21,6 +21,9 @@ _NARROWING = 8.0
 _STEADY_STEPS = 8
 # Ripple is measured over blocks of this many steps. A window of four blocks is a slow one.
 _BLOCK = 8 * STRIDE
+# An agent whose sensitivity is lowered by mistake shortens the steps of all on its clock. Where
+# those are more than this many, lowering takes that much more evidence.
+_CROWD = 32
 # A ripple of this share of the resolution is harmless, even as long steps amplify it.
 _HARMLESS = 1 / (4 * AMPLIFIED)
 
@@ -52,6 +55,7 @@ class ToRest:
         self._most_ripple = np.full(len(state.running), np.inf)
         self._steady, self._path = np.zeros((2, len(state.inputs)))
         self._block, self._block_began = Span(state.outputs), state.time
+        self._outgrown = 1.99 * max(len(state.inputs) / len(state.running) / _CROWD, 1.0)
         self._began, self._steps = state.time, 0
         self._follow_detector(state)
         self._publish(state, 0.0)
@@ -66,7 +70,7 @@ class ToRest:
         # Learning costs as much as a step.
         if self._steps % 2:
             tolerance = np.where(state.running, self.tolerance, np.inf)
-            learnt.learn(state.spread(tolerance), outgrown=1.99)
+            learnt.learn(state.spread(tolerance), outgrown=self._outgrown)
         if self._steps % _BLOCK == 0:
             self._measure_ripple(state)
         if self._steps % STRIDE == 1:
