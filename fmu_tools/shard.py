@@ -193,6 +193,15 @@ class Shard(Protocol):
         whole number of steps that brings it nearest to the sum of all its h so far.
         """
 
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
+        """Give these instances other inputs and tunable parameters, until they are started again.
+
+        The outputs show it after the next step. A failure is raised.
+        """
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
+        """These instances' variables, as they were after their last step. A failure is raised."""
+
 
 # Works on independent instances, with a payload for each, and yields {position: outcome}.
 Job = Callable[[Shard, list[Any]], Iterator[Mapping[int, object]]]

@@ -21,6 +21,7 @@ from fmu_tools.export.sorting import (
     needed_for,
 )
 from fmu_tools.export.sources import identifier
+from fmu_tools.export.tuning import retuning
 
 _INFIX = {"+", "-", "*", "/", "<", "<=", "==", "&&", "||"}
 _SWITCHING = JUMPS - {"&&", "||", "!"}
@@ -97,6 +98,7 @@ class Printer:
         self._depends = dependencies(plan.running)
         self._rate_blocks = needed_for(plan.running, mask_of(model.derivatives.values()))
         self._timed, self._untimed = self._switches()
+        self._retuning = retuning(model, plan)
 
     def _switches(self) -> tuple[list[Node], list[Node]]:
         """Find where the derivatives may jump, and the kinks that time alone drives."""
@@ -137,6 +139,7 @@ class Printer:
             self._solver("solve_initial", self._plan.initial, guesses=True),
             self._solver("solve_derivatives", self._rate_blocks, [*self._timed, *self._untimed]),
             self._solver("solve_all", self._plan.running),
+            self._solver("solve_parameters", self._retuning.blocks),
             self._asserts(),
             self._horizon(),
         ]
@@ -156,6 +159,8 @@ class Printer:
             variable = self._model.variables[index]
             before_start = variable.role == "parameter" or index in given
             settable = "BEFORE_START" if before_start else "NEVER"
+            if variable.role == "parameter" and self._retuning.variables >> index & 1:
+                settable = "TUNABLE"
             fields = [
                 quoted(variable.name),
                 variable.type.upper(),

@@ -8,6 +8,7 @@ from fmu_tools.export.expressions import bits, mask_of
 from fmu_tools.export.model import TIME, Model, Variable
 from fmu_tools.export.sorting import Plan, dependencies
 from fmu_tools.export.sources import identifier
+from fmu_tools.export.tuning import retuning
 from fmu_tools.export.unit_symbols import parse_unit
 
 _NOT_IN_XML = re.compile("[^\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -44,6 +45,7 @@ class Description:
         self._plan = plan
         self._is_fmi2 = fmi_version == 2
         self._slots = layout(model)
+        self._tunable, self._retuning = retuning(model, plan)
         self._state_of = {rate: state for state, rate in model.derivatives.items()}
 
     def text(self, token: str) -> str:
@@ -110,11 +112,12 @@ class Description:
         variable = self._model.variables[index]
         is_real = variable.type == "Real"
         changing = "continuous" if is_real else "discrete"
+        lasting = "tunable" if self._tunable >> index & 1 else "fixed"
         causality, variability, initial = {
             "time": ("independent", changing, None),
             "input": ("input", changing, None),
-            "parameter": ("parameter", "fixed", "exact"),
-            "computed": ("calculatedParameter", "fixed", "calculated"),
+            "parameter": ("parameter", lasting, "exact"),
+            "computed": ("calculatedParameter", lasting, "calculated"),
             "constant": ("local", "constant", "exact"),
         }.get(variable.role) or (
             "output" if self._is_output(index) else "local",
@@ -156,10 +159,12 @@ class Description:
         at_start = [index for index in self._slots if index in unknown]
         time = [] if self._is_fmi2 else [TIME]
         known = mask_of([*time, *model.derivatives, *model.indices("input")])
+        known |= self._tunable & mask_of(model.indices("parameter"))
         known_at_start = mask_of([*time, *given, *model.indices("input", "parameter")])
+        running = [*self._retuning, *self._plan.running]
         for group, tag, indices, blocks, knowns in (
-            ("Outputs", "Output", outputs, self._plan.running, known),
-            ("Derivatives", "ContinuousStateDerivative", rates, self._plan.running, known),
+            ("Outputs", "Output", outputs, running, known),
+            ("Derivatives", "ContinuousStateDerivative", rates, running, known),
             ("InitialUnknowns", "InitialUnknown", at_start, self._plan.initial, known_at_start),
         ):
             depends = dependencies(blocks)

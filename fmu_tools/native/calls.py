@@ -48,6 +48,9 @@ class _Port:
         self._slot = PortSlot(None, array, variable.reference, count, index, single)
         self._library: Library | None = None
 
+    def holds(self, variable: Variable) -> bool:
+        return bool(self._slot.reference == variable.reference)
+
     def slot(self, library: Library) -> PortSlot:
         if library is not self._library:
             self._slot.function, self._library = address(library[self.function]), library

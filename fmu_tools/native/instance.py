@@ -13,6 +13,7 @@ from typing import Any
 
 from fmu_tools.archive import Fmu
 from fmu_tools.native import python_modules, workspace
+from fmu_tools.native.access import Access
 from fmu_tools.native.calls import Caller
 from fmu_tools.native.exchange import RELATIVE_TOLERANCE, Binding, solver_for
 from fmu_tools.native.layout import Call, CallFailed, Slot, Status, Trace
@@ -27,7 +28,7 @@ from fmu_tools.native.values import (
     readings,
 )
 from fmu_tools.reading.description import Variable
-from fmu_tools.shard import InstanceSpec
+from fmu_tools.shard import InstanceSpec, Value
 
 # Enough to make a call's own cost vanish, and few enough for a slow FMU to return in time.
 _MOST_TICKS_PER_CALL = 1024
@@ -76,6 +77,8 @@ class Instance(Caller):
             self.lasting = self._at_start = readings(structural + lasting + inputs, self.version)
             if len(exact) > len(lasting):
                 self._at_start = readings(structural + exact + inputs, self.version)
+        self._access: Access | None = None
+        self._as_given = self._input, self.lasting
 
     def load(self) -> None:
         """Load the library, unless it is loaded. A private copy serves one instance only."""
@@ -101,6 +104,9 @@ class Instance(Caller):
         slot = self.slot
         slot.time = slot.origin
         slot.wanted = slot.ticks = slot.status = 0
+        if self._access is not None:
+            self._access, (self._input, self.lasting) = None, self._as_given
+            slot.input = self._input.slot(self.library)
         for clock in self.clocks:
             clock.ticks = 0
         self._choose_step(max_step)
@@ -112,7 +118,7 @@ class Instance(Caller):
         self._instantiate()
         self._initialise(first_input)
         self.reset = self.losses(self._at_start)
-        self.lost = [loss for loss in self.reset if not _may_change(loss.variable)]
+        self.lost = [loss for loss in self.reset if not loss.variable.tunable]
         mendable = [(loss.variable, loss.given) for loss in self.reset if loss not in self.lost]
         repairs = assignments(mendable, self.version)
         if self.solver is not None:
@@ -125,6 +131,31 @@ class Instance(Caller):
             self._assign(repairs)
         slot.live = True
         return output
+
+    @property
+    def access(self) -> Access:
+        self._access = self._access or Access(self)
+        return self._access
+
+    @property
+    def awaits_step(self) -> bool:
+        return self._access is not None and self._access.awaits_step
+
+    def change(self, values: Mapping[str, Value]) -> None:
+        """Set inputs and tunable parameters between two steps. They are what is read back next."""
+        given = self.access.changed(values)
+        if self.spec.setting != "unread":
+            self.lasting = readings(given, self.version)
+        for variable, elements in given:
+            if variable.dimensions and self._input.holds(variable):
+                self._input = self._port("input", {variable.name: list(elements)})
+                self.slot.input = self._input.slot(self.library)
+                self.slot.held, self.lasting = math.nan, []
+        if self.solver is not None:
+            self.require(Call.ENTER_EVENT, "EnterEventMode")
+        self._assign(assignments(given, self.version))
+        if self.solver is not None:
+            self.solver.finish_event(self)
 
     def losses(self, prepared: list[Reading]) -> list[Loss]:
         """Read values back, and return those that differ from what was set."""
@@ -225,12 +256,6 @@ class Instance(Caller):
     def _assign(self, prepared: list[Assignment]) -> None:
         for function, arguments in prepared:
             self.require(Call.SET_VALUES, function, *arguments)
-
-
-def _may_change(variable: Variable) -> bool:
-    """Whether the standard lets it be set after initialisation."""
-    tunable = variable.causality == "parameter" and variable.variability == "tunable"
-    return tunable or variable.causality == "input"
 
 
 def _other_inputs(spec: InstanceSpec, given: list[Given]) -> list[Given]:

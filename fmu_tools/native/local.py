@@ -3,7 +3,8 @@
 import ctypes
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from fmu_tools.native.faults import instance_name, lost_value_error, read_log, s
 from fmu_tools.native.instance import Instance
 from fmu_tools.native.layout import Batch, Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.leaks import reserve_thread_keys
-from fmu_tools.shard import InstanceSpec, ShardLost
+from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 
 class LocalShard:
@@ -119,6 +120,36 @@ class LocalShard:
             self._collect(failures, tolerant)
         return self._outputs.copy()
 
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
+        fresh = []
+        for index, own in values.items():
+            instance = self.instances[index]
+            # A signal is set at every step, and one reading back shows that the FMU keeps it.
+            fresh += [] if own.keys() <= instance.access.changed_names else [index]
+            with self._reaching(index):
+                instance.change(own)
+        if fresh:
+            self._unconfirmed = np.union1d(self._unconfirmed, fresh)
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
+        found = {}
+        for index, own in names.items():
+            with self._reaching(index):
+                found[index] = self.instances[index].access.read(own)
+        return found
+
+    @contextmanager
+    def _reaching(self, index: int) -> Iterator[None]:
+        if index in self.faults:
+            raise self.faults[index]
+        try:
+            yield
+        except CallFailed as failure:
+            self._record(index, failure.status)
+            raise self.faults[index] from None
+        finally:
+            self._trace.call = Call.NONE
+
     def close(self) -> None:
         try:
             self._free(range(len(self.instances)))
@@ -131,13 +162,13 @@ class LocalShard:
         if (table["status"] == Status.FATAL).any():
             return 0
         waiting = waiting[table["live"][waiting] != 0]
-        moved = table["time"][waiting] > table["origin"][waiting]
+        moved = np.array([self._has_run(index) for index in waiting.tolist()], dtype=bool)
         self._unconfirmed = waiting[~moved]
         return self._read_back(waiting[moved].tolist())
 
     def _has_run(self, index: int) -> bool:
-        slot = self.instances[index].slot
-        return bool(slot.live and slot.time > slot.origin)
+        slot = (instance := self.instances[index]).slot
+        return bool(slot.live and slot.time > slot.origin and not instance.awaits_step)
 
     def _read_back(self, chosen: list[int]) -> int:
         failures = 0

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from fmu_tools.processes.pool import usable_cores
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.shards import RemoteShard, SpreadShard, nested_link
 from fmu_tools.processes.timing import find_timing
-from fmu_tools.shard import InstanceSpec, ShardLost
+from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 WholeJob = Callable[[Any, Callable[[Any], None]], Any]
 
@@ -84,6 +84,12 @@ class _GrowingShard:
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         return self._shard.step(inputs, h, tolerant=tolerant)
+
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
+        self._shard.set(values)
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
+        return self._shard.read(names)
 
     def close(self) -> None:
         self._shard.close()

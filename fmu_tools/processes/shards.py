@@ -1,7 +1,7 @@
 """Shards whose instances are spread over this process and others."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.supervisor import LocalChild
 from fmu_tools.processes.timing import find_timing
-from fmu_tools.shard import InstanceSpec, ShardLost, with_timings
+from fmu_tools.shard import InstanceSpec, ShardLost, Value, with_timings
 
 
 class RemoteShard:
@@ -67,8 +67,12 @@ class RemoteShard:
 
     def finish(self) -> tuple[Floats, dict[int, FmuError]]:
         """Return the outputs, and the faults that are new, by position in the whole shard."""
+        outputs, faults = self.answer()
+        return np.frombuffer(outputs), {int(self.positions[i]): e for i, e in faults.items()}
+
+    def answer(self) -> Any:
         try:
-            outputs, faults = self.connect().answer()
+            return self.connect().answer()
         except ChildLost as lost:
             if lost.position is None:
                 raise lost.as_run_error() from None
@@ -76,7 +80,6 @@ class RemoteShard:
             raise ShardLost(int(self.positions[lost.position]), error) from None
         except ShardLost as lost:
             raise ShardLost(int(self.positions[lost.position]), lost.error) from None
-        return np.frombuffer(outputs), {int(self.positions[i]): e for i, e in faults.items()}
 
     def close(self) -> None:
         """End the instances in good order, since they may hold licences, and then the process."""
@@ -153,6 +156,30 @@ class SpreadShard:
         self.busy += time.perf_counter() - began
         self.steps += 1
         return outputs
+
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
+        self._everywhere("set", values)
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
+        return self._everywhere("read", names)
+
+    def _everywhere(self, method: str, requests: Mapping[int, Any]) -> dict[int, Any]:
+        """Pass each request to the shard that holds its instance, and gather the answers."""
+
+        def share(positions: Ints) -> dict[int, Any]:
+            return {i: requests[p] for i, p in enumerate(positions.tolist()) if p in requests}
+
+        if not self._remotes:
+            return dict(getattr(self._local, method)(requests) or {})
+        asked = [(remote, own) for remote in self._remotes if (own := share(remote.positions))]
+        for remote, own in asked:
+            remote.connect().ask(_call_held, method, own)
+        answers = [(remote.positions, remote.answer()) for remote, _ in asked]
+        for _, answer in answers:
+            if isinstance(answer, FmuError):
+                raise answer
+        answers.append((self._here, getattr(self._local, method)(share(self._here))))
+        return {int(at[i]): one for at, answer in answers for i, one in (answer or {}).items()}
 
     def close(self) -> None:
         try:
@@ -276,6 +303,13 @@ def _step_held(session: Session, inputs: bytes, steps: bytes) -> tuple[bytes, di
     known = set(shard.faults)
     outputs = shard.step(np.frombuffer(inputs), np.frombuffer(steps), tolerant=True)
     return outputs.tobytes(), {i: error for i, error in shard.faults.items() if i not in known}
+
+
+def _call_held(session: Session, method: str, requests: dict[int, Any]) -> Any:
+    try:
+        return getattr(session.shard, method)(requests)
+    except FmuError as fault:
+        return fault
 
 
 def _close_held(session: Session) -> tuple[bytes, dict[int, Any]]:

@@ -63,6 +63,12 @@ class Variable:
             return True
         return self.causality in ("local", "output") and self.initial in ("exact", "approx")
 
+    @property
+    def tunable(self) -> bool:
+        """Whether the standard lets it be set after initialisation."""
+        parameter = self.causality == "parameter" and self.variability == "tunable"
+        return self.settable and (parameter or self.causality == "input")
+
 
 @dataclass(frozen=True)
 class Port:

@@ -156,6 +156,21 @@ class Variables:
             return found
         raise self._port_error(cause, causality, values)
 
+    def locate_number(self, name: str, values: Mapping[str, Any]) -> tuple[Variable, int | None]:
+        """Like `locate`, for a variable that is read as one number."""
+        found = self.locate(name, values)
+        if found is None:
+            known = [variable.name for variable in self.all]
+            remedy = _guess(name, known) + f"Choose from: {_some(known)}."
+            raise self._error(f"the FMU has no variable {name!r}", remedy)
+        variable, index = found
+        if variable.type in ("String", "Binary", "Clock"):
+            raise self._error(f"{name!r} is of type {variable.type}", "Choose a number.")
+        if index is None and math.prod(self.shape(variable, values)) != 1:
+            first = ",".join("1" * len(variable.dimensions))
+            raise self._error(f"{name!r} is an array", f"Name an element, such as {name}[{first}].")
+        return found
+
     def _port_error(
         self, cause: str, causality: str, values: Mapping[str, Any], misspelt: str = ""
     ) -> InputError:

@@ -113,11 +113,11 @@ static inline int prepare_get(Model *m, unsigned slot, Type type) {
 static inline int set_value(Model *m, unsigned slot, Type type, double value) {
     if (!is_known(m, slot, type)) return 0;
     const Settable settable = variables[slot].settable;
-    if (settable == NEVER || m->state.phase > (settable == ALWAYS ? STEPPING : INITIALIZING))
+    if (settable == NEVER || m->state.phase > (settable >= TUNABLE ? STEPPING : INITIALIZING))
         return fail(m, "", variables[slot].name, " cannot be set now.");
     m->state.v[slot] = value;
     m->state.stale = 1;
-    return 1;
+    return settable != TUNABLE || m->state.phase != STEPPING || solve_parameters(m);
 }
 
 static int save_state(Model *m, void **saved) {

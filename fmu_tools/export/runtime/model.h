@@ -20,7 +20,7 @@
 #define MESSAGE_SIZE 512
 
 typedef enum { REAL, INTEGER, BOOLEAN } Type;
-typedef enum { NEVER, BEFORE_START, ALWAYS } Settable;
+typedef enum { NEVER, BEFORE_START, TUNABLE, ALWAYS } Settable;
 
 typedef struct {
     const char *name;
@@ -72,6 +72,7 @@ typedef struct {
 static int solve_initial(Model *m);
 static int solve_derivatives(Model *m);
 static int solve_all(Model *m);
+static int solve_parameters(Model *m); /* those that follow from tunable ones */
 static int check_asserts(Model *m, int initial);
 /* Generated: the longest step from v[0] that passes over no pulse in time. */
 static double horizon(const double *v);
