@@ -107,7 +107,8 @@ def test_agent_is_valid_and_follows_its_equations(name, fmi_version):
 
 
 def test_every_agent_is_checked_above():
-    assert {path.stem for path in CLASSES if path.parent.name == "Agents"} == {*AGENTS, "package"}
+    checked = {*AGENTS, "package", "Vessel", "Drone"}  # the last two in test_library_ports.py
+    assert {path.stem for path in CLASSES if path.parent.name == "Agents"} == checked
 
 
 def test_time_constants_a_billion_apart():
