@@ -1,0 +1,1 @@
+"""Experiments and gains for agents with several ports."""

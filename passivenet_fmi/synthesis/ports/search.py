@@ -1,0 +1,237 @@
+"""The search for the least provable gain, or for a bound at given gains, a round at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.analysis.ports.network import PortNetwork
+from passivenet_fmi.model.goal import require_between
+from passivenet_fmi.synthesis.campaign import SWEEP
+from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
+from passivenet_fmi.synthesis.ports import diagnosis
+from passivenet_fmi.synthesis.ports.evidence import Evidence, GivenInput, check_hints
+from passivenet_fmi.synthesis.ports.lab import AgentRecord, PortExperiment, PortHints
+from passivenet_fmi.synthesis.ports.planner import ARRIVED, Aims, Planner
+from passivenet_fmi.synthesis.ports.prediction import Prediction, State
+from passivenet_fmi.synthesis.ports.targets import GivenGains, LeastGain, Proven
+
+# A proven gain further above the predicted least than this gets a warning.
+LOOSE = 1.1
+# Each fit is weighted around the last prediction, so it is repeated.
+REFITS = 2
+# The search ends when further rounds have brought no proof this many times, at ever higher gains.
+MAX_STALLS = 3
+
+
+class Search:
+    """Call `propose`, add the answers to the `records`, and repeat until it proposes nothing.
+
+    Then call `design`. Other searches may add to the same records meanwhile. With `gains` it proves
+    those; otherwise it finds the least, uniform or `per_edge`. `tolerance` is the share by which
+    a gain may exceed the predicted least, or the share of epsilon by which the bound at given gains
+    may exceed the predicted error. At 1, given gains are only shown to meet the goal.
+    `max_experiments` limits what this search asks of each agent, and is 10 + 4p unless given.
+    """
+
+    _evidence: Evidence
+    _prediction: Prediction
+    _planner: Planner
+
+    def __init__(
+        self,
+        network: PortNetwork,
+        epsilon: float,
+        records: Sequence[AgentRecord],
+        hints: PortHints,
+        *,
+        gains: ArrayLike | None = None,
+        per_edge: bool = False,
+        max_experiments: int | None = None,
+        tolerance: float = 0.05,
+        given_input: GivenInput = lambda agent, u: u,
+    ) -> None:
+        require_between("epsilon", epsilon, 1e-100, 1e100, "a positive number")
+        require_between("tolerance", tolerance, 1e-3, 1.0, "a share from 0.001 to 1")
+        self._budget = 10 + 4 * network.ports if max_experiments is None else max_experiments
+        require_between("max_experiments", self._budget, 0, math.inf, "a count")
+        check_hints(network, records, hints)
+        self._network, self._epsilon, self._records = network, epsilon, records
+        self._gather = partial(Evidence, network, records, hints, given_input)
+        self._target: GivenGains | LeastGain = (
+            LeastGain(network, epsilon, tolerance, per_edge)
+            if gains is None
+            else GivenGains(network.wiring.edge_gains(gains), epsilon, tolerance)
+        )
+        self.spent = np.zeros(len(records), dtype=np.intp)
+        self._proposed: dict[int, PortExperiment] | None = None
+        self._state: State | None = None
+        self._proven: Proven | None = None
+        self._failed_proofs = 0
+        # Rounds that suffice to surround a point: for a part, or for each agent that travels.
+        self._patience = 2 + network.ports * (2 if network.moving else 1)
+
+    def propose(self) -> dict[int, PortExperiment]:
+        """The next experiments, by agent. They stay the same until a record has a new answer."""
+        if self._proposed is not None:
+            grown = np.array([each.answers for each in self._records]) > self._evidence.answers
+            if not (self._proposed and grown.any()):
+                return dict(self._proposed)
+            asked = list(self._proposed)
+            self.spent[asked] += grown[asked]
+        self._evidence = self._gather()
+        self._proposed = self._next_round()
+        return dict(self._proposed)
+
+    def design(self) -> Design:
+        """The best that the records prove now, whether or not the search has ended."""
+        self.propose()
+        evidence = self._gather()
+        design = Design(
+            method=self._target.method,
+            epsilon=self._epsilon,
+            gains=None,
+            samples=_several(tuple(tuple(each.samples) for each in self._records)),
+            warnings=evidence.warnings(),
+        )
+        if objection := evidence.objection():
+            return replace(design, reason=objection)
+        if self._state is None:
+            return replace(design, reason=diagnosis.out_of_reach(evidence))
+        state, target, certificate = self._state, self._target, self._evidence.certificate
+        if (proven := self._proven) is not None:
+            proof = proven.proof
+        else:
+            proof = certificate.prove(state.gains, state.guess)
+            proven = target.last_resort(self._prediction, certificate, state, proof)
+        if proven is not None:
+            design = self._with_proof(design, proven)
+        elif target.given is not None:
+            design = self._at(design, state)
+        spent = self.spent >= self._budget
+        cause = diagnosis.shortfall(self._evidence, state, proof, self._planner, spent)
+        wanted = self._wanted()
+        if design.bound is None or design.bound > self._epsilon:
+            if state.error > self._epsilon and not diagnosis.beyond_limits(evidence, state).any():
+                reason = f"The samples predict an error of {state.error:.4g} at these gains"
+                return replace(design, reason=f"{reason}: raise them.")
+            return replace(design, reason=f"{target.unproven} {cause}", next_experiments=wanted)
+        if (excess := target.excess(cast(Floats, design.gains))) > LOOSE:
+            warning = f"The gain is about {excess:.3g} times the least that works. {cause}"
+            return replace(design, warnings=(warning, *design.warnings), next_experiments=wanted)
+        return design
+
+    @property
+    def rates(self) -> Floats | None:
+        """Each agent's predicted rates, where the formation travels."""
+        if self._state is None or not self._network.moving:
+            return None
+        return self._state.outputs / self._network.scales
+
+    @property
+    def _available(self) -> Bools:
+        return np.asarray(self._evidence.willing & (self.spent < self._budget))
+
+    def _next_round(self) -> dict[int, PortExperiment]:
+        evidence, before = self._evidence, self._state
+        if evidence.conflicts:
+            return self._explore_conflict()
+        if evidence.objection() or (state := self._predict()) is None:
+            return {}
+        which = self._available
+        remoteness = self._planner.remoteness(evidence.scaled)[which]
+        if not which.any() or np.mean(remoteness**2) <= ARRIVED**2:
+            certificate = evidence.certificate
+            self._proven = self._target.attempt(self._prediction, certificate, state)
+            if self._proven or not which.any():
+                return {}
+            self._failed_proofs += 1
+            stalls, rounds = divmod(self._failed_proofs, self._patience)
+            if stalls == MAX_STALLS:
+                return {}
+            if rounds == 0 and self._target.concede(state, certificate):
+                self._predict()
+                before = None
+        return self._experiments(self._planner.aims(evidence.answers, before), which)
+
+    def _predict(self) -> State | None:
+        evidence = self._evidence
+        for _ in range(REFITS * (2 if self._state is None else 1)):
+            near = None if self._state is None else (self._state.inputs, self._state.outputs)
+            self._prediction = Prediction(self._network, evidence.fitter.fit(near), self._epsilon)
+            self._state = self._target.aim(self._prediction)
+            if self._state is None:
+                return None
+        state = cast(State, self._state)
+        # The proof must also leave each input short of its limits.
+        margins = np.minimum(state.inputs - evidence.low, evidence.high - state.inputs).min(axis=1)
+        stiffness = self._network.wiring.weighted_degrees(state.gains) * state.gains.min()
+        allowed = np.where(margins > 0, margins / np.sqrt(stiffness) / 2, np.inf).min()
+        self._planner = Planner(self._prediction, state, min(self._target.room(state), allowed))
+        return state
+
+    def _explore_conflict(self) -> dict[int, PortExperiment]:
+        """Step the first refuted agent along each port, since few samples fit many readings."""
+        evidence, ports = self._evidence, self._network.ports
+        agent, first, second = evidence.conflicts[0]
+        own = evidence.scaled.select(evidence.scaled.agent == agent)
+        if not self._available[agent] or len(own.agent) >= 2 + 3 * ports:
+            return {}
+        root = np.sqrt(evidence.fitter.fit(None).typical[agent])
+        size = np.linalg.norm((own.u[second] - own.u[first]) / root)
+        turn = evidence.answers[agent]
+        step = size * (-1) ** (turn // ports) * (np.arange(ports) == turn % ports)
+        fields = own.u[first] + step * root, own.y[first], 1e-2 * root**2, 1e-3 * size / root
+        aims = Aims(*(np.broadcast_to(field, self._network.shape) for field in fields))
+        return self._experiments(aims, np.arange(len(self.spent)) == agent)
+
+    def _experiments(self, aims: Aims, which: Bools) -> dict[int, PortExperiment]:
+        evidence, scales = self._evidence, self._network.scales
+        inputs, outputs = evidence.unscaled(aims.inputs, aims.outputs)
+        table = np.stack([inputs, outputs, aims.feedback * scales**2, aims.resolution / scales], 1)
+        return {
+            agent: PortExperiment(*map(tuple, table[agent].tolist()))
+            for agent in np.flatnonzero(which).tolist()
+        }
+
+    def _wanted(self) -> tuple[NextExperiment, ...]:
+        """For tables and for agents out of experiments, the most urgent first."""
+        evidence, names = self._evidence, self._network.wiring.names
+        which = ~self._network.leads & (~evidence.measurable | (self.spent >= self._budget))
+        remoteness = self._planner.remoteness(evidence.scaled)
+        aims = self._planner.aims(evidence.answers, None)
+        aims = aims._replace(inputs=np.clip(aims.inputs, evidence.low, evidence.high))
+        wanted = sorted(self._experiments(aims, which).items(), key=lambda e: -remoteness[e[0]])
+        return tuple(NextExperiment(names[agent], *_several(each[:2])) for agent, each in wanted)
+
+    def _at(self, design: Design, state: State) -> Design:
+        network = self._network
+        outputs = state.levels / network.scales + network.formation
+        return replace(
+            design, gains=state.gains, inputs=state.inputs * network.scales, outputs=outputs
+        )
+
+    def _with_proof(self, design: Design, proven: Proven) -> Design:
+        state, proof = proven
+        certificate, sweep = self._evidence.certificate, []
+        for factor in sorted(SWEEP):
+            other = state if factor == 1 else self._prediction.solve(factor * state.gains)
+            found = certificate.prove(other.gains, other.guess, proof.mixtures)
+            sweep.append(SweepPoint(float(other.gains.max()), other.error, found.bound))
+        return replace(
+            self._at(design, state),
+            bound=proof.bound,
+            sweep=tuple(sweep),
+            assumptions=diagnosis.assumptions(self._evidence),
+            warnings=self._target.remarks + design.warnings,
+        )
+
+
+def _several(values: object) -> Any:
+    """A `Design` types its samples for one port, and here holds a tuple for each number."""
+    return values
