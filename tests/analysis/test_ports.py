@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from fmu_tools.errors import InputError
+from passivenet_fmi.analysis.ports.ball import Mixtures
 from passivenet_fmi.analysis.ports.boxes import PortBoxes
 from passivenet_fmi.analysis.ports.certificate import Guess, PortCertificate
 from passivenet_fmi.analysis.ports.monotone import Conflict, Reading, conflicts, other_reading
@@ -26,9 +27,9 @@ def boxes_of(*tables):
     return PortBoxes.of(samples, 2, "ab"[: len(tables)])
 
 
-def prove(network, boxes, gain, *limits, levels=((0.0, 0.0), (0.0, 0.0))):
+def prove(network, boxes, gain, *limits, levels=((0.0, 0.0), (0.0, 0.0)), mixtures=None):
     guess = Guess(np.array(levels), np.zeros((2, 2)))
-    return PortCertificate(network, boxes, *limits).prove(np.array([gain]), guess)
+    return PortCertificate(network, boxes, *limits).prove(np.array([gain]), guess, mixtures)
 
 
 def test_no_bound_is_false():
@@ -43,11 +44,20 @@ def test_one_sample_beside_a_leader_bounds_the_error_by_its_input_over_the_gain(
     assert proof.bound >= np.hypot(3 + du, 4 + du) / 10
 
 
+def test_an_uncertain_output_counts_in_full():
+    """An agent that no input moves may rest at the far corner of its box."""
+    boxes = boxes_of([], [((-30.0, -40.0), (3.0, 4.0), 0.0, 0.5)])
+    bound = prove(LED, boxes, 10.0, levels=[[0.0, 0.0], [3.0, 4.0]]).bound
+    assert np.hypot(3.5, 4.5) <= bound < 1.001 * (5 + 0.5 * np.sqrt(2))
+
+
 def test_an_uncertain_sum_of_inputs_leaves_the_level_free():
     """These agents may be flat with unequal loads, and then never rest."""
     flat = [[((side, 0.0), y, 1e-9) for y in CROSS] for side in (1.0, -1.0)]
     proof = prove(PAIR, boxes_of(*flat), 10.0)
     assert (proof.bound, proof.unproven.tolist()) == (None, [0, 1])
+    even = Mixtures(np.ones((4, 8)), np.ones(2))
+    assert prove(PAIR, boxes_of(*flat), 10.0, mixtures=[even]).bound is None
 
 
 @pytest.mark.parametrize("level", [0.0, 1e9])
@@ -72,7 +82,8 @@ def test_no_bound_covers_an_input_that_may_be_clipped():
 def test_rates_must_surround_the_leaders_to_limit_an_input():
     network = replace(LED, moving=True)
     table = [(rate, rate) for rate in 0.01 * CROSS]
-    assert 0 < prove(network, boxes_of([], table), 1.0).bound < 0.02
+    # The input (0.01, 0.01) at the leader's rate is just monotone with all four.
+    assert 0.01 * np.sqrt(2) <= prove(network, boxes_of([], table), 1.0).bound < 0.02
     assert prove(network, boxes_of([], table[:3]), 1.0).bound is None
 
 

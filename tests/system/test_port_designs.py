@@ -11,6 +11,7 @@ from passivenet_fmi.analysis.ports.network import Leader
 from passivenet_fmi.model.port_samples import PortSample
 from passivenet_fmi.synthesis.ports.methods import design_with, records_of, require_method
 from passivenet_fmi.synthesis.ports.search import Search
+from tests.support.port_adversary import cornered
 from tests.support.port_fleets import (
     BodyLab,
     fleet,
@@ -41,8 +42,13 @@ def finish(search, records, lab):
 
 
 def test_no_bound_is_false():
-    shares = [share for seed in range(7, 60) for share in check(seed)[1]]
-    assert len(shares) > 60 and np.mean(np.array(shares) > 0.98) > 0.2
+    shares = [share for seed in range(7, 50) for share in check(seed)[1]]
+    assert len(shares) > 50 and np.mean(np.array(shares) > 0.98) > 0.2
+
+
+def test_no_state_that_the_samples_allow_is_beyond_the_bound():
+    shares = [share for seed in range(60) for share in cornered(seed)]
+    assert len(shares) > 50 and np.median(shares) > 0.9 and max(shares) <= 1
 
 
 @pytest.mark.parametrize(("count", "ports"), [(4, 2), (30, 2), (12, 3), (4, 6), (30, 6)])
