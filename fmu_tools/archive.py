@@ -21,7 +21,9 @@ from fmu_tools.errors import InputError
 from fmu_tools.files import cache_folder
 from fmu_tools.reading import binaries
 from fmu_tools.reading.description import Description, Interface, Kind, Port, Variable
+from fmu_tools.reading.host import HERE, WINDOWS
 from fmu_tools.reading.variables import Variables
+from fmu_tools.wine.programs import require_wine
 
 __all__ = [
     "Fmu",
@@ -44,6 +46,7 @@ class Fmu:
     """A checked FMU, and the side of it that will be run. Small enough to send anywhere.
 
     `from_sources` means that its sources are compiled in place of a binary that cannot be loaded.
+    `under_wine` means that it has only a Windows binary, which Wine runs.
     """
 
     path: Path
@@ -52,6 +55,7 @@ class Fmu:
     description: Description = field(compare=False, repr=False)
     warnings: tuple[str, ...] = field(default=(), compare=False)
     from_sources: bool = False
+    under_wine: bool = False
 
     def __hash__(self) -> int:
         return hash(self.sha256)
@@ -137,7 +141,12 @@ class Fmu:
         return self.lookup.all
 
     def library(self) -> Path:
-        """Return the shared library for this platform, compiling the sources if need be."""
+        """Return the shared library that is run, having compiled whatever that takes."""
+        if self.under_wine and (
+            dll := binaries.shipped_library(self.files, self.interface, WINDOWS)
+        ):
+            require_wine(str(self.path))
+            return dll
         find = binaries.built_library if self.from_sources else binaries.find_library
         return find(self.files, self.interface, str(self.path))
 
@@ -184,19 +193,23 @@ def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
         )
     if description.clocks:
         offered.sort(key=lambda side: side.kind != "model-exchange")
-    libraries = {side: binaries.shipped_library(folder / "files", side) for side in offered}
-    side = next((side for side in offered if libraries[side]), offered[0])
+    files, place = folder / "files", str(path)
+    side, under_wine = _choose_side(files, offered, place)
     warnings = list(description.warnings)
-    library = libraries[side]
+    library = binaries.shipped_library(files, side, WINDOWS if under_wine else HERE)
     if library is not None and library.stem != side.identifier:
         warnings.append(
             f"the library {library.name} is not named after the model identifier {side.identifier}"
         )
-    fault = library and binaries.fault_mended_by_sources(library, folder / "files", side, str(path))
+    fault = None
+    if under_wine:
+        warnings.append("it has nothing that runs on Linux, so its Windows binary runs under Wine")
+    elif library is not None:
+        fault = binaries.fault_mended_by_sources(library, files, side, place)
     if fault:
         warnings.append(f"its binary {fault}, so its sources are compiled and run instead")
     named = tuple(f"{path.name}: {warning}" for warning in warnings)
-    return Fmu(path, sha256, side.kind, description, named, from_sources=bool(fault))
+    return Fmu(path, sha256, side.kind, description, named, bool(fault), under_wine)
 
 
 def cached_folder(sha256: str) -> Path:
@@ -216,6 +229,15 @@ def add_to_cache(content: bytes) -> None:
         path = Path(scratch) / "model.fmu"
         path.write_bytes(content)
         _unpack_once(path)
+
+
+def _choose_side(files: Path, offered: list[Interface], place: str) -> tuple[Interface, bool]:
+    """Return the first side that can be run, and whether that takes Wine."""
+    for side in offered:
+        if binaries.shipped_library(files, side):
+            return side, False
+    side = next((s for s in offered if binaries.shipped_library(files, s, WINDOWS)), offered[0])
+    return (side, True) if binaries.needs_wine(files, side, place) else (offered[0], False)
 
 
 @functools.lru_cache(maxsize=256)

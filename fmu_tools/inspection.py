@@ -31,6 +31,7 @@ class Inspection:
 
     `inputs` and `outputs` can be an agent's ports. `parameters` is all else that can be set.
     `runs_here` means that an instance was started with its default values, and took a step.
+    `under_wine` means that what is run here is its Windows binary.
     """
 
     path: str
@@ -52,6 +53,7 @@ class Inspection:
     why_not: str | None
     remedy: str | None
     warnings: tuple[str, ...]
+    under_wine: bool = False
 
 
 def inspect_fmu(
@@ -103,6 +105,7 @@ def inspect_fmu(
         why_not=why_not,
         remedy=remedy,
         warnings=(*warnings, *runner.warnings),
+        under_wine=fmu.under_wine,
     )
 
 

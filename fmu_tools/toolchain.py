@@ -20,17 +20,12 @@ StrPath = str | os.PathLike[str]
 INSTALL_COMMAND = "python -m pip install ziglang"
 _TIMEOUT = 900.0  # seconds; a vendor's generated sources can be very large
 _MESSAGE_LIMIT = 4000  # characters
+_CORRECT = "Correct the C source, or choose another compiler with the environment variable CC."
 
 
 def library_suffix() -> str:
     """Return the file name suffix of shared libraries on this platform."""
     return {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
-
-
-def architecture() -> str:
-    """Return this machine's processor as FMI 3 names it."""
-    machine = platform.machine().lower()
-    return {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
 
 
 def find_compiler() -> list[str]:
@@ -110,6 +105,34 @@ def compile_object(
     _run([*find_compiler(), *options, "-c", *files], folder, place=str(source))
 
 
+def compile_for_windows(sources: Iterable[Path], out: Path, *, flags: Sequence[str] = ()) -> None:
+    """Cross-compile an .exe or a .dll for win64 with ziglang. It appears whole or not at all.
+
+    It may use the C runtime that Windows has, but gets no start-up code, which zig would take
+    minutes to build. So `flags` must name the entry point.
+    """
+    zig = _zig()
+    if zig is None:
+        raise InputError(
+            "ziglang, which compiles for Windows, is not installed",
+            place="this machine",
+            remedy=f"Install it with: {INSTALL_COMMAND}",
+        )
+    headers = Path(zig[0]).parent / "lib/libc/include/any-windows-any"
+    command = [
+        *zig,
+        *("-target", "x86_64-windows-gnu", "-O2", "-g0", "-nostdlib", "-mno-stack-arg-probe"),
+        *("-D_UCRT", "-isystem", str(headers), *(["-shared"] if out.suffix == ".dll" else [])),
+        *flags,
+        *(str(source.absolute()) for source in sources),
+        *("-lkernel32", "-lucrtbase", "-o", f"./{out.name}"),
+    ]
+    with tempfile.TemporaryDirectory(prefix=".compile-", dir=out.parent) as scratch:
+        remedy = "Install the latest ziglang with: python -m pip install --upgrade ziglang"
+        _run(command, Path(scratch), place=out.name, remedy=remedy)
+        (Path(scratch) / out.name).replace(out)
+
+
 def _chosen_compiler(chosen: str) -> list[str]:
     if path := shutil.which(chosen):  # also a path with spaces in it
         return [str(Path(path).absolute())]
@@ -179,8 +202,7 @@ def _link_flags() -> list[str]:
     return {"win32": ["-shared"], "darwin": ["-dynamiclib"]}.get(sys.platform, elf)
 
 
-def _run(command: list[str], folder: Path, *, place: str) -> None:
-    remedy = "Correct the C source, or choose another compiler with the environment variable CC."
+def _run(command: list[str], folder: Path, *, place: str, remedy: str = _CORRECT) -> None:
     environment = dict(os.environ)
     if Path(command[0]).stem == "zig":  # which would keep a cache under the user's home
         for name in "ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR":

@@ -5,6 +5,7 @@ command -v cc >/dev/null || missing+=(gcc libc6-dev)
 command -v nm >/dev/null || missing+=(binutils)
 command -v git >/dev/null || missing+=(git)
 command -v "${CHROMIUM:-chromium}" >/dev/null || missing+=(chromium)
+[ -x /usr/lib/wine/wine64 ] || command -v "${PASSIVENET_WINE:-wine64}" >/dev/null || missing+=(wine64)
 python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
 if [ ${#missing[@]} -gt 0 ]; then
   if ! command -v apt-get >/dev/null; then

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.support.outside import share_wine_prefix
 from tests.support.reference import held_to_the_reference  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -32,4 +33,5 @@ def private_cache():
     """Keep the tests' FMUs and measurements out of the user's cache."""
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setenv("PASSIVENET_CACHE", folder)
+        share_wine_prefix(folder)
         yield folder

@@ -7,7 +7,6 @@ import logging
 import os
 import re
 import shutil
-import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Sequence
@@ -22,6 +21,7 @@ from fmu_tools.export.outline import Outline
 from fmu_tools.export.refusal import Refusal
 from fmu_tools.export.sources import IDENTIFIER, identifier, library_folder, top_of_package
 from fmu_tools.files import cache_folder, whole_file
+from fmu_tools.reading.host import PLATFORM
 
 BACKENDS = ("auto", "builtin", "openmodelica")
 _RECORD = "build.json"
@@ -125,7 +125,7 @@ class _Job:
 
     def _cached(self, backend: str, sources: str, export: Callable[[Path], list[str]]) -> Build:
         parts = [self.model, sources, backend, self.fmi_version, _exporter_digest()]
-        parts += [sys.platform, toolchain.architecture()]
+        parts += [PLATFORM]
         folder = cache_folder("builds") / hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
         if build := _stored(folder):
             return build

@@ -1,7 +1,6 @@
 """The built-in exporter: flatten, sort, print C, compile, pack."""
 
 import hashlib
-import importlib.util
 import sys
 import tempfile
 import uuid
@@ -20,6 +19,7 @@ from fmu_tools.export.reader import read_model
 from fmu_tools.export.refusal import Refusal
 from fmu_tools.export.sorting import Plan, plan
 from fmu_tools.export.sources import identifier
+from fmu_tools.reading.host import HERE, fmpy_folder
 
 _RUNTIME = Path(__file__).with_name("runtime")
 # Fused multiply-adds would make results depend on the processor.
@@ -42,7 +42,7 @@ def export(outline: Outline, fmi_version: int, out: Path) -> list[str]:
         raise outline.explain(fault) from fault
     except (LookupError, ValueError) as error:  # a known node, in a form that nobody foresaw
         raise _refusal(Unsupported(f"this form of flat model ({error!r})"), outline) from error
-    binary = f"binaries/{_platform(fmi_version)}/{identifier(name)}{toolchain.library_suffix()}"
+    binary = f"binaries/{HERE.folder(fmi_version)}/{identifier(name)}{HERE.suffix}"
     files[binary] = _compile(files, fmi_version, Path(binary).name)
     with zipfile.ZipFile(out, "w") as archive:
         for path, content in files.items():
@@ -75,8 +75,6 @@ def _text_files(model: Model, order: Plan, fmi_version: int) -> dict[str, bytes]
 
 
 def _compile(files: dict[str, bytes], fmi_version: int, library: str) -> bytes:
-    fmpy = importlib.util.find_spec("fmpy")  # for its copy of the FMI headers; importing is slow
-    assert fmpy and fmpy.origin
     with tempfile.TemporaryDirectory(prefix="passivenet-") as scratch:
         folder = Path(scratch)
         for path, content in files.items():
@@ -84,15 +82,8 @@ def _compile(files: dict[str, bytes], fmi_version: int, library: str) -> bytes:
         toolchain.compile_library(
             [folder / f"fmi{fmi_version}.c"],
             folder / library,
-            include_dirs=[Path(fmpy.origin).with_name("c-code")],
+            include_dirs=[fmpy_folder() / "c-code"],
             defines=[f"FMI{fmi_version}_OVERRIDE_FUNCTION_PREFIX"],
             flags=_FLAGS if sys.platform == "darwin" else (*_FLAGS, "-s"),
         )
         return (folder / library).read_bytes()
-
-
-def _platform(fmi_version: int) -> str:
-    system = {"win32": "windows"}.get(sys.platform, sys.platform)
-    if fmi_version == 3:
-        return f"{toolchain.architecture()}-{system}"
-    return {"windows": "win"}.get(system, system) + ("64" if sys.maxsize > 2**32 else "32")

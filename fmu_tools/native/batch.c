@@ -131,7 +131,7 @@ EXPORT int step_batch(Batch *batch) {
     for (size_t i = 0; i < batch->count; i++) {
         Slot *slot = &batch->slots[i];
         double h = own_steps ? batch->steps[i] : batch->step;
-        if (!slot->live || h == 0) continue;
+        if (!slot->live || h == 0 || slot->under_wine != batch->under_wine) continue;
         if (advance(batch, slot, batch->inputs[i], h, &batch->outputs[i])) continue;
         slot->live = false;
         failures++;

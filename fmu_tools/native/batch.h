@@ -60,7 +60,7 @@ typedef struct {
     int64_t ticks;  /* with a constant step: the steps taken so far */
     int64_t ticks_per_call, clock_count;
     double held, next_event;
-    int32_t position, version, constant_step, continuous_input, live, status, call;
+    int32_t position, version, constant_step, continuous_input, live, status, call, under_wine;
 } Slot;
 
 typedef struct {
@@ -70,6 +70,7 @@ typedef struct {
     double *outputs;
     Trace *trace;
     double step; /* NaN means that each slot has its own, in `steps` */
+    int64_t under_wine; /* The slots of the other kind are for another process to step. */
 } Batch;
 
 /* The traps, the rounding and the flushing to zero. fegetenv costs more than a light FMU's step. */
@@ -91,10 +92,21 @@ static inline uint64_t float_modes(void) {
 
 extern uint64_t default_float_modes;
 
+/* Windows' C runtimes have no FE_DFL_ENV that needs no further library. */
+static inline void reset_float_modes(void) {
+#if defined(_WIN32) && defined(__x86_64__)
+    static const uint16_t x87 = 0x27f;
+    static const uint32_t sse = 0x1f80;
+    __asm__ volatile("fninit\n\tfldcw %0\n\tldmxcsr %1" : : "m"(x87), "m"(sse) : "memory");
+#else
+    fesetenv(FE_DFL_ENV);
+#endif
+}
+
 /* The standard has each call restore the floating-point environment, and not every FMU does. */
 static inline int returned(int status) {
     if (float_modes() != default_float_modes) {
-        fesetenv(FE_DFL_ENV);
+        reset_float_modes();
         default_float_modes = float_modes();
     }
     return status;

@@ -6,6 +6,7 @@ import math
 import sys
 from typing import Any
 
+from fmu_tools.native.faults import die_if_crashed
 from fmu_tools.native.layout import (
     Call,
     CallFailed,
@@ -16,7 +17,8 @@ from fmu_tools.native.layout import (
     Trace,
     check,
 )
-from fmu_tools.native.library import Library, address
+from fmu_tools.native.library import Library
+from fmu_tools.native.space import Space
 from fmu_tools.native.values import accessor
 from fmu_tools.reading.description import Scalar, Variable
 from fmu_tools.shard import InstanceSpec
@@ -33,17 +35,24 @@ class _Port:
     """The arguments that set or get a port, together with the rest of its array."""
 
     def __init__(
-        self, verb: str, variable: Variable, index: int, elements: tuple[Scalar, ...], version: int
+        self,
+        space: Space,
+        verb: str,
+        variable: Variable,
+        index: int,
+        elements: tuple[Scalar, ...],
+        version: int,
     ) -> None:
         name, c_type = accessor(variable, version)
         count = len(elements)
         self.function = verb + name
         self.index = index
         self.continuous = variable.variability == "continuous"
-        self.values = (c_type * count)(*elements)
+        self.values = space.allocate(c_type * count)
+        self.values[:] = elements
         self.arguments = (ctypes.pointer(ctypes.c_uint32(variable.reference)), 1, self.values)
         self.arguments += (count,) if version == 3 else ()  # type: ignore[assignment]
-        array = ctypes.addressof(self.values) if count > 1 else None
+        array = space.address(self.values) if count > 1 else None
         single = variable.type == "Float32"
         self._slot = PortSlot(None, array, variable.reference, count, index, single)
         self._library: Library | None = None
@@ -53,7 +62,8 @@ class _Port:
 
     def slot(self, library: Library) -> PortSlot:
         if library is not self._library:
-            self._slot.function, self._library = address(library[self.function]), library
+            self._slot.function = library.space.address(library[self.function])
+            self._library = library
         return self._slot
 
 
@@ -67,12 +77,18 @@ class Caller:
     library: Library
 
     def __init__(
-        self, spec: InstanceSpec, slot: Slot, trace: Trace, given: dict[str, list[Scalar]]
+        self,
+        spec: InstanceSpec,
+        slot: Slot,
+        trace: Trace,
+        space: Space,
+        given: dict[str, list[Scalar]],
     ) -> None:
         """The array of an input that is one element of it is taken out of `given`."""
         self.spec = spec
         self.slot = slot
         self.trace = trace
+        self.space = space
         self.version = slot.version = spec.fmu.fmi_version
         self.handle: int | None = None
         self._input = self._port("input", given)
@@ -80,10 +96,11 @@ class Caller:
         slot.continuous_input = self._input.continuous
         self.clocks: Any = ()
         if clocks := spec.fmu.description.clocks:
-            self.clocks = (ClockSlot * len(clocks))(
-                *(ClockSlot(spec.origin + c.shift, c.interval, 0, c.reference) for c in clocks)
-            )
-            slot.clocks, slot.clock_count = ctypes.addressof(self.clocks), len(clocks)
+            self.clocks = space.allocate(ClockSlot * len(clocks))
+            self.clocks[:] = [
+                ClockSlot(spec.origin + c.shift, c.interval, 0, c.reference) for c in clocks
+            ]
+            slot.clocks, slot.clock_count = space.address(self.clocks), len(clocks)
 
     def call(self, call: int, function: Any, *arguments: Any) -> Any:
         """Make a call into the FMU, and undo what it did to the floating-point environment."""
@@ -94,6 +111,9 @@ class Caller:
         trace.count += 1
         try:
             return function(*arguments)
+        except OSError as error:
+            die_if_crashed(error)
+            raise
         finally:
             _restore_floats()
 
@@ -146,4 +166,4 @@ class Caller:
         elif variable.dimensions:
             elements *= math.prod(lookup.shape(variable, spec.values))
         verb = "Set" if side == "input" else "Get"
-        return _shared_port(verb, variable, index or 0, tuple(elements), self.version)
+        return _shared_port(self.space, verb, variable, index or 0, tuple(elements), self.version)

@@ -14,9 +14,9 @@ from fmpy.fmi2 import fmi2EventInfo
 
 from fmu_tools.errors import InputError
 from fmu_tools.native.calls import Caller
-from fmu_tools.native.compiled import compiled_batch
 from fmu_tools.native.layout import Call, CallFailed, ClockSlot, Status
-from fmu_tools.native.library import Library, address
+from fmu_tools.native.library import Library
+from fmu_tools.native.space import Space
 from fmu_tools.native.sundials import Doubles, sundials
 
 RELATIVE_TOLERANCE = 1e-9
@@ -73,7 +73,7 @@ def solver_for(instance: Caller) -> "Binding":
     """Return the solver for a loaded instance."""
     fmu, values = instance.spec.fmu, instance.spec.values
     try:
-        sundials()
+        sundials(instance.space)
     except OSError as error:
         raise InputError(
             f"model exchange needs CVODE, which FMPy cannot load on this platform: {error}",
@@ -91,12 +91,12 @@ def solver_for(instance: Caller) -> "Binding":
 
 @functools.lru_cache(maxsize=64)
 def _binding(library: Library, states: int, indicators: int) -> "Binding":
-    return Binding(library, _solver(states, indicators))
+    return Binding(library, _solver(library.space, states, indicators))
 
 
 @functools.cache
-def _solver(states: int, indicators: int) -> "Solver":
-    return Solver(states, indicators)
+def _solver(space: Space, states: int, indicators: int) -> "Solver":
+    return Solver(space, states, indicators)
 
 
 class Binding:
@@ -115,16 +115,22 @@ class Binding:
         found = {
             role: library.optional(name) if role in unused else library[name]
             for role, name in self.names.items()
+            if name
         }
         self.has_nominals = found["get_nominals"] is not None
         self.reports_steps = bool(library.fmu.interface.reports_steps and found["complete_step"])
-        self._layout = _Layout(
-            **{role: address(function) for role, function in found.items()},
-            **{role: address(sundials()[name]) for role, name in _SOLVER_FUNCTIONS.items()},
+        space = library.space
+        self._layout = space.allocate(_Layout * 1)
+        self._layout[0] = _Layout(
+            **{role: space.address(function) for role, function in found.items()},
+            **{
+                role: space.address(sundials(space)[name])
+                for role, name in _SOLVER_FUNCTIONS.items()
+            },
             memory=solver.memory,
             states=solver.states,
             tolerances=solver.tolerances,
-            work=ctypes.addressof(solver.work),
+            work=space.address(solver.work),
             state_count=solver.state_count,
             indicator_count=solver.indicator_count,
             reports_steps=self.reports_steps,
@@ -134,7 +140,7 @@ class Binding:
             absolute_tolerance=ABSOLUTE_TOLERANCE,
             below_zero=_BELOW_ZERO,
         )
-        self.address = ctypes.addressof(self._layout)
+        self.address = space.address(self._layout)
 
     def finish_event(self, instance: Caller) -> None:
         """Iterate until the discrete states rest, and go on to Continuous-Time Mode."""
@@ -196,37 +202,34 @@ def _next_tick(clock: ClockSlot) -> float:
 class Solver:
     """CVODE for one size of model. It starts anew at each step, so all instances share it."""
 
-    def __init__(self, state_count: int, indicator_count: int) -> None:
+    def __init__(self, space: Space, state_count: int, indicator_count: int) -> None:
         self.state_count = state_count
         self.indicator_count = indicator_count
         self.instance: Caller
         self.binding: Binding
         self.origin = self.span = self.end = 0.0
         self.steps = 0
-        self._cvode = cvode = sundials()
+        self._cvode = cvode = sundials(space)
         self._elements = cvode["N_VGetArrayPointer"]
         # A model without states has one that never moves.
         self._size = size = max(state_count, 1)
-        self.work = (c_double * (5 * size + 2 * indicator_count))()
+        self.work = space.allocate(c_double * (5 * size + 2 * indicator_count))
         context = c_void_p()
         cvode["SUNContext_Create"](0, byref(context))
         self.states = cvode["N_VNew_Serial"](size, context)
         self.tolerances = cvode["N_VNew_Serial"](size, context)
         self.memory = memory = cvode["CVodeCreate"](_BDF, context)
         matrix = cvode["SUNDenseMatrix"](size, size, context)
-        native = compiled_batch()
         self._callbacks = (
-            (native.derivatives, native.indicators)
-            if native is not None
-            else (
-                ctypes.CFUNCTYPE(c_int, c_double, c_void_p, c_void_p, c_void_p)(self._derivatives),
-                ctypes.CFUNCTYPE(c_int, c_double, c_void_p, Doubles, c_void_p)(self._indicators),
-            )
+            space.compiled("derivatives")
+            or ctypes.CFUNCTYPE(c_int, c_double, c_void_p, c_void_p, c_void_p)(self._derivatives),
+            space.compiled("indicators")
+            or ctypes.CFUNCTYPE(c_int, c_double, c_void_p, Doubles, c_void_p)(self._indicators),
         )
         linear = cvode["SUNLinSol_Dense"](self.states, matrix, context) if matrix else None
         if (
-            cvode["CVodeInit"](memory, address(self._callbacks[0]), 0.0, self.states)
-            or cvode["CVodeRootInit"](memory, indicator_count, address(self._callbacks[1]))
+            cvode["CVodeInit"](memory, space.address(self._callbacks[0]), 0.0, self.states)
+            or cvode["CVodeRootInit"](memory, indicator_count, space.address(self._callbacks[1]))
             or cvode["CVodeSetLinearSolver"](memory, linear, matrix)
             or linear is None
         ):

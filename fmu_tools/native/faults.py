@@ -4,16 +4,20 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from fmu_tools.errors import FmuError, InputError
 from fmu_tools.native.layout import Call, Status
 from fmu_tools.reading.description import Scalar, Variable
 from fmu_tools.shard import InstanceSpec
+from fmu_tools.wine.endings import crash
 
 # Marks the lines that came through an instance's logger, so that others' can be left out.
 _MARK = b"\x1e"
 # Ends the mark of a message whose status is Discard or worse.
 _COMPLAINT = b"!"
+# Marks the line in which a process says why it ends. No instance has this name.
+_LAST_WORDS = _MARK + b"?" + _MARK
 _TAIL_BYTES = 1 << 16
 _TAIL_LINES = 12
 _LINE_LENGTH = 300
@@ -127,6 +131,11 @@ def instance_error(
     tail = log_tail(log, spec.name)
     if remedy is None and _LICENCE.search(tail):
         remedy = "The FMU asks for a licence. Make one available on the machine that runs it."
+        if spec.fmu.under_wine:
+            remedy += (
+                " Under Wine, that takes a file or a server that an environment variable names. "
+                "Otherwise run it on Windows, or ask its vendor for an FMU that needs none."
+            )
     error = FmuError(
         cause,
         agent=spec.name,
@@ -165,6 +174,8 @@ def _advice(spec: InstanceSpec, call: Call, time: float, *, has_log: bool, hung:
         advice.append(
             f"Check the agent's parameters, and set `input_range`{step} if the model has limits."
         )
+    if fmu.under_wine:
+        advice.append("Try it on Windows, in case Wine is at fault.")
     return " ".join([*advice, _VENDOR]) if advice else "Send this message to the FMU's vendor."
 
 
@@ -191,6 +202,32 @@ def write_log(instance: bytes | None, status: int, message: bytes | None) -> Non
     name = (instance or b"").partition(b".")[0]
     tag = _MARK + name + (_COMPLAINT if status >= Status.DISCARD else b"") + _MARK
     os.write(2, b"".join(tag + line + b"\n" for line in (message or b"").splitlines()))
+
+
+def die(cause: str, said: bytes = b"") -> NoReturn:
+    """End this process as a crash would, and have the supervisor report that the FMU did `cause`.
+
+    What it `said` goes into its log.
+    """
+    write_log(None, Status.FAILED, said)
+    os.write(2, b"\n" + _LAST_WORDS + cause.encode(errors="replace") + b"\n")
+    os._exit(1)
+
+
+def die_if_crashed(error: OSError) -> None:
+    """On Windows, ctypes turns a crash into an OSError, and would carry on in damaged memory."""
+    code = (getattr(error, "winerror", None) or 0) & 0xFFFFFFFF
+    if str(error).startswith("exception: "):
+        die(f"crashed with {error}")
+    # The system's own errors have small numbers.
+    if code > 0xFFFF:
+        die(crash(code))
+
+
+def last_words(log: bytes) -> str | None:
+    """Return the cause that `die` was given."""
+    _, found, rest = log.rpartition(_LAST_WORDS)
+    return rest.splitlines()[0].decode(errors="replace") if found else None
 
 
 def read_log(path: Path) -> bytes:

@@ -17,7 +17,8 @@ from fmu_tools.native.access import Access
 from fmu_tools.native.calls import Caller
 from fmu_tools.native.exchange import RELATIVE_TOLERANCE, Binding, solver_for
 from fmu_tools.native.layout import Call, CallFailed, Slot, Status, Trace
-from fmu_tools.native.library import Library, address, callbacks, shared_library
+from fmu_tools.native.library import Library, shared_library
+from fmu_tools.native.space import Space
 from fmu_tools.native.values import (
     Assignment,
     Given,
@@ -41,19 +42,26 @@ class Instance(Caller):
     """
 
     def __init__(
-        self, spec: InstanceSpec, name: bytes, slot: Slot, trace: Trace, *, private: bool
+        self,
+        spec: InstanceSpec,
+        name: bytes,
+        slot: Slot,
+        trace: Trace,
+        space: Space,
+        *,
+        private: bool,
     ) -> None:
         lookup = spec.fmu.lookup
         resolved = lookup.resolve(spec.values)
         spec.check_timing()
-        super().__init__(spec, slot, trace, resolved)
+        super().__init__(spec, slot, trace, space, resolved)
         self.solver: Binding | None = None
         self.reset: list[Loss] = []
         self.lost: list[Loss] = []
         self._name = ctypes.c_char_p(name)
         self._private = private
         self._loaded = False
-        slot.constant_step = spec.constant_step
+        slot.under_wine, slot.constant_step = spec.fmu.under_wine, spec.constant_step
         # Such an FMU is stopped halfway, where no rounding can make it take one step too many.
         slot.shortfall = 0.5 if spec.timing and spec.timing.overshoots else 0.0
         slot.origin, slot.stop = spec.origin, spec.stop
@@ -87,14 +95,14 @@ class Instance(Caller):
         fmu, slot = self.spec.fmu, self.slot
         slot.time = slot.origin
         loader = functools.partial(Library, private=True) if self._private else shared_library
-        self.library = self.call(Call.LOAD, loader, fmu)
+        self.library = self.call(Call.LOAD, loader, fmu, self.space)
         self._loaded = True
         slot.input = self._input.slot(self.library)
         slot.output = self._output.slot(self.library)
         if fmu.kind == "co-simulation":
-            slot.do_step = address(self.library["DoStep"])
+            slot.do_step = self.space.address(self.library["DoStep"])
             if self.version == 2:
-                slot.get_status = address(self.library.optional("GetBooleanStatus"))
+                slot.get_status = self.space.address(self.library.optional("GetBooleanStatus"))
         else:
             self.solver = solver_for(self)
             slot.solver = self.solver.address
@@ -208,9 +216,9 @@ class Instance(Caller):
 
     def _instantiate(self) -> None:
         fmu, library, name, logging = self.spec.fmu, self.library, self._name, self.spec.logging
-        token, logger = fmu.description.token.encode(), callbacks(self.version)
+        token, logger = fmu.description.token.encode(), self.space.callbacks(self.version)
         cosimulation = fmu.kind == "co-simulation"
-        folder, resources = workspace.resources(fmu)
+        folder, resources = workspace.resources(fmu, self.space)
         python_modules.activate(folder)
         arguments: tuple[Any, ...]
         if self.version == 2:

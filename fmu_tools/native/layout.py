@@ -3,6 +3,7 @@
 import ctypes
 from ctypes import c_double, c_int32, c_int64, c_size_t, c_uint32, c_void_p
 from enum import IntEnum
+from pathlib import Path
 
 Status = IntEnum(
     "Status",
@@ -24,6 +25,8 @@ Call = IntEnum(
 
 class Trace(ctypes.Structure):
     """The call in progress, which the supervisor reads after a crash or during a hang."""
+
+    file: Path  # the one that it is mapped from
 
     _fields_ = (("count", c_int64), ("time", c_double), ("position", c_int32), ("call", c_int32))
 
@@ -58,7 +61,7 @@ class Slot(ctypes.Structure):
         ("held", c_double),
         ("next_event", c_double),
         *((name, c_int32) for name in ("position", "version", "constant_step", "continuous_input")),
-        *((name, c_int32) for name in ("live", "status", "call")),
+        *((name, c_int32) for name in ("live", "status", "call", "under_wine")),
     )
 
 
@@ -68,6 +71,7 @@ class Batch(ctypes.Structure):
         ("count", c_size_t),
         *((name, c_void_p) for name in ("inputs", "steps", "outputs", "trace")),
         ("step", c_double),
+        ("under_wine", c_int64),
     )
 
 

@@ -1,13 +1,17 @@
-"""Measure what FMUs leak into their process: memory, open files and thread keys."""
+"""Measure what FMUs leak into their process, or its host under Wine: memory, files, thread keys."""
 
 import ctypes
 import functools
+import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import psutil
+
+from fmu_tools.wine.host import Host
 
 _RESERVED_KEYS = 32
 _ALL_KEYS = 1 << 16
@@ -24,13 +28,34 @@ class Usage(NamedTuple):
         )
 
 
+# Each process's host, with what that had used before any FMU was loaded.
+_hosts: dict[int, tuple[Host, Usage, float]] = {}
+
+
+def count_in(host: Host) -> None:
+    """From now on, what the host uses counts as this process's."""
+    _hosts[os.getpid()] = host, Usage(*host.resources()), host.cpu_seconds()
+
+
+def cpu_seconds() -> float:
+    """Like `time.process_time`."""
+    if os.getpid() not in _hosts:
+        return time.process_time()
+    host, _, before = _hosts[os.getpid()]
+    return time.process_time() + host.cpu_seconds() - before
+
+
 def usage() -> Usage:
     # Memory that has been freed is no leak, but counts as resident until it is handed back.
     if sys.platform == "linux" and hasattr(_libc(), "malloc_trim"):
         _libc().malloc_trim(0)
     process = psutil.Process()
     files = process.num_handles() if sys.platform == "win32" else process.num_fds()
-    return Usage(process.memory_info().rss, files, first_free_thread_key())
+    own = Usage(process.memory_info().rss, files, first_free_thread_key())
+    if os.getpid() not in _hosts:
+        return own
+    host, before, _ = _hosts[os.getpid()]
+    return Usage(*(a + b - c for a, b, c in zip(own, host.resources(), before, strict=True)))
 
 
 def first_free_thread_key() -> int:

@@ -19,7 +19,6 @@ from pathlib import Path
 import numpy as np
 
 from fmu_tools.archive import Fmu
-from fmu_tools.reading.binaries import LIBRARY_SUFFIX
 
 # From the ELF specification, for 64 bits and little-endian. pyelftools would take seconds over the
 # symbols of a large FMU, in each process.
@@ -70,6 +69,9 @@ def _load_mode(fmu: Fmu, generation: int) -> int:
 
 @functools.cache
 def _claims(fmu: Fmu) -> set[str]:
+    if library_path(fmu).suffix.lower() == ".dll":
+        # Windows knows a library by its name, in any case, and each has symbols of its own.
+        return {path.name.lower() for path in (library_path(fmu), *_helpers(fmu))}
     claims = set(_symbols(library_path(fmu), _UNIQUE))
     for helper in _helpers(fmu):
         # The FMU may load a helper itself, and make its symbols global.
@@ -81,7 +83,8 @@ def _claims(fmu: Fmu) -> set[str]:
 def _helpers(fmu: Fmu) -> list[Path]:
     main = library_path(fmu)
     folders = (main.parent, fmu.files / "resources", fmu.files / "binaries")
-    patterns = (f"**/*{LIBRARY_SUFFIX}*", f"**/*{LIBRARY_SUFFIX}*", f"*{LIBRARY_SUFFIX}*")
+    names = "*" + "".join(f"[{c.lower()}{c.upper()}]" for c in main.suffix) + "*"
+    patterns = (f"**/{names}", f"**/{names}", names)
     found = (path for top, glob in zip(folders, patterns, strict=True) for path in top.glob(glob))
     own = {side.identifier for side in fmu.description.interfaces}
     shipped = (path for path in found if path.is_file() and path.is_relative_to(fmu.files))

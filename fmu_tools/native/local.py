@@ -1,10 +1,11 @@
-"""The shard whose instances live in this process."""
+"""The shard whose instances live in this process, or in its host under Wine."""
 
 import ctypes
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
 from fmu_tools.native import stepping
-from fmu_tools.native.compiled import compiled_batch
 from fmu_tools.native.faults import instance_name, lost_value_error, read_log, status_error
 from fmu_tools.native.instance import Instance
 from fmu_tools.native.layout import Batch, Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.leaks import reserve_thread_keys
+from fmu_tools.native.space import THIS_PROCESS, Space
+from fmu_tools.native.windows import wine_space
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 
@@ -44,7 +46,10 @@ class LocalShard:
         self._trace = trace
         self._log = log
         self._lenient = lenient
-        self._slots = (Slot * count)()
+        wine = wine_space(trace, log) if any(spec.fmu.under_wine for spec in specs) else None
+        # This process sees what the host does, so the two kinds of instance share one table.
+        memory: Space = wine or THIS_PROCESS
+        self._slots = memory.allocate(Slot * count)
         self.instances: list[Instance] = []
         seen: Counter[bytes] = Counter()
         for spec, slot, position, own in zip(specs, self._slots, positions, private, strict=True):
@@ -52,18 +57,22 @@ class LocalShard:
             seen[name] += 1
             unique = name if seen[name] == 1 else b"%s.%d" % (name, seen[name])
             slot.position = position
-            self.instances.append(Instance(spec, unique, slot, trace, private=own))
+            space = memory if spec.fmu.under_wine else THIS_PROCESS
+            self.instances.append(Instance(spec, unique, slot, trace, space, private=own))
         self._table = np.frombuffer(memoryview(self._slots), np.dtype(Slot))
         self._unconfirmed = np.zeros(0, dtype=np.intp)
-        self._inputs, self._steps = np.zeros(count), np.zeros(count)
-        self._outputs = np.full(count, np.nan)
-        buffers = (array.ctypes.data for array in (self._inputs, self._steps, self._outputs))
-        self._batch = Batch(
-            ctypes.addressof(self._slots), count, *buffers, ctypes.addressof(trace), 0.0
-        )
-        self._argument = ctypes.byref(self._batch)
-        native = compiled_batch()
-        self._step_batch = self._step_in_python if native is None else native.step_batch
+        buffers = [memory.allocate(ctypes.c_double * count) for _ in range(3)]
+        self._inputs, self._steps, self._outputs = (np.frombuffer(buffer) for buffer in buffers)
+        self._outputs[:] = np.nan
+        self._batches: list[tuple[Batch, Callable[[], int]]] = []
+        for space in dict.fromkeys(instance.space for instance in self.instances):
+            batch = space.allocate(Batch)
+            shared = map(space.address, (self._slots, *buffers))
+            batch.slots, batch.inputs, batch.steps, batch.outputs = shared
+            batch.count, batch.under_wine = count, space is wine
+            batch.trace = wine.host.trace if wine and space is wine else ctypes.addressof(trace)
+            stepper = space.stepper(batch) or partial(self._step_in_python, batch)
+            self._batches.append((batch, stepper))
 
     def start(
         self,
@@ -108,12 +117,13 @@ class LocalShard:
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         self._inputs[:] = inputs
-        if isinstance(h, float) and h >= 0:
-            self._batch.step = h
-        else:
+        if not (isinstance(h, float) and h >= 0):
             self._steps[:] = h
-            self._batch.step = math.nan
-        failures = self._step_batch(self._argument)
+            h = math.nan
+        failures = 0
+        for batch, step_batch in self._batches:
+            batch.step = h
+            failures += step_batch()
         if self._unconfirmed.size and failures >= 0:
             failures += self._confirm()
         if failures:
@@ -190,8 +200,8 @@ class LocalShard:
             loss = instance.lost[0]
             raise lost_value_error(instance.spec, loss.variable, loss.given, loss.found)
 
-    def _step_in_python(self, _: object) -> int:
-        h = self._batch.step
+    def _step_in_python(self, batch: Batch) -> int:
+        h = batch.step
         steps = self._steps.tolist() if math.isnan(h) else [h] * len(self.instances)
         return stepping.step_batch(self.instances, self._inputs.tolist(), steps, self._outputs)
 

@@ -23,7 +23,7 @@ def step_batch(
     failures = 0
     for index, (instance, value, h) in enumerate(zip(instances, inputs, steps, strict=True)):
         slot = instance.slot
-        if not slot.live or h == 0:
+        if not slot.live or h == 0 or slot.under_wine:
             continue
         try:
             if _advance(instance, value, h):

@@ -5,6 +5,8 @@ import functools
 from ctypes import c_double, c_int, c_int64, c_void_p
 from typing import Any
 
+from fmu_tools.native.space import Space
+
 Doubles = ctypes.POINTER(c_double)
 _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "SUNContext_Create": (c_int, c_int, c_void_p),
@@ -29,13 +31,10 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
 
 
 @functools.cache
-def sundials() -> dict[str, Any]:
-    from fmpy.sundials import libraries
-
-    parts = ("core", "nvecserial", "sunmatrixdense", "sunlinsoldense", "cvode")
-    loaded = [getattr(libraries, f"sundials_{part}") for part in parts]
+def sundials(space: Space) -> dict[str, Any]:
+    loaded = space.sundials(("core", "nvecserial", "sunmatrixdense", "sunlinsoldense", "cvode"))
     functions = {}
-    for name, prototype in _PROTOTYPES.items():
-        library = next(library for library in loaded if hasattr(library, name))
-        functions[name] = ctypes.CFUNCTYPE(*prototype)((name, library))
+    for name, (result, *arguments) in _PROTOTYPES.items():
+        found = (space.find(library, name, (result, arguments)) for library in loaded)
+        functions[name] = next(filter(None, found))
     return functions

@@ -164,9 +164,8 @@ def _encode(name: str, c_type: Any, flat: list[Any]) -> tuple[Any, ...]:
     if name == "Binary":
         blobs = [bytes.fromhex(text) for text in flat]
         sizes = (ctypes.c_size_t * len(blobs))(*map(len, blobs))
-        # The cast keeps the array alive, and the array the bytes.
-        pointers = (ctypes.c_char_p * len(blobs))(*blobs)
-        return sizes, ctypes.cast(pointers, ctypes.POINTER(ctypes.POINTER(ctypes.c_uint8)))
+        arrays: list[Any] = [(ctypes.c_uint8 * len(blob)).from_buffer_copy(blob) for blob in blobs]
+        return sizes, (ctypes.POINTER(ctypes.c_uint8) * len(blobs))(*arrays)
     if name == "String":
         flat = [text.encode(errors="replace") for text in flat]
     return ((c_type * len(flat))(*flat),)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from fmu_tools.archive import Fmu
 from fmu_tools.files import cache_folder
+from fmu_tools.native.space import Space
 from fmu_tools.shard import InstanceSpec
 
 # A file that an earlier run left must not be written through a link. Such files are small and few,
@@ -63,10 +64,12 @@ class Workspace:
 
 
 @functools.cache
-def resources(fmu: Fmu) -> tuple[Path, bytes]:
+def resources(fmu: Fmu, space: Space) -> tuple[Path, bytes]:
     """Return the folder of resources, and the way in which the FMU is told of it."""
     folder = _stand_ins.get(fmu.sha256) or fmu.files / "resources"
-    return folder, os.fsencode(folder.as_uri() if fmu.fmi_version == 2 else f"{folder}{os.sep}")
+    seen = space.path(folder)
+    with_separator = str(seen / "_").removesuffix("_")
+    return folder, os.fsencode(seen.as_uri() if fmu.fmi_version == 2 else with_separator)
 
 
 def _mirror_tree(source: Path, target: Path) -> None:

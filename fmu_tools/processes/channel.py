@@ -55,4 +55,6 @@ def read_message(pipe: BinaryIO) -> bytes | None:
 
 def map_trace(folder: Path) -> Trace:
     with (folder / TRACE_FILE).open("r+b") as file:
-        return Trace.from_buffer(mmap.mmap(file.fileno(), TRACE_BYTES))
+        trace = Trace.from_buffer(mmap.mmap(file.fileno(), TRACE_BYTES))
+    trace.file = folder / TRACE_FILE
+    return trace

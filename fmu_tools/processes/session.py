@@ -22,7 +22,7 @@ import psutil
 
 from fmu_tools.errors import PassivenetError
 from fmu_tools.processes.channel import LOG_FILE, map_trace, read_message, write_message
-from fmu_tools.processes.tree import kill_descendants, kill_group
+from fmu_tools.processes.tree import bind_descendants, kill_descendants, kill_group
 
 _POLL_SECONDS = 0.2
 _LOG_LIMIT = 4 << 20
@@ -82,6 +82,7 @@ def serve(
     os.dup2(2, 1)
     threading.Thread(target=_watch_parent, args=(folder, parent), daemon=True).start()
     _adjust_limits()
+    bind_descendants()
     session = Session(folder, timeout, replies)
     logging.root.handlers = [_Forwarder(session)]
     logging.root.setLevel(logging.INFO)

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fmu_tools.native.leaks import cpu_seconds
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.trial import (
     Failure,
@@ -135,9 +136,9 @@ def _runs_on(session: Session, trial: Trial, usual: float) -> bool:
     shard = trial_shard(session, trial.specs[:1])
     inputs = np.array(trial.inputs[:1])
     outputs = shard.start(inputs, np.array([trial.max_step]))
-    deadline, elapsed, h = time.process_time() + _PATIENCE_SECONDS, 0.0, trial.step(0)
+    deadline, elapsed, h = cpu_seconds() + _PATIENCE_SECONDS, 0.0, trial.step(0)
     while elapsed < 2 * usual:
-        if time.process_time() > deadline:
+        if cpu_seconds() > deadline:
             return False
         outputs = shard.step(inputs, h)
         elapsed += h

@@ -7,7 +7,6 @@ Ctrl-C does not reach that group: the parent ends it. If the parent is killed, t
 import contextlib
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,7 @@ from typing import BinaryIO, ClassVar
 import psutil
 
 from fmu_tools.errors import RunError
-from fmu_tools.native.faults import read_log
+from fmu_tools.native.faults import last_words, read_log
 from fmu_tools.native.layout import Trace
 from fmu_tools.processes.channel import (
     LOG_FILE,
@@ -35,6 +34,8 @@ from fmu_tools.processes.channel import (
 from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import serve
 from fmu_tools.processes.tree import kill_descendants, kill_group
+from fmu_tools.wine.endings import ending
+from fmu_tools.wine.keeper import SCRATCH_VARIABLE, end_session, session_prefix
 
 _POLL_SECONDS = 0.1
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -117,6 +118,7 @@ class LocalChild:
             **os.environ,
             **dict.fromkeys(_ONE_THREAD, "1"),
             **dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self._folder)),
+            **({} if self._nested else {SCRATCH_VARIABLE: str(self._folder)}),
             "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
         }
         arguments = (self._folder, os.getpid(), self._timeout)
@@ -167,6 +169,8 @@ class LocalChild:
                 psutil.Process(self._pid).kill()
         if not self._nested:
             kill_group(self._pid)
+            if session_prefix(self._folder).exists():
+                end_session(self._folder)
         hang_up(self._requests)
         hang_up(self._replies)
 
@@ -183,25 +187,18 @@ class LocalChild:
             return self._lost
 
     def _explain(self) -> ChildLost:
-        code = self._code or 0
+        log = read_log(self._folder / LOG_FILE)
         if self._hung:
             cause = f"did not return within the timeout of {self._timeout:g} s"
-        elif code >= 0xC0000000:
-            cause = f"crashed with exception {code:#x}"
-        elif code >= 0:
-            cause = f"called exit with status {code}"
-        elif -code == signal.SIGKILL:
-            cause = "was killed, perhaps for lack of memory"
         else:
-            names = {number.value: number.name for number in signal.Signals}
-            cause = f"crashed with {names.get(-code, -code)} ({signal.strsignal(-code)})"
+            cause = last_words(log) or ending(self._code or 0)
         trace = self._trace
         return ChildLost(
             cause if trace.call else f"it {cause}",
             position=trace.position if trace.call else None,
             call=trace.call,
             time=trace.time,
-            log=read_log(self._folder / LOG_FILE),
+            log=log,
             hung=self._hung,
         )
 

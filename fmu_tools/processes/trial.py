@@ -16,7 +16,7 @@ from fmu_tools.errors import FmuError, InputError
 from fmu_tools.files import whole_file
 from fmu_tools.native.faults import call_name
 from fmu_tools.native.layout import Call
-from fmu_tools.native.leaks import usage
+from fmu_tools.native.leaks import cpu_seconds, usage
 from fmu_tools.native.linking import conflicting
 from fmu_tools.native.local import LocalShard
 from fmu_tools.native.workspace import Workspace
@@ -24,8 +24,8 @@ from fmu_tools.processes.link import Link
 from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.supervisor import LocalChild
-from fmu_tools.reading.binaries import PLATFORM
 from fmu_tools.reading.description import FLOAT_TYPES, Variable
+from fmu_tools.reading.host import PLATFORM, WINDOWS
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 # Raise it when a trial changes.
@@ -154,7 +154,8 @@ class Trial:
 
 def remembered(fmu: Fmu, question: tuple[object, ...], find: Callable[[], Any]) -> Any:
     """Return what `find` gives, which is kept as JSON with the unpacked FMU unless it is None."""
-    key = hashlib.sha256(repr((_TRIAL_VERSION, PLATFORM, fmu.kind, question)).encode()).hexdigest()
+    platform = str(WINDOWS) if fmu.under_wine else PLATFORM
+    key = hashlib.sha256(repr((_TRIAL_VERSION, platform, fmu.kind, question)).encode()).hexdigest()
     fmu.library()  # Compiling is not a call to the FMU, so it must not run under the watchdog.
     path = fmu.folder / f"{question[0]}-{key[:16]}.json"
     with contextlib.suppress(OSError, ValueError):
@@ -255,7 +256,7 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
     count = None if like is None else len(like.record.outputs) - 1
     shard = trial_shard(session, [trial.specs[which]])
     (instance,) = shard.instances
-    before, began = usage(), time.process_time()
+    before, began = usage(), cpu_seconds()
     outputs: list[float] = []
     deadline = math.inf
     for (output,) in _outputs(
@@ -267,7 +268,7 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
         enough = len(outputs) > _FEWEST_STEPS and (moved or time.monotonic() > deadline)
         if count is None and enough:
             break
-    seconds, memory = time.process_time() - began, usage().memory - before.memory
+    seconds, memory = cpu_seconds() - began, usage().memory - before.memory
     record = Record(outputs, _read(shard, 0, trial))
     missing, checksum = instance.library.missing_functions(), instance.library.checksum_of_globals()
     shard.close()
@@ -293,8 +294,8 @@ def _writes_later(session: Session, trial: Trial) -> bool:
         if is_late and abs(output - outputs[-2]) < _VISIBLE * abs(output - outputs[0]):
             break
         # From the first output on, since a slow start would leave no time for any step.
-        deadline = min(deadline, time.process_time() + _SEARCH_SECONDS / 10)
-        if time.process_time() > deadline or session.workspace.was_written():
+        deadline = min(deadline, cpu_seconds() + _SEARCH_SECONDS / 10)
+        if cpu_seconds() > deadline or session.workspace.was_written():
             break
     return bool(session.workspace.was_written())
 

@@ -1,5 +1,6 @@
 """Find the FMU's library for this platform, or compile it from the FMU's sources."""
 
+import contextlib
 import hashlib
 import logging
 import os
@@ -8,9 +9,10 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from fmu_tools.errors import InputError, PassivenetError
+from fmu_tools.errors import InputError, PassivenetError, RunError
 from fmu_tools.reading.description import Interface
-from fmu_tools.reading.host import LIBRARY_SUFFIX, PLATFORM, PLATFORM_FOLDERS, fmpy_folder
+from fmu_tools.reading.host import HERE, LIBRARY_SUFFIX, PLATFORM, WINDOWS, Platform, fmpy_folder
+from fmu_tools.reading.processors import processors
 
 __all__ = [
     "LIBRARY_SUFFIX",
@@ -20,11 +22,13 @@ __all__ = [
     "find_library",
     "fmpy_folder",
     "has_sources",
+    "needs_wine",
     "platforms",
     "shipped_library",
 ]
 
 _BUILD_SCRIPTS = ("configure", "configure.ac", "Makefile", "Makefile.in", "CMakeLists.txt")
+_WIN32 = {"win32", "x86-windows"}
 _ASK_VENDOR = "Export the FMU on this platform, or ask its vendor for one built for it."
 
 _log = logging.getLogger(__name__)
@@ -32,16 +36,16 @@ _log = logging.getLogger(__name__)
 
 def platforms(files: Path) -> tuple[str, ...]:
     """Return the platforms that the FMU unpacked in `files` has libraries for."""
-    libraries = (p for p in files.glob("binaries/*/*") if p.suffix in (".so", ".dll", ".dylib"))
-    return tuple(sorted({library.parent.name for library in libraries}))
+    return tuple(sorted({library.parent.name for library in _libraries(files)}))
 
 
-def shipped_library(files: Path, interface: Interface) -> Path | None:
+def shipped_library(files: Path, interface: Interface, platform: Platform = HERE) -> Path | None:
     """Return the library named after the model identifier, or else the one that can be meant."""
     libraries = [
         library
-        for name in PLATFORM_FOLDERS
-        for library in sorted((files / "binaries" / name).glob(f"*{LIBRARY_SUFFIX}"))
+        for name in platform.folders
+        for library in _libraries(files, name)
+        if library.suffix.lower() == platform.suffix and _fits(library, platform)
     ]
     for library in libraries:
         if library.stem == interface.identifier:
@@ -56,18 +60,36 @@ def has_sources(files: Path) -> bool:
     return any(path.suffix in (".c", ".cc", ".cpp", ".cxx") for path in files.glob("sources/**/*"))
 
 
+def needs_wine(files: Path, interface: Interface, place: str) -> bool:
+    """Whether there is a win64 library that Wine could run here, and nothing else to run."""
+    wine_runs = (WINDOWS.processor, "linux") == HERE
+    if not wine_runs or shipped_library(files, interface):
+        return False
+    if shipped_library(files, interface, WINDOWS) is None:
+        return False
+    built = _built_path(files, interface)
+    # Large sources may take minutes to fail, so that is found out only once.
+    failed = built.with_suffix(".failed")
+    if not _offers_sources(files) or _needs_own_build(files) or failed.exists():
+        return not built.is_file()
+    try:
+        built_library(files, interface, place)
+    except PassivenetError as error:
+        _log.info("The sources of %s do not build: %s", place, error.cause[:500])
+        if isinstance(error, RunError):
+            with contextlib.suppress(OSError):
+                failed.write_text(error.cause, encoding="utf-8")
+        return True
+    return False
+
+
 def find_library(files: Path, interface: Interface, place: str) -> Path:
     """Return a library to load, compiling it on first use where there are only sources."""
     if shipped := shipped_library(files, interface):
         return shipped
     found = platforms(files)
-    lack = f"the FMU has no binary for this platform ({' or '.join(PLATFORM_FOLDERS)})"
-    if any(name in PLATFORM_FOLDERS for name in found):
-        lack = f"none of the FMU's libraries is named {interface.identifier}{LIBRARY_SUFFIX}"
-    elif found:
-        lack += f", only for {', '.join(found)}"
-    if not (has_sources(files) or (files / "sources" / "buildDescription.xml").is_file()):
-        remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
+    lack, remedy = _lack(files, interface)
+    if not _offers_sources(files):
         raise InputError(lack, place=place, remedy=remedy)
     if found and _needs_own_build(files):
         cause = f"{lack}, and its sources need their vendor's build scripts"
@@ -86,8 +108,7 @@ def find_library(files: Path, interface: Interface, place: str) -> Path:
 
 def built_library(files: Path, interface: Interface, place: str) -> Path:
     """Return the library that is compiled from the sources, once for each machine."""
-    key = hashlib.sha256(repr((interface.identifier, interface.listed_sources)).encode())
-    built = files.parent / "built" / PLATFORM / f"{key.hexdigest()[:12]}{LIBRARY_SUFFIX}"
+    built = _built_path(files, interface)
     if not built.is_file():
         from fmu_tools.reading.building import build
         from fmu_tools.reading.recipe import read_recipe
@@ -111,6 +132,53 @@ def fault_mended_by_sources(
             _log.info("The sources are no way out: %s", error.cause.partition("\n")[2][:300])
             return None
     return fault
+
+
+def _libraries(files: Path, folder: str = "*") -> list[Path]:
+    paths = files.glob(f"binaries/{folder}/*")
+    return sorted(path for path in paths if path.suffix.lower() in (".so", ".dll", ".dylib"))
+
+
+def _fits(library: Path, platform: Platform) -> bool:
+    named = processors(library)
+    return not named or platform.processor in named
+
+
+def _offers_sources(files: Path) -> bool:
+    return has_sources(files) or (files / "sources" / "buildDescription.xml").is_file()
+
+
+def _built_path(files: Path, interface: Interface) -> Path:
+    key = hashlib.sha256(repr((interface.identifier, interface.listed_sources)).encode())
+    return files.parent / "built" / PLATFORM / f"{key.hexdigest()[:12]}{LIBRARY_SUFFIX}"
+
+
+def _lack(files: Path, interface: Interface) -> tuple[str, str]:
+    """Say why no library is of use here, and what to ask for."""
+    remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
+    if any(_fits(library, HERE) for name in HERE.folders for library in _libraries(files, name)):
+        return f"none of the FMU's libraries is named {interface.identifier}{HERE.suffix}", remedy
+    offers = {name: _true_platform(files, name) for name in platforms(files)}
+    lack = f"the FMU has no binary for this platform ({' or '.join(HERE.own_folders)})"
+    if offers:
+        lack += ", only for " + ", ".join(
+            name if true == name else f"{true} (in {name})" for name, true in offers.items()
+        )
+    if HERE.system == "linux" and HERE.processor != WINDOWS.processor:
+        if not set(WINDOWS.folders).isdisjoint(offers.values()):
+            remedy += " Wine runs its Windows binary only on x86_64."
+    elif HERE.system != "darwin" and not _WIN32.isdisjoint(offers.values()):
+        lack += "; 32-bit Windows binaries are not run"
+        remedy = "Ask its vendor for an FMU with a 64-bit binary, or with C sources."
+    return lack, remedy
+
+
+def _true_platform(files: Path, folder: str) -> str:
+    """The folder's name, unless the libraries in it are for another processor than it says."""
+    named = {name for library in _libraries(files, folder) for name in processors(library)}
+    system = {"win": "windows", "lin": "linux", "dar": "darwin"}.get(folder.split("-")[-1][:3])
+    true = [Platform(processor, system) for processor in sorted(named) if system]
+    return folder if not true or any(folder in one.own_folders for one in true) else str(true[0])
 
 
 def _load_fault(library: Path) -> str | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fmu_tools.errors import InputError
 from fmu_tools.reading.description import Interface
-from fmu_tools.reading.host import PLATFORM_FOLDERS
+from fmu_tools.reading.host import HERE
 from fmu_tools.reading.xml_files import EXPORT_AGAIN, Element, flag, parse_xml
 
 _CPP_SUFFIXES = (".cc", ".cpp", ".cxx", ".c++", ".C")
@@ -66,7 +66,7 @@ class _Reader:
     place: str
 
     def described(self, builds: list[Element]) -> Recipe:
-        ours = [b for b in builds if (b.get("platform") or "").startswith(PLATFORM_FOLDERS)]
+        ours = [b for b in builds if (b.get("platform") or "").startswith(HERE.own_folders)]
         usable = ours or [build for build in builds if not build.get("platform")]
         if not usable:
             platforms = ", ".join(dict.fromkeys(build.get("platform") for build in builds))
@@ -132,7 +132,7 @@ class _Reader:
         endings = ("", ".a", ".lib", ".so", ".dylib")
         wanted = [f"{prefix}{name}{ending}" for ending in endings for prefix in ("", "lib")]
         # The folder of a static library may also name a compiler: x86_64-linux-gcc11.
-        folders = (f"binaries/{platform}*/*" for platform in PLATFORM_FOLDERS)
+        folders = (f"binaries/{platform}*/*" for platform in HERE.own_folders)
         held = [path for folder in folders for path in sorted(self.files.glob(folder))]
         if found := [path for path in held if path.name in wanted and path.is_file()]:
             return min(found, key=lambda path: wanted.index(path.name))

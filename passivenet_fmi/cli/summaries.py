@@ -83,6 +83,7 @@ def show_inspection(inspection: Inspection, *, json: bool) -> None:
         say_json(asdict(inspection))
         return
     verdict = "runs here" if inspection.runs_here else "does not run here"
+    verdict += ", under Wine" if inspection.under_wine else ""
     say(
         f"{Path(inspection.path).name} {verdict}.",
         colour="green" if inspection.runs_here else "red",

@@ -12,12 +12,11 @@ from xml.etree import ElementTree
 
 from fmu_tools.errors import InputError
 from fmu_tools.files import whole_file
-from fmu_tools.reading.binaries import fmpy_folder
-from fmu_tools.toolchain import compile_library, library_suffix
+from fmu_tools.reading.host import HERE, fmpy_folder
+from fmu_tools.toolchain import compile_library
 
 SOURCES = Path(__file__).with_name("sources")
 
-_FMI2_PLATFORMS = {".so": "linux64", ".dylib": "darwin64", ".dll": "win64"}
 _NOT_IN_XML = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
 
 
@@ -80,18 +79,17 @@ def pack_fmu(description: ElementTree.Element, sources: Mapping[str, bytes], out
     The sources may include `reals_only.h`. The model's name must be its identifier.
     """
     sources = {**sources, "reals_only.h": (SOURCES / "reals_only.h").read_bytes()}
-    suffix = library_suffix()
     with tempfile.TemporaryDirectory(prefix="passivenet-") as scratch:
         folder = Path(scratch)
         for name, content in sources.items():
             (folder / name).write_bytes(content)
-        library = folder / f"{description.attrib['modelName']}{suffix}"
+        library = folder / f"{description.attrib['modelName']}{HERE.suffix}"
         compile_library(
             sorted(folder.glob("*.c")), library, include_dirs=[fmpy_folder() / "c-code"]
         )
         members = {
             "modelDescription.xml": document(description),
-            f"binaries/{_FMI2_PLATFORMS[suffix]}/{library.name}": library.read_bytes(),
+            f"binaries/{HERE.folder(2)}/{library.name}": library.read_bytes(),
             **{f"sources/{name}": content for name, content in sources.items()},
         }
     write_zip(out, members)

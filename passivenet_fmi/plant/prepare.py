@@ -55,7 +55,9 @@ class Prepared:
         adapter = [float(value) for value in self.adapter]
         parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
         running = _RUNTIME_VERSION, float(spec.origin), spec.longest_step
-        text = json.dumps([*parts, self.passivate, *running], sort_keys=True)
+        # A vendor's Windows binary need not be the same model as its sources or its other binaries.
+        binary = ["wine"] if spec.fmu.under_wine else []
+        text = json.dumps([*parts, self.passivate, *running, *binary], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
     @property

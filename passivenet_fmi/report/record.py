@@ -48,6 +48,7 @@ class Origin(Record):
     stop_time: float | None = None
     time_unit: float = 1.0
     given: list[str] = []
+    under_wine: bool = False
 
 
 class PassivityFindings(Record):

@@ -184,6 +184,7 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
         stop_time=_finite(spec.stop),
         time_unit=spec.fmu.description.time_unit,
         given=[key for key, value in asked.items() if value is not None],
+        under_wine=spec.fmu.under_wine,
     )
 
 

@@ -161,13 +161,6 @@ def test_descriptions_that_cannot_be_used(tmp_path, old, new, message):
         open_fmu(edited(faulty_fmu(), tmp_path / "car.fmu", (old, new)))
 
 
-@pytest.mark.parametrize("name", ["Mass_Damper", "MassSpringSubSystem1"])
-def test_binaries_for_another_platform_are_named(name):
-    message = refusal(outside.gemseo_fmu(name, "win32"))
-    assert "only for win64" in message
-    assert "linux64" in message
-
-
 def test_backslashes_in_a_real_archive():
     with zipfile.ZipFile(path := outside.jmodelica_fmu("win32")) as archive:
         assert any("\\" in name for name in archive.namelist())

@@ -14,13 +14,14 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-from fmu_tools.reading.binaries import LIBRARY_SUFFIX, PLATFORM, fmpy_folder
-from fmu_tools.toolchain import compile_library, find_compiler
+from fmu_tools.reading.host import HERE, LIBRARY_SUFFIX, WINDOWS, fmpy_folder
+from fmu_tools.toolchain import compile_for_windows, compile_library, find_compiler
 
 SOURCES = Path(__file__).with_name("faulty_sources")
 
 _RESETS = ("setup", "enter", "exit", "running")
 _SPOILS = ("new", "exit", "step", "free")
+_CRASHES = ("by-a-dialog", "by-recursion", "by-abort", "by-fast-fail", "unfiltered")
 BEHAVIOURS = {
     "exchange": "model exchange only",
     "fixed": "needs a constant step, and suggests `step`",
@@ -71,6 +72,8 @@ BEHAVIOURS = {
     "unwilling": "refuses to be instantiated, and does not say why",
     "divides": "its input starts at 300, and it cannot be initialised at 0",
     "discards-to-stop": "returns Discard when it asks to end the run",
+    "windows": "has a win64 binary and no other",
+    **{f"crashes-{how}": "Windows: the failure `crash` takes this form" for how in _CRASHES},
 }
 FAILURES = ("crash", "exit", "hang", "nan", "discard", "error", "fatal", "stop", "early")
 
@@ -90,6 +93,9 @@ PARAMETERS = {
     "kick_time": (16, 1e100),  # model exchange: a time event adds 1 to v
 }
 INTEGER_TYPES = ("Int8", "UInt8", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
+
+_SLEEPER = "#include <windows.h>\nvoid start(void) { Sleep(INFINITE); }"
+_DLL_ENTRY = "int start(void) { return 1; }"
 
 _numbers = itertools.count()
 
@@ -114,7 +120,11 @@ def faulty_fmu(*behaviours, fmi_version=2, step=1e-3):
                 f'"Faulty"><SourceFileSet>{files}</SourceFileSet></BuildConfiguration>'
                 "</fmiBuildDescription>"
             )
-    else:
+    if "windows" in behaviours:
+        entries[library_entry(fmi_version, WINDOWS)] = _dll(fmi_version)
+        if "spawns" in behaviours:
+            entries["resources/sleeper.exe"] = _for_windows("sleeper.exe", _SLEEPER).read_bytes()
+    elif "sources" not in behaviours:
         entries[library_entry(fmi_version)] = _library(fmi_version, "minimal" not in behaviours)
     name = "-".join([f"faulty{fmi_version}", *behaviours])
     return pack(entries, _folder() / str(next(_numbers)) / f"{name}.fmu")
@@ -147,9 +157,17 @@ def linked_fmu(kind, load):
     return pack(entries, folder / f"{kind}{load}.fmu")
 
 
-def library_entry(fmi_version=2):
-    folder = PLATFORM if fmi_version == 3 else PLATFORM.partition("-")[2] + "64"
-    return f"binaries/{folder}/Faulty{LIBRARY_SUFFIX}"
+def linked_windows_fmu(load):
+    """Like `linked_fmu` with a helper, which is a DLL."""
+    function = f"__declspec(dllexport) double faulty_load(void) {{ return {load}; }}"
+    helper = _for_windows("plant.dll", _DLL_ENTRY + function)
+    entry = library_entry(2, WINDOWS)
+    binaries = {entry: _dll(2, helper), entry.replace("Faulty", "Plant"): helper.read_bytes()}
+    return pack(unpacked(faulty_fmu("windows")) | binaries, helper.with_name(f"helper{load}.fmu"))
+
+
+def library_entry(fmi_version=2, platform=HERE):
+    return f"binaries/{platform.folder(fmi_version)}/Faulty{platform.suffix}"
 
 
 def unpacked(path):
@@ -193,6 +211,22 @@ def _library(fmi_version, complete):
     sources = [SOURCES / name for name in _sources(fmi_version, complete)]
     compile_library(sources, out, include_dirs=[fmpy_folder() / "c-code"], flags=["-O1"])
     return out.read_bytes()
+
+
+@functools.cache
+def _dll(fmi_version, *helpers):
+    sources = [*(SOURCES / name for name in _sources(fmi_version, True)), *helpers]
+    flags = [f"-I{fmpy_folder() / 'c-code'}", "-O1", "-w", *(["-DLINKED"] if helpers else [])]
+    return _for_windows("Faulty.dll", _DLL_ENTRY, sources, flags).read_bytes()
+
+
+def _for_windows(name, text, sources=(), flags=()):
+    folder = _folder() / str(next(_numbers))
+    folder.mkdir()
+    (folder / "start.c").write_text(text)
+    sources = [folder / "start.c", *sources]
+    compile_for_windows(sources, folder / name, flags=["-Wl,--entry=start", *flags])
+    return folder / name
 
 
 def _description(behaviours, version, step):

@@ -63,6 +63,11 @@ def jmodelica_fmu(platform="linux64"):
     return resources / "simple2R1C_ic" / f"Simple2R1C_ic_{platform}.fmu"
 
 
+def dymola_room():
+    """For win64 alone. At rest, T = (Ti1 / R1 + Ti2 / R2) / (1 / R1 + 1 / R2)."""
+    return jmodelica_fmu("win64")
+
+
 def qfmu_lag(numerator=(2,), denominator=(3, 1)):
     """By qfmu: 2/(3s+1), from u1 to y1. Fixed step, and its instances share state."""
 
@@ -97,10 +102,20 @@ def package(*requirements):
     return _once((requirements[0].partition("=")[0], requirements), install)
 
 
+def share_wine_prefix(cache):
+    """Let this cache use the prefix that all tests share, since one takes 10 s and 700 MB."""
+    (_root() / "wine").mkdir(parents=True, exist_ok=True)
+    Path(cache).mkdir(parents=True, exist_ok=True)
+    (Path(cache) / "wine").symlink_to(_root() / "wine")
+
+
+def _root():
+    chosen = os.environ.get("PASSIVENET_TEST_DOWNLOADS")
+    return Path(chosen or user_cache_path("passivenet-fmi-tests")).absolute()
+
+
 def _once(key, fill):
-    root = Path(
-        os.environ.get("PASSIVENET_TEST_DOWNLOADS") or user_cache_path("passivenet-fmi-tests")
-    )
+    root = _root()
     digest = hashlib.sha256(repr((key, sys.version_info[:2])).encode()).hexdigest()
     folder = root / f"{key[0]}-{digest[:12]}"
     if not folder.is_dir():

@@ -191,7 +191,7 @@ def test_a_failing_fmu_ends_the_run_with_status_3(tmp_path, failure, call, cause
 @pytest.mark.parametrize(
     ("path", "ports", "named"),
     [
-        (lambda: outside.gemseo_fmu("Mass_Damper", "win32"), (), "win64"),
+        (lambda: outside.jmodelica_fmu("win32"), ("--input", "Ti1"), "only for win32"),
         (outside.jmodelica_fmu, ("--input", "Ti1"), "libgfortran.so.3"),
     ],
 )

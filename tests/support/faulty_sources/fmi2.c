@@ -18,7 +18,8 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     }
     *end = '/';
     callbacks->freeMemory(callbacks->allocateMemory(1, 8));
-    Model *m = model_new(name, guid, path, type == fmi2ModelExchange);
+    /* On Windows, a drive follows the third slash. */
+    Model *m = model_new(name, guid, path + (path[2] == ':'), type == fmi2ModelExchange);
     if (m) {
         m->log = log_message;
         m->logging = logging;

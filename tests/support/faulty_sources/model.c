@@ -1,7 +1,6 @@
 #include "model.h"
 
 #include <fcntl.h>
-#include <unistd.h>
 
 #define X (m->values->x)
 
@@ -87,7 +86,7 @@ static FILE *open_deck(Model *m, const char *mode) {
 static void begin_running(Model *m) {
     if (m->has_run) return;
     FILE *deck = open_deck(m, "r");
-    if (deck && fscanf(deck, "%la", &m->from_deck) != 1) model_broken(m, "the deck is empty");
+    if (deck && fscanf(deck, "%lf", &m->from_deck) != 1) model_broken(m, "the deck is empty");
     if (deck) fclose(deck), m->from_deck -= X[W];
     leave_call(m, "running");
     m->has_run = true;
@@ -187,7 +186,7 @@ static int misbehave(Model *m, double until) {
         printf("last words of %s\n", m->name);
     }
     switch ((int)X[FAILURE]) {
-    case CRASH: *(volatile int *)(intptr_t)(X[FAILURE] - CRASH) = 0; abort();
+    case CRASH: crash_as_told(m->token); *(volatile int *)(intptr_t)(X[FAILURE] - CRASH) = 0; abort();
     case EXIT: exit(0);
     case HANG: for (;;) sleep(1);
     case GIVE_NAN: m->report_nan = true; return OK;
@@ -231,7 +230,7 @@ int model_initialize(Model *m) {
     if (model_is(m, "reads-a-file") && access(m->text, R_OK) != 0) return refuse(m, "no such file");
     FILE *deck = open_deck(m, "w");
     if (deck) {
-        fprintf(deck, "%a", X[W]);
+        fprintf(deck, "%.17g", X[W]);
         fclose(deck);
     }
     leave_call(m, "exit");
@@ -244,7 +243,11 @@ int model_initialize(Model *m) {
         for (size_t i = 0; i < X[LEAK]; i += 1024) lost[i] = 1;
         if (open("/dev/null", O_RDONLY) < 0) return model_broken(m, "out of file descriptors");
     }
+#ifdef _WIN32
+    if (model_is(m, "spawns") && !spawn_sleeper(m->resources)) return model_broken(m, "no sleeper");
+#else
     if (model_is(m, "spawns") && fork() == 0) for (;;) sleep(1);
+#endif
     return misbehave(m, 0);
 }
 

@@ -11,6 +11,13 @@
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef _WIN32
+#include "on_windows.h"
+#else
+#include <unistd.h>
+#define crash_as_told(token)
+#endif
+
 enum { OK, WARNING, DISCARD, ERROR, FATAL };
 enum { NONE, CRASH, EXIT, HANG, GIVE_NAN, GIVE_DISCARD, GIVE_ERROR, GIVE_FATAL, STOP, EARLY };
 enum {

@@ -2,6 +2,10 @@
 #include <stddef.h>
 #include <stdlib.h>
 
+#ifdef _WIN32
+#pragma clang attribute push(__declspec(dllexport), apply_to = function)
+#endif
+
 const char *fmi2GetVersion(void) { return "2.0"; }
 const char *fmi3GetVersion(void) { return "3.0"; }
 int fmi2SetDebugLogging(void *instance) { return 0; }
@@ -27,3 +31,7 @@ CRASH(fmi3GetVariableDependencies) CRASH(fmi3InstantiateScheduledExecution)
 CRASH(fmi3SerializeFMUState) CRASH(fmi3SerializedFMUStateSize) CRASH(fmi3SetFMUState)
 CRASH(fmi3SetIntervalDecimal) CRASH(fmi3SetIntervalFraction) CRASH(fmi3SetShiftDecimal)
 CRASH(fmi3SetShiftFraction)
+
+#ifdef _WIN32
+#pragma clang attribute pop
+#endif
