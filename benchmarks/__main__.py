@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import jobs, masters, probing
+from benchmarks import jobs, masters, probing, wine
 from benchmarks.bench import Bench
 from benchmarks.peers import install_peers
 from benchmarks.report import hardware, update_page
@@ -27,6 +27,7 @@ SECTIONS = {
     "grid": jobs.grid,
     "solver-grid": jobs.solver_grid,
     "workers": probing.workers,
+    "wine": wine.warm_runs,
 }
 
 

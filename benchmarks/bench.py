@@ -147,7 +147,9 @@ class Bench:
         )
         return Run(run.outputs, run.steps, seconds * run.steps / most, most < run.steps)
 
-    def scenario(self, cars: Fleet, model: Model | None, ending: str = CYCLE) -> Path:
+    def scenario(
+        self, cars: Fleet, model: Model | None, ending: str = CYCLE, fmu: Path | None = None
+    ) -> Path:
         """Write a scenario whose `ending` follows [graph]. With no `model`, it is Modelica."""
         folder = Path(tempfile.mkdtemp(dir=self.folder))
         parameters = cars.parameters(**(self.shared(model) if model else {}))
@@ -158,7 +160,7 @@ class Bench:
             writer = csv.DictWriter(file, rows[0])
             writer.writeheader()
             writer.writerows(rows)
-        key, source = ("fmu", str(self.master(model).fmu)) if model else ("model", VEHICLE)
+        key, source = ("fmu", str(fmu or self.master(model).fmu)) if model else ("model", VEHICLE)
         agents = f'{key} = {json.dumps(source)}\ntable = "fleet.csv"'
         (folder / "scenario.toml").write_text(
             f"[goal]\nepsilon = 0.2\n[[agents]]\n{agents}\n[graph]\n{ending}\n"

@@ -109,7 +109,7 @@ def compile_for_windows(sources: Iterable[Path], out: Path, *, flags: Sequence[s
     """Cross-compile an .exe or a .dll for win64 with ziglang. It appears whole or not at all.
 
     It may use the C runtime that Windows has, but gets no start-up code, which zig would take
-    minutes to build. So `flags` must name the entry point.
+    minutes to build. So its entry point is its function `start`.
     """
     zig = _zig()
     if zig is None:
@@ -123,7 +123,7 @@ def compile_for_windows(sources: Iterable[Path], out: Path, *, flags: Sequence[s
         *zig,
         *("-target", "x86_64-windows-gnu", "-O2", "-g0", "-nostdlib", "-mno-stack-arg-probe"),
         *("-D_UCRT", "-isystem", str(headers), *(["-shared"] if out.suffix == ".dll" else [])),
-        *flags,
+        *("-Wl,--entry=start", *flags),
         *(str(source.absolute()) for source in sources),
         *("-lkernel32", "-lucrtbase", "-o", f"./{out.name}"),
     ]

@@ -28,6 +28,7 @@ __all__ = [
 ]
 
 _BUILD_SCRIPTS = ("configure", "configure.ac", "Makefile", "Makefile.in", "CMakeLists.txt")
+_WINE_RUNS = WINDOWS._replace(system="linux") == HERE
 _WIN32 = {"win32", "x86-windows"}
 _ASK_VENDOR = "Export the FMU on this platform, or ask its vendor for one built for it."
 
@@ -62,8 +63,7 @@ def has_sources(files: Path) -> bool:
 
 def needs_wine(files: Path, interface: Interface, place: str) -> bool:
     """Whether there is a win64 library that Wine could run here, and nothing else to run."""
-    wine_runs = (WINDOWS.processor, "linux") == HERE
-    if not wine_runs or shipped_library(files, interface):
+    if not _WINE_RUNS or shipped_library(files, interface):
         return False
     if shipped_library(files, interface, WINDOWS) is None:
         return False
@@ -88,12 +88,13 @@ def find_library(files: Path, interface: Interface, place: str) -> Path:
     if shipped := shipped_library(files, interface):
         return shipped
     found = platforms(files)
-    lack, remedy = _lack(files, interface)
+    lack, hint = _lack(files, interface)
     if not _offers_sources(files):
-        raise InputError(lack, place=place, remedy=remedy)
+        remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
+        raise InputError(lack, place=place, remedy=remedy + hint)
     if found and _needs_own_build(files):
         cause = f"{lack}, and its sources need their vendor's build scripts"
-        raise InputError(cause, place=place, remedy=_ASK_VENDOR)
+        raise InputError(cause, place=place, remedy=_ASK_VENDOR + hint)
     try:
         return built_library(files, interface, place)
     except PassivenetError as error:
@@ -102,7 +103,7 @@ def find_library(files: Path, interface: Interface, place: str) -> Path:
         raise InputError(
             f"{lack}, and its sources cannot be compiled: {error.cause}",
             place=place,
-            remedy=remedy or _ASK_VENDOR,
+            remedy=remedy or _ASK_VENDOR + hint,
         ) from error
 
 
@@ -154,23 +155,21 @@ def _built_path(files: Path, interface: Interface) -> Path:
 
 
 def _lack(files: Path, interface: Interface) -> tuple[str, str]:
-    """Say why no library is of use here, and what to ask for."""
-    remedy = "Ask its vendor for an FMU with a binary for this platform, or with C sources."
+    """Say why no library is of use here, and add to the remedy what bears on Windows binaries."""
     if any(_fits(library, HERE) for name in HERE.folders for library in _libraries(files, name)):
-        return f"none of the FMU's libraries is named {interface.identifier}{HERE.suffix}", remedy
+        return f"none of the FMU's libraries is named {interface.identifier}{HERE.suffix}", ""
     offers = {name: _true_platform(files, name) for name in platforms(files)}
     lack = f"the FMU has no binary for this platform ({' or '.join(HERE.own_folders)})"
     if offers:
         lack += ", only for " + ", ".join(
             name if true == name else f"{true} (in {name})" for name, true in offers.items()
         )
-    if HERE.system == "linux" and HERE.processor != WINDOWS.processor:
-        if not set(WINDOWS.folders).isdisjoint(offers.values()):
-            remedy += " Wine runs its Windows binary only on x86_64."
-    elif HERE.system != "darwin" and not _WIN32.isdisjoint(offers.values()):
-        lack += "; 32-bit Windows binaries are not run"
-        remedy = "Ask its vendor for an FMU with a 64-bit binary, or with C sources."
-    return lack, remedy
+    names = set(offers.values())
+    if not names.isdisjoint(WINDOWS.folders):
+        return lack, "" if _WINE_RUNS else " Wine runs its Windows binary only on Linux for x86_64."
+    if (_WINE_RUNS or HERE == WINDOWS) and not names.isdisjoint(_WIN32):
+        return f"{lack}, whose 32-bit code cannot be run", " One for win64 would do."
+    return lack, ""
 
 
 def _true_platform(files: Path, folder: str) -> str:

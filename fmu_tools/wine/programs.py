@@ -17,11 +17,7 @@ INSTALL_COMMAND = "sudo apt-get install wine64"
 _USUAL = ("/usr/lib/wine/wine64", "wine64", "wine")
 _FOLDERS = (Path(__file__).parent, Path(__file__).parents[1] / "native")
 _STACK_BYTES = 8 << 20  # as on Linux
-_FLAGS = (
-    "-ffp-contract=off",
-    "-Wl,--entry=start",
-    f"-Wl,--stack,{_STACK_BYTES}",
-)
+_FLAGS = ("-ffp-contract=off", f"-Wl,--stack,{_STACK_BYTES}")
 
 _log = logging.getLogger(__name__)
 

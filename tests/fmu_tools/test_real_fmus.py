@@ -132,7 +132,7 @@ def test_inspecting_arrays():
 @pytest.mark.parametrize(
     ("path", "reason"),
     [
-        (partial(outside.jmodelica_fmu, "win32"), "32-bit Windows binaries are not run"),
+        (partial(outside.jmodelica_fmu, "win32"), "whose 32-bit code cannot be run"),
         (outside.jmodelica_fmu, "libgfortran.so.3"),
         (partial(faulty_fmu, "unlicensed"), "no licence server answers"),
     ],

@@ -104,6 +104,20 @@ def test_values_of_every_type_and_array_ports(runner):
     assert_allclose(play(runner, specs, 1.0, [100.0])[-1], expected)
 
 
+@pytest.mark.parametrize(("kind", "version"), [((), 2), (("exchange",), 3)])
+def test_variables_are_set_and_read_while_it_runs(runner, kind, version):
+    def job(shard, emit):
+        shard.start(np.ones(2), np.full(2, np.inf))
+        shard.step(np.ones(2), 0.5)
+        shard.set({1: {"w": 2.0}})
+        shard.step(np.ones(2), 1.5)
+        return shard.read(dict.fromkeys(range(2), ("v", "w")))
+
+    read = runner.run(job, instances(windows("tunable", *kind, version=version), {}, {}))
+    speeds = vehicle_truth([{}, {}], [[1, 1], [1, 3]], [0.5, 1.5])[-1]
+    assert_allclose([read[0], read[1]], [[speeds[0], 0], [speeds[1], 2]], atol=1e-7)
+
+
 def test_an_input_clock_ticks_as_it_does_natively(runner):
     kind = "input-clock", "exchange"
     specs = instances(windows(*kind, version=3), {}) + instances(

@@ -225,7 +225,7 @@ def _for_windows(name, text, sources=(), flags=()):
     folder.mkdir()
     (folder / "start.c").write_text(text)
     sources = [folder / "start.c", *sources]
-    compile_for_windows(sources, folder / name, flags=["-Wl,--entry=start", *flags])
+    compile_for_windows(sources, folder / name, flags=flags)
     return folder / name
 
 
