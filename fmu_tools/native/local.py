@@ -13,7 +13,13 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
 from fmu_tools.native import stepping
-from fmu_tools.native.faults import instance_name, lost_value_error, read_log, status_error
+from fmu_tools.native.faults import (
+    die_if_crashed,
+    instance_name,
+    lost_value_error,
+    read_log,
+    status_error,
+)
 from fmu_tools.native.instance import Instance
 from fmu_tools.native.layout import Batch, Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.leaks import reserve_thread_keys
@@ -123,7 +129,11 @@ class LocalShard:
         failures = 0
         for batch, step_batch in self._batches:
             batch.step = h
-            failures += step_batch()
+            try:
+                failures += step_batch()
+            except OSError as error:
+                die_if_crashed(error)
+                raise
         if self._unconfirmed.size and failures >= 0:
             failures += self._confirm()
         if failures:

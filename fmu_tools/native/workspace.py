@@ -14,6 +14,7 @@ from fmu_tools.archive import Fmu
 from fmu_tools.files import cache_folder
 from fmu_tools.native.space import Space
 from fmu_tools.shard import InstanceSpec
+from fmu_tools.wine import programs
 
 # A file that an earlier run left must not be written through a link. Such files are small and few,
 # and copies of everything could be huge.
@@ -44,6 +45,8 @@ class Workspace:
             _link(fmu.files / name, files / name)
         resources.cache_clear()
         os.environ["PASSIVENET_CACHE"] = str(cache_folder(""))  # It may be a relative path.
+        if fmu.under_wine:
+            os.environ[programs.SETTING] = programs.wine_program()  # And so may this.
         os.chdir(self._working)
         self._before = self._state()
 

@@ -23,6 +23,7 @@ _ABORT_STATUS = 3
 _UNHANDLED = re.compile(
     rb"(?:wine: |:err:seh:\w+ )Unhandled (?:exception (?:code |0x)([0-9a-f]{8})|(.+?) (?:on|at) )"
 )
+_UNIMPLEMENTED = re.compile(rb"wine: Unimplemented function (\S+) called")
 _OVERFLOW = re.compile(rb":err:\w+:\w+ stack overflow")
 _NOT_FOUND = re.compile(rb":err:module:\w+ (?:Loading l|L)ibrary (\S+) \(which is needed by")
 # The debug runtimes come only with Visual Studio.
@@ -32,7 +33,7 @@ _DEBUG_RUNTIME = re.compile(r"(ucrtbase|(msvc[pr]|vcruntime|concrt)\d+(_\d)?)d\.
 def crash(code: int, detail: str = "") -> str:
     """Continue "the FMU …" for a Windows exception."""
     if code == _WINE_STUB:
-        return f"called a function that this Wine lacks ({detail.strip()})"
+        return f"called a function that this Wine lacks ({detail.rstrip('.')})"
     if code == _DELAYED_LIBRARY and detail:
         return f"needs the Windows library {detail}, which Wine cannot find"
     known = f" ({_EXCEPTIONS[code]})" if code in _EXCEPTIONS else ""
@@ -59,6 +60,8 @@ def ending_under_wine(status: int, log: bytes) -> str:
             if found[1]
             else f"crashed with an unhandled {found[2].decode(errors='replace')}"
         )
+    if found := _UNIMPLEMENTED.search(log):
+        return crash(_WINE_STUB, found[1].decode(errors="replace"))
     if _OVERFLOW.search(log):
         return crash(_STACK_OVERFLOW)
     return "called abort, or exit with status 3" if status == _ABORT_STATUS else ending(status)

@@ -20,7 +20,7 @@ static LONG WINAPI crashed(EXCEPTION_POINTERS *pointers) {
     exchange->exception = record->ExceptionCode;
     if (record->ExceptionCode == WINE_STUB) {
         note(details[0]);
-        note(" ");
+        note(".");
         note(details[1]);
     } else if (record->ExceptionCode == DELAYED_LIBRARY) {
         note(((const char *const *)details[0])[3]); /* szDll of DelayLoadInfo */

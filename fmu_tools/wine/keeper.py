@@ -36,6 +36,12 @@ def members(scratch: Path) -> list[psutil.Process]:
     return found
 
 
+def is_server(process: psutil.Process) -> bool:
+    with contextlib.suppress(psutil.Error):
+        return bool(process.name().startswith("wineserver"))
+    return False
+
+
 def end_session(scratch: Path) -> None:
     """Kill them all, and those that they start meanwhile."""
     deadline = time.monotonic() + _PATIENCE_SECONDS
@@ -45,7 +51,11 @@ def end_session(scratch: Path) -> None:
             return
         for process in found:
             with contextlib.suppress(psutil.Error):
+                folder = Path(process.cwd()) if is_server(process) else None
                 process.kill()
+                # The server works beside its socket, which may be in /run/user or /tmp.
+                if folder is not None and folder.name.startswith("server-"):
+                    shutil.rmtree(folder, ignore_errors=True)
         time.sleep(_POLL_SECONDS / 50)
 
 

@@ -17,8 +17,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
-import psutil
-
 from fmu_tools.errors import InputError
 from fmu_tools.files import cache_folder
 from fmu_tools.wine import keeper
@@ -30,7 +28,7 @@ START_SECONDS = 600.0
 # These would offer downloads, change the user's menus, and wait in a debugger after a crash.
 # Wine's services take half a second to start, and serve devices that no FMU has.
 _NEVER = "mscoree,mshtml,winemenubuilder.exe,winedbg.exe,services.exe"
-_REGISTRY = ("system.reg", "user.reg", "userdef.reg", ".update-timestamp")
+_REGISTRY = ("system.reg", "user.reg", "userdef.reg")
 _READY = "ready"
 _LOG = "log"
 
@@ -97,16 +95,23 @@ def _start(prefix: Path) -> None:
     try:
         cached.mkdir(exist_ok=True)
         _link_drives(prefix, cached)
-        if not (cached / _READY).exists():
+        if not _is_whole(cached):
             _log.info("Setting up Wine in %s. This is done once, and takes about 10 s", cached)
             with _locked(cached / "lock"):
-                if not (cached / _READY).exists():
+                if not _is_whole(cached):
                     _make(prefix, cached)
         for name in _REGISTRY:
             shutil.copyfile(cached / name, prefix / name)
+        (prefix / ".update-timestamp").write_text("disable\n")
     except OSError as error:
         raise failure(f"cannot be set up in {cached}: {error}") from error
     _boot(prefix)
+
+
+def _is_whole(cached: Path) -> bool:
+    """Programs that clean caches remove files one by one."""
+    names = (_READY, *_REGISTRY, "drive_c/windows/system32/ucrtbase.dll")
+    return all((cached / name).exists() for name in names)
 
 
 def _link_drives(prefix: Path, cached: Path) -> None:
@@ -124,13 +129,14 @@ def _link_drives(prefix: Path, cached: Path) -> None:
 
 def _make(prefix: Path, cached: Path) -> None:
     """Wine fills an empty prefix as it boots, and writes the registry as its server ends."""
+    (cached / _READY).unlink(missing_ok=True)
     shutil.rmtree(cached / "drive_c", ignore_errors=True)
     (cached / "drive_c").mkdir()
     first = _boot(prefix)
     first.kill()
     first.wait()
     deadline = time.monotonic() + START_SECONDS
-    while any(map(_is_server, keeper.members(_scratch()))):
+    while any(map(keeper.is_server, keeper.members(_scratch()))):
         if time.monotonic() > deadline:
             raise failure("does not finish setting itself up")
         time.sleep(0.05)
@@ -140,12 +146,6 @@ def _make(prefix: Path, cached: Path) -> None:
     for name in _REGISTRY:
         shutil.copyfile(prefix / name, cached / name)
     (cached / _READY).touch()
-
-
-def _is_server(process: psutil.Process) -> bool:
-    with contextlib.suppress(psutil.Error):
-        return bool(process.name().startswith("wineserver"))
-    return False
 
 
 def _boot(prefix: Path) -> subprocess.Popen[bytes]:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import logging
 import os
+import platform
 import shutil
 from pathlib import Path
 
@@ -17,7 +18,7 @@ INSTALL_COMMAND = "sudo apt-get install wine64"
 _USUAL = ("/usr/lib/wine/wine64", "wine64", "wine")
 _FOLDERS = (Path(__file__).parent, Path(__file__).parents[1] / "native")
 _STACK_BYTES = 8 << 20  # as on Linux
-_FLAGS = ("-ffp-contract=off", f"-Wl,--stack,{_STACK_BYTES}")
+_FLAGS = ("-ffp-contract=off", "-Wl,--subsystem,console", f"-Wl,--stack,{_STACK_BYTES}")
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ def require_wine(place: str) -> None:
         host_program()
     except InputError as error:
         cause = f"the FMU has only a Windows binary, to be run under Wine, but {error.cause}"
+        # On a cluster, it may be a worker that lacks it.
+        cause += f" (on the machine {platform.node()})"
         raise InputError(cause, place=place, remedy=error.remedy) from error
 
 
@@ -36,7 +39,9 @@ def wine_program() -> str:
     chosen = os.environ.get(SETTING, "").strip()
     for name in [chosen] if chosen else _USUAL:
         if found := shutil.which(name):
-            return str(Path(found).absolute())
+            # Wine finds its parts by its own name. A link to another program, as snap's, must stay.
+            target = Path(found).resolve()
+            return str(target if target.name.startswith("wine") else Path(found).absolute())
     install = f"install Wine with: {INSTALL_COMMAND}"
     raise InputError(
         f"{SETTING} names {chosen!r}, which is no program" if chosen else "Wine is not installed",

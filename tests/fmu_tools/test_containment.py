@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from fmu_tools.errors import FmuError
+from fmu_tools.native.layout import Call
 from fmu_tools.runner import Runner
 from tests.support.faulty import faulty_fmu
 from tests.support.faulty_fixtures import no_rule_broken, report, runner  # noqa: F401
@@ -55,6 +56,18 @@ def test_a_failure_in_a_step(runner, capfd, failure, kind, version, cause, call,
 def test_a_failure_in_initialisation(runner, failure):
     error = failure_of(runner, faulty_fmu(), {"failure": failure, "fail_after": -1.0})
     assert (error.call, error.time) == ("fmi2ExitInitializationMode", 0)
+
+
+def test_a_crash_that_ctypes_reports_as_on_windows_is_the_fmus(runner):
+    def job(shard, emit):
+        def crash():
+            raise OSError("exception: access violation writing 0x0000000000000000")
+
+        shard.start(np.ones(1), np.full(1, np.inf))
+        shard._shard._local.instances[0].call(Call.DO_STEP, crash)
+
+    with pytest.raises(FmuError, match=r"'car0', fmi2DoStep.*FMU crashed with.*access violation"):
+        runner.run(job, instances(faulty_fmu(), {}))
 
 
 def test_an_instance_that_is_refused(runner):

@@ -13,6 +13,7 @@ from fmu_tools.inspection import inspect_fmu
 from fmu_tools.reading.host import WINDOWS
 from fmu_tools.runner import Runner
 from fmu_tools.shard import ShardLost
+from fmu_tools.wine.programs import wine_program
 from tests.support.faulty import (
     INTEGER_TYPES,
     faulty_fmu,
@@ -144,6 +145,9 @@ def test_each_instance_has_files_of_its_own_whatever_the_paths(tmp_path, monkeyp
     share_wine_prefix(cache := tmp_path / "mémoire 100%")
     monkeypatch.setenv("PASSIVENET_CACHE", str(cache))
     monkeypatch.chdir(cache)
+    (cache / "my wine").symlink_to(wine_program())
+    monkeypatch.setenv("PASSIVENET_WINE", "./my wine")
+    monkeypatch.setenv("WINEARCH", "win32")
     with Runner() as own:
         outputs = play(own, instances(windows("deck-at-hand"), *CARS), INPUTS, STEPS)
     assert_allclose(outputs, vehicle_truth(CARS, INPUTS, STEPS), atol=1e-7)
@@ -194,7 +198,7 @@ def test_a_dialog_box_about_a_licence_is_named_as_that(runner):
 
 def test_a_function_that_wine_lacks_is_named(runner, tmp_path):
     path = patched(windows(), tmp_path / "car.fmu", b"Sleep\0", b"Dream\0")
-    assert "Wine lacks (KERNEL32.dll Dream)" in failure_of(runner, path, "hang").cause
+    assert "Wine lacks (KERNEL32.dll.Dream)" in failure_of(runner, path, "hang").cause
 
 
 def test_in_each_only_the_culprits_lose_their_measurements():
