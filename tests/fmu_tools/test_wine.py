@@ -196,6 +196,11 @@ def test_a_dialog_box_about_a_licence_is_named_as_that(runner):
     assert "asks for a licence" in error.remedy
 
 
+def test_a_licence_check_is_named_as_that(runner):
+    with pytest.raises(FmuError, match=r"refused.*\n.*asks for a licence.*Under Wine"):
+        play(runner, instances(windows("unlicensed"), {}, stop_time=9.0), 1.0, [1.0])
+
+
 def test_a_function_that_wine_lacks_is_named(runner, tmp_path):
     path = patched(windows(), tmp_path / "car.fmu", b"Sleep\0", b"Dream\0")
     assert "Wine lacks (KERNEL32.dll.Dream)" in failure_of(runner, path, "hang").cause
