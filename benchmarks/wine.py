@@ -23,18 +23,18 @@ _ONCE = _SIDE + b'canBeInstantiatedOnlyOncePerProcess="true" '
 
 
 def warm_runs(bench: Bench) -> list[str]:
-    """Run the 30 vehicles on each binary in turn, once Wine is set up and the FMUs are tried."""
-    cars, rows, gains = fleet(bench.size(30)), [], []
+    """Run rings of vehicles on each binary in turn, once Wine is set up and the FMUs are tried."""
+    rows, gains = [], []
     jobs = [
-        ("Measured anew, with `--fresh`", _SIDE, ["--fresh"], 5),
-        ("Measurements from the store", _SIDE, [], 5),
-        ("A process for each instance, with `--fresh`", _ONCE, ["--fresh"], 1),
+        (30, "Measured anew, with `--fresh`", _SIDE, ["--fresh"], 5),
+        (30, "Measurements from the store", _SIDE, [], 5),
+        (8, "A process for each instance, with `--fresh`", _ONCE, ["--fresh"], 3),
     ]
     binaries = _binaries(bench)
-    for title, side, options, timed in jobs[:1] if bench.trial else jobs:
+    for size, title, side, options, timed in jobs[:1] if bench.trial else jobs:
         log.info("Running natively and under Wine: %s", title)
         fmus = [_pack(bench, entries, side) for entries in binaries]
-        scenarios = [bench.scenario(cars, LIGHTEST, fmu=fmu) for fmu in fmus]
+        scenarios = [bench.scenario(fleet(bench.size(size)), LIGHTEST, fmu=fmu) for fmu in fmus]
         outs = [scenario.with_name("out") for scenario in scenarios]
         rounds = [
             [
@@ -44,11 +44,11 @@ def warm_runs(bench: Bench) -> list[str]:
             for _ in range(1 if bench.trial else 1 + timed)
         ]
         native, wine = map(statistics.median, zip(*rounds[-timed:], strict=True))
-        rows.append((title, *map(number, (native, wine, wine / native))))
+        rows.append((str(bench.size(size)), title, *map(number, (native, wine, wine / native))))
         gains.append([_checked_gain(out, under_wine=out is outs[1]) for out in outs])
     difference = max(abs(wine / native - 1) for native, wine in gains)
     return [
-        table((f"`run` of {len(cars)} vehicles", "Native, s", "Under Wine, s", "Ratio"), rows),
+        table(("Vehicles", "`run`", "Native, s", "Under Wine, s", "Ratio"), rows),
         f"The largest relative difference in the gain is {difference:.1g}.",
     ]
 

@@ -1,24 +1,28 @@
 # Sourced from the checkout's root. Installs what is missing, and activates the environment.
 
+# Takes packages, and options for apt-get.
+install_packages() {
+  if ! command -v apt-get >/dev/null; then
+    echo "The tests need these, or your system's equivalents: $*" >&2
+    exit 2
+  fi
+  local as_root=()
+  [ "$(id -u)" -eq 0 ] || as_root=(sudo)
+  echo "Installing with apt-get: $*" >&2
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null
+}
+
 missing=()
 command -v cc >/dev/null || missing+=(gcc libc6-dev)
 command -v nm >/dev/null || missing+=(binutils)
 command -v git >/dev/null || missing+=(git)
 command -v "${CHROMIUM:-chromium}" >/dev/null || missing+=(chromium)
-[ -x /usr/lib/wine/wine64 ] || command -v "${PASSIVENET_WINE:-wine64}" >/dev/null || missing+=(wine64)
 python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
-if [ ${#missing[@]} -gt 0 ]; then
-  if ! command -v apt-get >/dev/null; then
-    echo "The tests need these, or your system's equivalents: ${missing[*]}" >&2
-    exit 2
-  fi
-  as_root=()
-  [ "$(id -u)" -eq 0 ] || as_root=(sudo)
-  echo "Installing with apt-get: ${missing[*]}" >&2
-  "${as_root[@]}" apt-get update -qq
-  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq \
-    --no-install-recommends "${missing[@]}" >/dev/null
-fi
+[ ${#missing[@]} -eq 0 ] || install_packages "${missing[@]}"
+# Wine recommends much for screens and sound, which no FMU needs.
+command -v "${PASSIVENET_WINE:-/usr/lib/wine/wine64}" >/dev/null || command -v wine64 >/dev/null ||
+  install_packages wine64 --no-install-recommends
 
 VENV="${VENV:-.venv}"
 [ -x "$VENV/bin/python" ] || python3 -m venv "$VENV"
