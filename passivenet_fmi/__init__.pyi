@@ -22,6 +22,10 @@ from .export.design import export_ssp as export_ssp
 from .model.agents import FmuAgent as FmuAgent
 from .model.agents import ModelicaAgent as ModelicaAgent
 from .model.agents import SampledAgent as SampledAgent
+from .model.agents import SetpointAgent as SetpointAgent
+from .model.changes import Case as Case
+from .model.changes import Event as Event
+from .model.changes import Robustness as Robustness
 from .model.controllers import Controller as Controller
 from .model.controllers import Cubic as Cubic
 from .model.controllers import Integral as Integral
@@ -31,11 +35,13 @@ from .model.controllers import Saturating as Saturating
 from .model.deployment import Deployment as Deployment
 from .model.network import Network as Network
 from .model.samples import Sample as Sample
+from .model.signals import Signal as Signal
 from .report.result import ProbeResult as ProbeResult
 from .report.result import Result as Result
 from .report.write import read_result as read_result
 from .scenario.load import Scenario as Scenario
 from .scenario.load import load_scenario as load_scenario
+from .scenario.tables import read_signals as read_signals
 from .study.design import synthesize as synthesize
 from .study.probe import probe as probe
 from .study.run import run as run

@@ -9,10 +9,10 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import cg, splu
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.model.wiring import Wiring
 
-_MAX_BANDWIDTH = 128
+_MAX_BANDWIDTH, _INVERSE_ITERATIONS = 128, 12
 
 
 class Laplacian:
@@ -76,3 +76,30 @@ class Laplacian:
             return factored()(right)
 
         return solve
+
+
+def least_eigenvalue(wiring: Wiring, weights: Floats, grounded: Bools) -> float:
+    """About the least of the weighted Laplacian that is not zero, by inverse iteration."""
+    diagonal = np.where(grounded, 1e10, 1e-10) * wiring.weighted_degrees(weights) + 1e-300
+    solve, floating = Laplacian(wiring).factor(diagonal, weights), ~wiring.part_has(grounded)
+    shape = np.random.default_rng(0).standard_normal(wiring.agent_count) * (wiring.degrees > 0)
+    for _ in range(_INVERSE_ITERATIONS):
+        shape = solve(shape - floating * wiring.part_means(shape))
+        shape -= floating * wiring.part_means(shape)
+        shape /= np.linalg.norm(shape)
+    return float(weights @ (shape[wiring.tails] - shape[wiring.heads]) ** 2)
+
+
+def grounded_solve(wiring: Wiring, weights: Floats, grounded: Bools, right: Floats) -> Floats:
+    """Solve the weighted Laplacian for `right`, with the `grounded` agents held at zero.
+
+    In a part that has none, an agent near its middle is held.
+    """
+    held = grounded.copy()
+    held[wiring.middles] |= ~wiring.part_has(grounded)[wiring.middles]
+    rows = wiring.incidence[np.flatnonzero(~held)]
+    solution = np.zeros(wiring.agent_count)
+    if not held.all():
+        matrix = sparse.csc_array(rows @ sparse.diags_array(weights) @ rows.T)
+        solution[~held] = splu(matrix, permc_spec="MMD_AT_PLUS_A").solve(right[~held])
+    return solution

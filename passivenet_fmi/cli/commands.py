@@ -96,14 +96,22 @@ def run(
     timeout: Timeout = None,
     time_budget: TimeBudget = None,
     fresh: Fresh = False,
+    baseline: Annotated[
+        Path | None, Option(metavar="DIR", help="An earlier run. Figures worse than its own miss.")
+    ] = None,
+    baseline_tolerance: Annotated[
+        float | None, Option(metavar="SHARE", help="How much worse they may be. Default: 0.1.")
+    ] = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
     """Probe the agents, choose gains, co-simulate and report."""
     from passivenet_fmi.report.wording import other_warnings
-    from passivenet_fmi.report.write import clear_results
+    from passivenet_fmi.report.write import clear_results, read_baseline
 
     folder = results_folder(out, scenario)
+    # The baseline may be in that very folder.
+    earlier = baseline and read_baseline(baseline)
     # The library does this too, but only after imports that are long enough to be killed in.
     clear_results(folder)
     with working(quiet=quiet) as progress:
@@ -116,6 +124,8 @@ def run(
             timeout=timeout,
             time_budget=time_budget,
             fresh=fresh,
+            baseline=earlier,
+            baseline_tolerance=baseline_tolerance,
         )
     progress.warn(other_warnings(result), rest_in=folder / "result.json")
     summaries.show_run(result, folder, json=json)
@@ -144,6 +154,7 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Co-simulate the network with gains that you give."""
+    from passivenet_fmi.model.script import write_script
     from passivenet_fmi.report.folder import simulation_folder
     from passivenet_fmi.report.write import check_writable
     from passivenet_fmi.scenario.load import load_loop
@@ -154,7 +165,7 @@ def simulate(
     check_writable(folder)
     with working(quiet=quiet) as progress:
         remarks: list[str] = []
-        network, deployment = load_loop(scenario, warnings=remarks)
+        network, deployment, events = load_loop(scenario, warnings=remarks)
         gains = read_gain_argument(gain, network.wiring, warnings=remarks)
         progress.warn(remarks)
         trajectory = passivenet_fmi.simulate(
@@ -164,6 +175,7 @@ def simulate(
             interval=interval,
             tolerance=tolerance,
             deployment=deployment,
+            events=events,
             out=folder,
             workers=workers,
             cluster=cluster,
@@ -171,8 +183,9 @@ def simulate(
             time_budget=time_budget,
         )
     progress.warn(trajectory.warnings)
+    stage = [one for one in write_script(network, events).stages if one.time < stop][-1]
     summaries.show_simulation(
-        trajectory, network.wiring, simulation_folder(folder), remarks, json=json
+        trajectory, stage.wiring(network.wiring), simulation_folder(folder), remarks, json=json
     )
 
 

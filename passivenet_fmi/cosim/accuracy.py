@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.cosim.observers import Span
 from passivenet_fmi.cosim.rest import AMPLIFIED, ROUNDING, RestDetector
 from passivenet_fmi.cosim.sensitivity import LearntSensitivities
@@ -54,9 +54,9 @@ class ToRest:
         self._ripple, self._closed = np.zeros((2, len(state.running)))
         self._most_ripple = np.full(len(state.running), np.inf)
         self._steady, self._path = np.zeros((2, len(state.inputs)))
-        self._block, self._block_began = Span(state.outputs), state.time
+        self._block, self._block_began = Span(state.relative), state.time
         self._outgrown = 1.99 * max(len(state.inputs) / len(state.running) / _CROWD, 1.0)
-        self._began, self._steps = state.time, 0
+        self._began, self._steps, self._latest = state.time, 0, state.relative
         self._follow_detector(state)
         self._publish(state, 0.0)
 
@@ -64,8 +64,9 @@ class ToRest:
         last = learnt.steps[-1]
         before = learnt.steps[-2].shift if len(learnt.steps) > 1 else 0.0
         self._steady = (self._steady + 1) * (last.shift * before > 0)
-        self._block.include(state.outputs)
-        self._path += np.abs(last.change)
+        self._block.include(relative := state.relative)
+        self._path += np.abs(relative - self._latest)
+        self._latest = relative
         self._steps += 1
         # Learning costs as much as a step.
         if self._steps % 2:
@@ -94,7 +95,7 @@ class ToRest:
         self._one_way = np.abs(detector.moves[1]) > 0.9 * detector.widths[1]
         motion = np.maximum(self._motion, state.largest(detector.span.width[0]))
         noise = np.maximum(criteria.noise, ROUNDING * state.largest(np.abs(state.outputs)))
-        floor = np.maximum(criteria.depth * criteria.resolution / 8, noise)
+        floor = np.maximum(min(criteria.depth, _HARMLESS) * criteria.resolution / 8, noise)
         self._plain = np.maximum(self._share * motion, np.maximum(floor, 2 * self._ripple))
 
     def _measure_ripple(self, state: State) -> None:
@@ -112,7 +113,7 @@ class ToRest:
         own = to_and_fro & (width > detector.ceiling / 2) & (self._ripple > 0)
         self._most_ripple = np.where(own, self._ripple / _NARROWING, self._most_ripple)
         self._ripple = np.minimum(ripple, self._most_ripple)
-        self._block.reset(state.outputs)
+        self._block.reset(state.relative)
         self._path, self._block_began = np.zeros_like(self._path), state.time
 
 
@@ -142,8 +143,10 @@ class AlongPath:
     """Keeps the outputs of a shared clock within about `aim` of their true path until `stop`.
 
     `aim` may be None, for a share of `motion`. `worst` is the largest local error after
-    `from_time`, as a multiple of the aim.
+    `from_time`, as a multiple of the aim. `driven` marks the agents whose signals are moving.
     """
+
+    driven: Bools | None = None
 
     def __init__(
         self,
@@ -156,11 +159,11 @@ class AlongPath:
         from_time: float = 0.0,
     ) -> None:
         self.floor = max(noise, ROUNDING * float(np.abs(state.outputs).max()), 1e-300)
-        self.swings, self.worst = Swings(state.outputs), 0.0
+        self.swings, self.worst = Swings(state.relative), 0.0
         self.longest: PerClock = stop / _LEAST_STEPS
         self._aim, self._start, self._from = (
             aim or _DEFAULT_SHARE * motion,
-            state.outputs,
+            state.relative,
             from_time,
         )
         # A loop that diverges would otherwise need ever more steps.
@@ -175,6 +178,11 @@ class AlongPath:
             lasting = 1 - last.prediction.jump / last.prediction.sensitivity
             stale = last.seen - state.outputs + last.change * lasting / 2
             errors = np.maximum(errors, np.minimum(np.abs(stale), np.abs(last.push) / 2))
+        if self.driven is not None:
+            # A signal is held at its mean, and an agent that has time to follow that lags behind.
+            over = np.minimum(last.prediction.jump / last.prediction.sensitivity, 1.0)
+            lag = np.abs(last.change) * over * (1 + 5 * over) / 12
+            errors = np.maximum(errors, lag * self.driven)
         error = float(errors.max())
         zigzags = len(steps) > 1 and last.shift @ steps[-2].shift < 0
         if zigzags or error > 4 * self.tolerance or state.steps % _LEARN_EVERY == 1:
@@ -185,9 +193,14 @@ class AlongPath:
             self._reconsider(state)
         return error
 
+    def start_anew(self, from_time: float) -> None:
+        """After a sudden change, which the first steps meet as they do the start."""
+        self._from = from_time
+        self.swings.excuse()
+
     def _reconsider(self, state: State) -> None:
-        self.swings.include(state.outputs, 8 * max(self._aim, self.floor))
-        travel = float(np.abs(state.outputs - self._start).max())
+        self.swings.include(relative := state.relative, 8 * max(self._aim, self.floor))
+        travel = float(np.abs(relative - self._start).max())
         self._allowed = max(self._aim, self._relative * travel, self.floor)
         self.tolerance: PerClock = max(
             _LOCAL_OVER_GLOBAL * self._allowed * self.swings.share, self.floor
@@ -209,6 +222,11 @@ class Swings:
     @property
     def share(self) -> float:
         return max(1 / (1 + 6 * math.pow(self.count, 1.25)), _LEAST_SHARE)
+
+    def excuse(self) -> None:
+        """A script has made the outputs turn, there and back. Such errors do not add up."""
+        self.total *= max(self.count - 2, 0) / max(self.count, 1)
+        self.count = max(self.count - 2, 0)
 
     def include(self, outputs: Floats, visible: float) -> None:
         move = outputs - self._outputs

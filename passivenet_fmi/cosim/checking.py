@@ -6,40 +6,65 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fmu_tools.arrays import Floats
+from fmu_tools.errors import FmuError
+from passivenet_fmi.cosim.accuracy import AlongPath
 from passivenet_fmi.cosim.loop import ClosedLoop
-from passivenet_fmi.cosim.observers import Thinned
+from passivenet_fmi.cosim.observers import Rows, Thinned
+from passivenet_fmi.cosim.playing import Player
 from passivenet_fmi.cosim.response import GRID
 from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.cosim.settling import Settling, kicked, settle
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.cosim.transient import TransientMeter
 from passivenet_fmi.model.goal import Goal, Transient
+from passivenet_fmi.model.script import Script
 
 # `Settling.time` refers to this distance from rest, as a share of epsilon.
 _SETTLED = 0.01
+# A script is followed to this share of epsilon.
+_FOLLOWED = 2e-3
+# The rates of a formation are read over this last share of its settling.
+_LAST_STRETCH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """The trajectory's inputs are the network's u. `ticks` were run with sampled controllers."""
+    """The trajectory's inputs are the network's u. `ticks` were run with sampled controllers.
+
+    `resting_input` is the largest that an agent is given at the end.
+    """
 
     settling: Settling
     trajectory: Trajectory
     max_steps: Floats
     transient: Transient
     ticks: int | None = None
+    resting_input: float = 0.0
 
 
-def check(loop: ClosedLoop, goal: Goal, timing: Timing | None = None) -> Checked:
-    """See whether and where a loop that has just started settles, sampled if it has a `timing`."""
+def check(
+    loop: ClosedLoop, goal: Goal, timing: Timing | None = None, script: Script | None = None
+) -> Checked:
+    """See whether and where a loop that has just started settles, sampled if it has a `timing`.
+
+    A `script` is played to its end first.
+    """
     state, epsilon, began = loop.state, goal.epsilon, time.perf_counter()
     most = int(np.clip(1_000_000 // loop.wiring.agent_count, 200, 4000))
     # A sampled run has a row for every tick, and its transient must not be thinned for its tail.
-    rows = Thinned(most, spacing=0.0 if timing is None else 6 / most)
+    recorded = loop.plant.recorded if isinstance(loop.plant, ScriptedPlant) else list
+    rows = Thinned(most, 0.0 if timing is None else 6 / most, recorded)
     rows.observe(state)
     sampled = None if timing is None else loop.sample(timing)
     meter, warnings = TransientMeter(loop, goal), loop.step_warnings(timing)
-    settling = settle(loop, epsilon, [rows, meter])
+    played = None
+    if script is not None and script.has_changes:
+        played = _play(loop, script, epsilon, meter, Thinned(4 * most, 0.0, recorded))
+        rows = Thinned(most, 0.0 if timing is None else 6 / most, recorded, origin=state.time)
+        rows.add(played.times[-1], played.outputs[-1], state.inputs)
+    settling = _settle(loop, epsilon, rows, meter)
+    settling = replace(settling, rates=_rates(loop, rows.arrays()))
     ticks = None if sampled is None else sampled.ticks
     if sampled is not None and loop.sampled is None:
         warnings.append(
@@ -49,17 +74,26 @@ def check(loop: ClosedLoop, goal: Goal, timing: Timing | None = None) -> Checked
             "controllers, unsampled."
         )
     arrays, transient = rows.arrays(), meter.figures
-    if settling.failure is None:
+    # The state that a script ends in is kicked in a run of its own.
+    if settling.failure is None and script is None:
         if timing is not None:
             loop.sample(timing)
         rested, settling = settling, kicked(loop, settling, epsilon, [rows, meter])
+        settling = replace(settling, rates=rested.rates)
         if settling.outputs is not rested.outputs:
             arrays, transient = rows.arrays(), meter.figures
     if settling.failure is not None:
         transient = transient._replace(time_to_goal=None)
-    times, outputs, inputs = arrays
+    if played is not None:
+        arrays = Rows(*(np.concatenate([a[:-1], b]) for a, b in zip(played, arrays, strict=True)))
+        warnings += _interrupted(meter.unreached)
+    times, columns, inputs = arrays
+    outputs, others = np.hsplit(columns, [loop.wiring.agent_count])
+    names = script.record_names(loop.wiring.names) if script else ()
+    moves = outputs - settling.outputs
+    moves = moves if state.frame is None else np.array([state.frame(row) for row in moves])
     distance = max(_SETTLED * epsilon, 2 * settling.noise)
-    last_away = np.flatnonzero(np.abs(outputs - settling.outputs).max(axis=1) > distance)
+    last_away = np.flatnonzero(np.abs(moves).max(axis=1) > distance)
     trajectory = Trajectory(
         names=loop.wiring.names,
         time=times,
@@ -67,10 +101,63 @@ def check(loop: ClosedLoop, goal: Goal, timing: Timing | None = None) -> Checked
         inputs=inputs,
         steps=state.steps,
         warnings=tuple(warnings + (_unresolved(loop) if timing is None else [])),
+        recorded=dict(zip(names, others.T, strict=True)),
         stepping_seconds=time.perf_counter() - began,
     )
     settled_at = float(times[min(int(last_away.max(initial=-1)) + 1, len(times) - 1)])
-    return Checked(replace(settling, time=settled_at), trajectory, loop.max_steps, transient, ticks)
+    resting = float(np.abs(np.where(loop.plant.limits.setpoints, 0.0, settling.inputs)).max())
+    settling = replace(settling, time=settled_at)
+    return Checked(settling, trajectory, loop.max_steps, transient, ticks, resting)
+
+
+def _play(
+    loop: ClosedLoop, script: Script, epsilon: float, meter: TransientMeter, rows: Thinned
+) -> Rows:
+    state, player = loop.state, Player(loop, script)
+    rows.observe(state)
+    player.listeners += [meter.changed, lambda is_event: rows.pin() if is_event else None]
+    aim = _FOLLOWED * epsilon / np.sqrt(loop.wiring.edge_count)
+    accuracy = AlongPath(state, aim, stop=script.end or 1.0, motion=0.0, noise=loop.noise)
+    player.play(accuracy, [rows, meter], until=script.end)
+    return rows.arrays()
+
+
+def _settle(loop: ClosedLoop, epsilon: float, rows: Thinned, meter: TransientMeter) -> Settling:
+    try:
+        return settle(loop, epsilon, [rows, meter])
+    except FmuError as fault:
+        state = loop.state
+        if not (loop.moving and state.steps):
+            raise
+        failure = (
+            f"by t = {state.time:.3g} s the formation has moved to where an FMU fails "
+            f"({fault.place}: {fault.cause}), and its errors have not come to rest"
+        )
+        return Settling(
+            failure=failure,
+            inputs=state.inputs,
+            outputs=state.outputs,
+            time=state.time,
+            uncertainty=np.inf,
+        )
+
+
+def _rates(loop: ClosedLoop, rows: Rows) -> Floats | None:
+    times, outputs = rows.times, rows.outputs[:, : loop.wiring.agent_count]
+    if not loop.moving or len(times) < 2:
+        return None
+    since = times[-1] - _LAST_STRETCH * (times[-1] - times[0])
+    row = int(np.clip(times.searchsorted(since), 1, len(times) - 1)) - 1
+    return loop.remaining.part_means((outputs[-1] - outputs[row]) / (times[-1] - times[row]))
+
+
+def _interrupted(times: list[float]) -> list[str]:
+    more = f", and at {len(times) - 1:,} later ones" if len(times) > 1 else ""
+    return [
+        f"The error was still above 1.05 epsilon at the event at {time:.6g} s{more}. "
+        "time_to_goal counts only the time up to such an event."
+        for time in times[:1]
+    ]
 
 
 def _unresolved(loop: ClosedLoop) -> list[str]:

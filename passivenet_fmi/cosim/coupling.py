@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.cosim.edges import Edges
 from passivenet_fmi.cosim.state import PerClock, State
 from passivenet_fmi.model.interconnection import Interconnection
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.plant.interface import Limits
 
 _MAX_ITERATIONS = 12
@@ -64,6 +65,12 @@ class NetworkCoupling:
     def set_gains(self, gains: Floats) -> None:
         self.gains = gains
         self._factors.clear()
+
+    def rewire(self, wiring: Wiring, gains: Floats, restarted: Bools) -> None:
+        """Take another formation and other gains. The `restarted` edges lose their states."""
+        self.wiring = wiring
+        self.edge_states[:, restarted] = 0.0
+        self.set_gains(gains)
 
     @property
     def edge_states(self) -> Floats:

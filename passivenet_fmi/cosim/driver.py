@@ -1,7 +1,7 @@
 """The one loop that steps agents, and the three ways to extend it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -36,6 +36,16 @@ class Observer(Protocol):
 
     def observe(self, state: State) -> None:
         """Called after each step."""
+
+
+class Paced:
+    """An algorithm whose steps go no further than `pace(time)` from a shared clock's time."""
+
+    def __init__(self, algorithm: Algorithm, pace: Callable[[float], float]) -> None:
+        self._algorithm, self._pace, self.restart = algorithm, pace, algorithm.restart
+
+    def step(self, plant: Plant, state: State, longest: PerClock) -> None:
+        self._algorithm.step(plant, state, min(float(longest), self._pace(float(state.time))))
 
 
 def integrate(

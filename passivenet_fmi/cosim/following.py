@@ -12,9 +12,12 @@ from passivenet_fmi.cosim.accuracy import AlongPath
 from passivenet_fmi.cosim.events import Landings
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.observers import Reporter, Rows
+from passivenet_fmi.cosim.playing import Player
 from passivenet_fmi.cosim.response import Response, column
 from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.model.interconnection import Interconnection
+from passivenet_fmi.model.script import Script
 from passivenet_fmi.plant.interface import Plant
 
 # A warning is given where one step's error, or the sum over all swings, is this many tolerances.
@@ -41,14 +44,26 @@ def follow(
     tolerance: float | None,
     timing: Timing | None = None,
     longest: float = math.inf,
+    script: Script | None = None,
+    moving: bool = False,
 ) -> Followed:
     """Follow the network until `stop`, and emit blocks of rows.
 
     With a `timing` the controllers are sampled. Without, no step is longer than `longest`.
     """
     period = None if timing is None else timing.period
-    loop = ClosedLoop(plant, responses, interconnection, gains, duration=stop, period=period)
-    state, reporter = loop.state, Reporter(emit, loop.state, stop, interval)
+    scripted = ScriptedPlant(plant, script) if script else None
+    loop = ClosedLoop(
+        scripted or plant,
+        responses,
+        interconnection,
+        gains,
+        duration=stop,
+        period=period,
+        moving=moving,
+    )
+    state, player = loop.state, Player(loop, script)
+    reporter = Reporter(emit, state, stop, interval, scripted.recorded if scripted else list)
     motion = float(max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max()))
     # The first steps meet the jump of the inputs from zero, which is no error.
     accuracy = AlongPath(
@@ -58,11 +73,11 @@ def follow(
     # Constant steps go on to the first tick that is not before the end.
     until = stop + state.tick / 2
     if timing is None:
-        loop.run(accuracy, [reporter], until=until, longest=longest)
+        player.play(accuracy, [reporter], until=until, longest=longest)
         warnings = list(filter(None, [_warning(accuracy, tolerance, state.tick)]))
     else:
         loop.sample(timing)
-        loop.run_sampled([reporter], [Landings(interval)] if interval else [], until)
+        player.play(accuracy, [reporter], [Landings(interval)] if interval else [], until=until)
         warnings = loop.step_warnings(timing)
     seconds = time.perf_counter() - began
     reporter.finish(state)

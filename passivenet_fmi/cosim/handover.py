@@ -15,13 +15,13 @@ class Handover:
     """An observer that stops the run once the handover `is_due`, or before inputs grow absurd."""
 
     def __init__(self, state: State, sampled: Sampled, detector: RestDetector) -> None:
-        self._sampled, self._detector, self._start = sampled, detector, state.outputs
+        self._sampled, self._detector, self._start = sampled, detector, state.relative
         self._absurd = RUNAWAY * max(detector.criteria.expected, detector.criteria.largest)
         self.is_due = False
 
     def observe(self, state: State) -> None:
         detector, timing = self._detector, self._sampled.timing
-        if not np.abs(state.outputs - self._start).max() < self._absurd:
+        if not np.abs(state.relative - self._start).max() < self._absurd:
             detector.motion[:] = Motion.DIVERGES
             state.stop()
         elif self._sampled.ticks >= _LEAST_TICKS and detector.motion[0] == Motion.UNDECIDED:

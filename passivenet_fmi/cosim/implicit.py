@@ -51,6 +51,7 @@ class LinearlyImplicit:
         self.coupling, self.sensitivities = coupling, LearntSensitivities(measured)
         self._lead, self._stride = lead, stride
         self._rate = self._shift = np.zeros(len(measured.noise))
+        self._leaps = False
 
     def residual(self, state: State) -> Floats:
         """How far the outputs that the law was solved for lay outside those of the last step."""
@@ -60,6 +61,11 @@ class LinearlyImplicit:
 
     def restart(self) -> None:
         self.step_size.restart()
+
+    def forget(self) -> None:
+        """The outputs may leap in the next step. That is no drift, and no input's doing."""
+        self._leaps = True
+        self.sensitivities.steps.clear()
 
     def step(self, plant: Plant, state: State, longest: PerClock) -> None:
         accuracy, held, outputs = self.step_size.accuracy, state.inputs, state.outputs
@@ -81,7 +87,10 @@ class LinearlyImplicit:
         lasting = change - jump * shift
         errors = np.maximum(np.abs(change - drift - step.push), np.abs(lasting - drift))
         error = accuracy.review(state, self.sensitivities, errors)
-        self._rate, self._shift = lasting / h, shift
+        if self._leaps:
+            self._leaps, error = False, tolerance
+        else:
+            self._rate, self._shift = lasting / h, shift
         if shortfall := self.coupling.shortfall:
             error = np.maximum(error, shortfall)
         self.step_size.adapt(error, tolerance)

@@ -1,13 +1,14 @@
 """A network that has been started, with its master and the time scales that bound its steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.coupling import NetworkCoupling
-from passivenet_fmi.cosim.driver import Event, Observer, integrate
+from passivenet_fmi.cosim.driver import Algorithm, Event, Observer, Paced, integrate
 from passivenet_fmi.cosim.implicit import LinearlyImplicit
 from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, column
 from passivenet_fmi.cosim.sampled import Sampled, Timing
@@ -16,6 +17,7 @@ from passivenet_fmi.cosim.state import SharedClock
 from passivenet_fmi.cosim.step_size import Accuracy, StepSize
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.sampled_law import SampledLaw
+from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.plant.interface import Plant
 
 # Nothing is known of the agents' own motion at the start, so the first step is at most 15 µs.
@@ -39,7 +41,8 @@ class ClosedLoop:
     """Starts the agents under these gains. Each `run` goes on from where the last one ended.
 
     `duration` is about how long the loop will run; it limits how finely agents that need a
-    constant step are stepped. Such a step is made to divide the `period`, if there is one.
+    constant step are stepped. Such a step is made to divide the `period`, if there is one. Of a
+    `moving` formation, only the outputs' differences have to come to rest.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class ClosedLoop:
         *,
         duration: float,
         period: float | None = None,
+        moving: bool = False,
     ) -> None:
         limits = plant.limits
         self.plant, self.responses, self.wiring = plant, responses, interconnection.wiring
@@ -80,6 +84,30 @@ class ClosedLoop:
         )
         self._interconnection = interconnection
         self.sampled: Sampled | None = None
+        self.moving, self.live, self._gains = moving, np.ones(len(gains), dtype=bool), gains
+        self.remaining = self.wiring
+        self.state.frame = self._travel_taken_off if moving else None
+
+    def rewire(self, offsets: Floats, cut: frozenset[int]) -> None:
+        """Take another formation, without these edges. One that is joined again starts afresh."""
+        self.wiring = wiring = replace(self.wiring, offsets=offsets)
+        self._interconnection = replace(self._interconnection, wiring=wiring)
+        live = wiring.remaining(cut)
+        for law in (self.coupling, self.sampled.law) if self.sampled else (self.coupling,):
+            law.rewire(wiring, self._gains * live, live != self.live)
+        self.live = live
+        self.remaining = Wiring(wiring.names, wiring.tails[live], wiring.heads[live], offsets)
+        if not self.moving:
+            # Nothing is asked of an agent that has lost all its edges.
+            joined = self.remaining.degrees > 0
+            self.state.frame = None if joined.all() else joined.__mul__
+
+    def _travel_taken_off(self, outputs: Floats) -> Floats:
+        return outputs - self.remaining.part_means(outputs)
+
+    def errors_of(self, outputs: Floats) -> Floats:
+        """Zero for the edges that are cut."""
+        return self.wiring.edge_errors(outputs) * self.live
 
     def sample(self, timing: Timing) -> Sampled:
         """From now on the controllers are sampled. They keep their states."""
@@ -95,8 +123,8 @@ class ClosedLoop:
 
     @property
     def asked(self) -> Floats:
-        """The latest inputs, before they were clipped."""
-        return (self.sampled or self.coupling).asked
+        """The latest inputs, before they were clipped. A set point is given none."""
+        return np.where(self.plant.limits.setpoints, 0.0, (self.sampled or self.coupling).asked)
 
     @property
     def first_inputs(self) -> Floats:
@@ -104,7 +132,7 @@ class ClosedLoop:
         if self.sensitivities.feedthrough.any():
             return np.zeros(self.wiring.agent_count)
         law = SampledLaw(self._interconnection, self.coupling.gains, float(GRID[0]))
-        return law.tick(self.state.outputs)
+        return np.where(self.plant.limits.setpoints, 0.0, law.tick(self.state.outputs))
 
     @property
     def reading(self) -> tuple[float, Floats]:
@@ -145,7 +173,7 @@ class ClosedLoop:
 
     @property
     def edge_errors(self) -> Floats:
-        return self.wiring.edge_errors(self.state.outputs)
+        return self.errors_of(self.state.outputs)
 
     @property
     def time_scales(self) -> Floats:
@@ -158,10 +186,16 @@ class ClosedLoop:
         return float(self.time_scales.min())
 
     def run_sampled(
-        self, observers: Sequence[Observer], events: Sequence[Event] = (), until: float = math.inf
+        self,
+        observers: Sequence[Observer],
+        events: Sequence[Event] = (),
+        until: float = math.inf,
+        *,
+        pace: Callable[[float], float] | None = None,
     ) -> None:
         assert self.sampled is not None
-        integrate(self.plant, self.sampled, events, observers, state=self.state, until=until)
+        algorithm: Algorithm = Paced(self.sampled, pace) if pace else self.sampled
+        integrate(self.plant, algorithm, events, observers, state=self.state, until=until)
 
     def run(
         self,
@@ -171,6 +205,7 @@ class ClosedLoop:
         *,
         until: float = math.inf,
         longest: float = math.inf,
+        pace: Callable[[float], float] | None = None,
     ) -> None:
         stiff = self.sensitivities.crossover(self.coupling.local_gains / _MAX_STIFFNESS)
         longest = min(longest, column(self.responses, "longest_step").min(), stiff.min())
@@ -182,4 +217,5 @@ class ClosedLoop:
             shortest=shortest,
             longest=float(longest),
         )
-        integrate(self.plant, self.master, events, observers, state=self.state, until=until)
+        algorithm: Algorithm = Paced(self.master, pace) if pace else self.master
+        integrate(self.plant, algorithm, events, observers, state=self.state, until=until)

@@ -15,6 +15,13 @@ KEPT_VALUES = 10_000_000
 _BLOCK_VALUES, _BLOCK_SECONDS = 250_000, 1.0
 
 
+Recorded = Callable[[], list[float]]
+
+
+def _shown(state: State, recorded: Recorded) -> Floats:
+    return np.append(state.outputs, more) if (more := recorded()) else state.outputs
+
+
 class Span:
     """The range that some signals have covered since they were at `start`."""
 
@@ -62,11 +69,15 @@ class Rows(NamedTuple):
 class Thinned:
     """Keeps every row until there are too many, then every second, every fourth, and so on.
 
-    Rows are also left out that follow the last within the share `spacing` of their time.
+    Rows are also left out that follow the last within the share `spacing` of the time since
+    `origin`. `recorded` gives further values, which follow the outputs in each row.
     """
 
-    def __init__(self, max_rows: int, spacing: float = 0.0) -> None:
-        self.stride = 1
+    def __init__(
+        self, max_rows: int, spacing: float = 0.0, recorded: Recorded = list, origin: float = 0.0
+    ) -> None:
+        self.stride, self._recorded, self._origin = 1, recorded, origin
+        self._pinned: list[list[Any]] = []
         self._max_rows, self._spacing, self._count, self._due = max_rows, spacing, 0, 0.0
         self._rows: list[list[Any]] = []
         self._last: list[Any] | None = None
@@ -74,7 +85,11 @@ class Thinned:
     def observe(self, state: State) -> None:
         if self._last is not None:
             self._last[2] = state.inputs
-        self.add(float(state.time), state.outputs, state.inputs)
+        self.add(float(state.time), _shown(state, self._recorded), state.inputs)
+
+    def pin(self) -> None:
+        """Keep the latest row, whatever else is left out."""
+        self._pinned += [self._last] if self._last else []
 
     def add(self, time: float, outputs: Floats, inputs: Floats) -> None:
         self._last = [time, outputs, inputs]
@@ -84,13 +99,12 @@ class Thinned:
             if len(self._rows) >= self._max_rows and len(self._rows) % 2 == 0:
                 self._rows, self.stride = self._rows[::2], 2 * self.stride
             self._rows.append(self._last)
-        self._count, self._due = self._count + 1, time * (1 + self._spacing)
+        self._count, self._due = self._count + 1, time + (time - self._origin) * self._spacing
 
     def arrays(self) -> Rows:
         """The latest row is always among them."""
-        rows = self._rows
-        if self._last is not None and rows[-1] is not self._last:
-            rows = [*rows, self._last]
+        kept = {id(row): row for row in (*self._rows, *self._pinned, self._last) if row is not None}
+        rows = sorted(kept.values(), key=lambda row: row[0])
         return Rows(*(np.array([row[k] for row in rows]) for k in range(3)))
 
 
@@ -101,15 +115,23 @@ class Reporter:
     """
 
     def __init__(
-        self, emit: Callable[[Rows], None], state: State, stop: float, interval: float | None
+        self,
+        emit: Callable[[Rows], None],
+        state: State,
+        stop: float,
+        interval: float | None,
+        recorded: Recorded = list,
     ) -> None:
-        self._emit, self._stop, self._interval = emit, stop, interval
+        self._emit, self._stop, self._interval, self._recorded = emit, stop, interval, recorded
         self._rows: list[tuple[float, Floats, Floats]] = []
         self._count, self._due, self._flush_by = 0, 0.0, monotonic() + _BLOCK_SECONDS
-        self._before = self._latest = float(state.time), state.outputs
+        self._before = self._latest = float(state.time), _shown(state, recorded)
 
     def observe(self, state: State) -> None:
-        self._before, self._latest = self._latest, (float(state.time), state.outputs)
+        self._before, self._latest = (
+            self._latest,
+            (float(state.time), _shown(state, self._recorded)),
+        )
         if self._interval is None:
             self._add(self._before[0], self._before[1], state.inputs)
             return

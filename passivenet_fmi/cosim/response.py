@@ -1,7 +1,7 @@
 """What the master needs to know of an agent: its response to one small step of the input."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,10 @@ GRID = 2.0 ** np.arange(FIRST_EXPONENT, 35)
 SUBSTEP_BUDGET = 2.0**21
 # An output that has not moved after this many seconds, over an hour, is taken never to move.
 LONGEST_DELAY = 4096.0
+# The master divides by a sensitivity, so that of a set point is not quite zero.
+_UNMOVED = 1e-40
+# A rate that changes by less than this share in an octave of time is constant.
+_EVEN = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +61,42 @@ class Response:
     ignores_input: bool = False
     needs_model_exchange: bool = False
     warning: str | None = None
+
+
+def with_setpoints(measured: Mapping[int, Response], levels: Mapping[int, float]) -> list[Response]:
+    """All agents' responses, in order. Set points take the others' scales, and so change none."""
+    found = dict(measured)
+    scales = {
+        field: float(np.median(column(list(measured.values()), field))) if measured else 1.0
+        for field in (("time_scale", "settling_time", "slope") if levels else ())
+    }
+    for agent, level in levels.items():
+        found[agent] = Response(
+            sensitivity=(_UNMOVED * np.minimum(GRID, 1.0)).tolist(),
+            input_step=1.0,
+            start_output=level,
+            resting_output=level,
+            free_motion=0.0,
+            noise=0.0,
+            horizon=0.0,
+            stable=True,
+            runs_away=False,
+            rising=True,
+            ignores_input=True,
+            **scales,  # type: ignore[arg-type]
+        )
+    return [found[agent] for agent in sorted(found)]
+
+
+def ramp_time(response: Response) -> float:
+    """From when a step moves the output at a constant rate. Infinite where it never does."""
+    times = GRID[response.horizon >= GRID]
+    rates = np.diff(response.sensitivity[: len(times)]) / np.diff(times)
+    even = np.abs(np.diff(rates)) < _EVEN * rates[1:]
+    # Late on, the output has gone so far that its rate may have changed with its level.
+    if not (steady := np.flatnonzero(even[1:] & even[:-1])).size:
+        return math.inf
+    return float(times[np.flatnonzero(~even[: steady[-1]]).max(initial=-1) + 1])
 
 
 def column(responses: Sequence[Response], field: str) -> Floats:

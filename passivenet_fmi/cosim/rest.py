@@ -205,7 +205,7 @@ class RestDetector:
         state.stop((self.motion != Motion.UNDECIDED) | (self.steps >= self.criteria.max_steps))
 
     def _signals(self, state: State) -> Floats:
-        return np.array([state.outputs, state.inputs * self._weights])
+        return np.array([state.relative, state.inputs * self._weights])
 
     @staticmethod
     def _worst(state: State, by_signal: Floats) -> Floats:
@@ -231,7 +231,7 @@ class RestDetector:
         self.travel = np.where(closing, np.maximum(self.travel, travel), self.travel)
         reach = state.largest(np.maximum(self.span.width, np.abs(signals - self._origin))[0])
         self._output_travel = np.maximum(self._output_travel, np.where(closing, reach, 0.0))
-        rounding = ROUNDING * self._worst(state, np.abs(signals))
+        rounding = ROUNDING * self._worst(state, np.abs([state.outputs, signals[1]]))
         self._known_noise = np.maximum(self._known_noise, rounding * closing)
         # Growth is measured against the ranges of two octaves ago, so that a ramp is none.
         self._scale = np.where(self._scale > 0, np.fmax(self._scale, self.windows.ranges[3]), 0.0)

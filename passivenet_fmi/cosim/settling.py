@@ -15,7 +15,7 @@ from passivenet_fmi.cosim.events import Kick
 from passivenet_fmi.cosim.handover import Handover
 from passivenet_fmi.cosim.loop import NOISE_GAIN, ClosedLoop
 from passivenet_fmi.cosim.observers import Readings
-from passivenet_fmi.cosim.response import LONGEST_DELAY, SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.response import LONGEST_DELAY, SUBSTEP_BUDGET, Response, column, ramp_time
 from passivenet_fmi.cosim.rest import NOISE_SHARE, WINDOW_GROWTH, Criteria, Motion, RestDetector
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.plant.interface import Limits
@@ -34,6 +34,9 @@ _BATCHES, _BATCH_STEPS, _STANDARD_ERRORS = 8, 64, 4.0
 _MINOR = 0.01
 # A ramp may end at a limit or an overflow, so it is followed for this many of the agents' horizons.
 _HORIZONS = 16.0
+# A formation cannot travel for ever: a cell runs empty, and a position loses its digits. So its
+# error is wanted only to this share of epsilon, after this many of the loop's slowest time scale.
+_TRAVELLING_RESOLUTION, _TRAVELLING_SCALES = 2e-3, 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,6 +46,7 @@ class Settling:
     `time` is when it came within a hundredth of epsilon of rest. `uncertainty` limits the error
     in the norm of the edge errors. `noise` is the range of the outputs at rest, and `ceiling` the
     most that could have passed for it. `unstable` tells oscillation and divergence from drift.
+    `rates` are those of a formation that may move.
     """
 
     failure: str | None
@@ -54,6 +58,7 @@ class Settling:
     ceiling: float = 0.0
     unstable: bool = False
     warning: str | None = None
+    rates: Floats | None = None
 
 
 def expected_duration(responses: Sequence[Response]) -> float:
@@ -105,14 +110,37 @@ def _watch(loop: ClosedLoop, epsilon: float, **instead: Any) -> RestDetector:
         largest=max(epsilon, float(column(responses, "free_motion").max())),
         max_steps=STEP_BUDGET,
     )
-    weights = 1 / np.maximum(loop.coupling.local_gains, 1e-300)
+    if _travels(loop):
+        earliest = criteria.earliest if "horizon" in instead else _slowest_scale(loop)
+        earliest = max(float(earliest), float(criteria.earliest))
+        criteria = replace(criteria, depth=1.0, earliest=earliest, horizon=lambda _: 0.0)
+    stiffness = loop.coupling.local_gains
+    weights = 1 / np.where(stiffness > 0, stiffness, np.inf)
     residual = None if loop.sampled else partial(loop.master.residual, state)
     criteria = replace(criteria, **instead)
     return RestDetector(state, criteria, weights, residual=residual, stride=STRIDE)
 
 
 def _resolution(loop: ClosedLoop, epsilon: float) -> float:
-    return _RESOLUTION * epsilon / math.sqrt(loop.wiring.edge_count)
+    share = _TRAVELLING_RESOLUTION if _travels(loop) else _RESOLUTION
+    return share * epsilon / math.sqrt(loop.wiring.edge_count)
+
+
+def _travels(loop: ClosedLoop) -> bool:
+    return loop.moving and not all(response.stable for response in loop.responses)
+
+
+def _slowest_scale(loop: ClosedLoop) -> float:
+    """How long it takes until the agents ramp, and the weakest mode of the graph has acted."""
+    from passivenet_fmi.analysis.laplacian import least_eigenvalue
+
+    wiring, gains = loop.remaining, loop.coupling.gains[loop.live]
+    leaders = column(loop.responses, "ignores_input") > 0
+    times = [ramp_time(response) for response in loop.responses if not response.stable]
+    if len(gains):
+        weakest = np.full(len(leaders), least_eigenvalue(wiring, gains, leaders))
+        times += loop.sensitivities.crossover(weakest)[~leaders].tolist()
+    return _TRAVELLING_SCALES * max(filter(math.isfinite, [0.0, *times]))
 
 
 def _accuracy(loop: ClosedLoop, epsilon: float, detector: RestDetector) -> ToRest:
@@ -212,7 +240,7 @@ def kicked(
     if (again := _settling(loop, detector)).failure:
         failure = f"it rests only until it is disturbed. After a small kick {again.failure}"
         return replace(again, failure=failure)
-    before, after = (loop.wiring.edge_errors(end.outputs) for end in (rested, again))
+    before, after = (loop.errors_of(end.outputs) for end in (rested, again))
     if np.abs(after - before).max() <= 2 * size:
         return rested
     return replace(
@@ -239,7 +267,7 @@ def _averaged(loop: ClosedLoop, accuracy: ToRest, rested: Settling, resolution: 
         np.reshape(rows[1 + _BATCH_STEPS :], (_BATCHES, _BATCH_STEPS, -1)).mean(axis=1)
         for rows in (readings.inputs, readings.outputs)
     )
-    errors = np.array([loop.wiring.edge_errors(mean) for mean in outputs])
+    errors = np.array([loop.errors_of(mean) for mean in outputs])
     scatter = float(np.linalg.norm(errors.std(axis=0, ddof=1))) / math.sqrt(_BATCHES)
     return replace(
         rested,
@@ -272,7 +300,8 @@ def _failure(loop: ClosedLoop, detector: RestDetector, motion: Motion) -> str:
             return (
                 f"the outputs drift away together, by {rate}, with an error of "
                 f"{np.linalg.norm(loop.edge_errors):.3g}. Coupling cannot stop that: the inputs "
-                "that would hold the agents still do not sum to zero"
+                "that would hold the agents still do not sum to zero. If the formation may travel, "
+                "set moving = true under [goal]"
             )
         return f"the output of {loop.wiring.names[fastest]!r} drifts away, by {rate}"
     stop_times = np.broadcast_to(loop.plant.limits.stop_time, loop.wiring.agent_count)

@@ -1,6 +1,7 @@
 """Where a run has got to, and whether its agents share a clock."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -24,13 +25,15 @@ class State(ABC):
     """The latest inputs and outputs of a plant, the `time` of each clock, and the `steps` taken.
 
     `running` has an entry for each clock, and `stop` clears it. `tick` is the constant step that
-    a clock's agents need, or zero. No clock goes past its `end`.
+    a clock's agents need, or zero. No clock goes past its `end`. Where a formation may travel,
+    `frame` takes that motion off the outputs.
     """
 
     time: PerClock
     tick: PerClock
     end: PerClock
     running: Bools
+    frame: Callable[[Floats], Floats] | None = None
 
     def __init__(self, plant: Plant, inputs: Floats, outputs: Floats) -> None:
         self.layout = plant.limits.layout
@@ -51,6 +54,11 @@ class State(ABC):
     @abstractmethod
     def spread(self, by_clock: Any) -> Any:
         """Each clock's value, in a form that broadcasts over the signals."""
+
+    @property
+    def relative(self) -> Floats:
+        """The outputs, as far as they have to come to rest."""
+        return self.outputs if self.frame is None else self.frame(self.outputs)
 
     def resume(self) -> None:
         self._stopped = np.zeros_like(self.running)

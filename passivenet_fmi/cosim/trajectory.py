@@ -1,6 +1,7 @@
 """The agents' outputs over time."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.notebook import card, line_plot
@@ -12,6 +13,7 @@ class Trajectory:
 
     `inputs` has the same shape. It holds the value that each agent is given from that time on.
     `steps` counts the master's steps, and `stepping_seconds` is the wall time that they took.
+    `recorded` has a value for each time, under names such as `room.wall.T`.
     """
 
     names: tuple[str, ...]
@@ -21,11 +23,12 @@ class Trajectory:
     steps: int = 0
     stepping_seconds: float = 0.0
     warnings: tuple[str, ...] = ()
+    recorded: Mapping[str, Floats] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Floats:
-        """The output of the named agent."""
+        """The output of the named agent, or a recorded variable."""
         if name not in self.names:
-            raise KeyError(name)
+            return self.recorded[name]
         return self.outputs[:, self.names.index(name)]
 
     def _repr_html_(self) -> str:

@@ -11,7 +11,8 @@ from passivenet_fmi.model.goal import REACHED, Goal, Transient, size_of
 class TransientMeter:
     """An observer of every step of a loop that has just started.
 
-    The edge errors are taken to move in a straight line from one reading to the next.
+    The edge errors are taken to move in a straight line from one reading to the next. `unreached`
+    has the times of the events that came while the error was outside the goal's band.
     """
 
     def __init__(self, loop: ClosedLoop, goal: Goal) -> None:
@@ -20,16 +21,34 @@ class TransientMeter:
         self._error = size_of(self._errors, goal.norm)
         inside = self._error <= self._band
         self._since = self._time if inside else None
+        self._began, self._longest = self._time, 0.0
+        self.unreached: list[float] = []
         self._peak_error = self._error if inside else None
         self._peak_input = 0.0 if loop.sampled else float(np.abs(loop.first_inputs).max())
 
     @property
     def figures(self) -> Transient:
-        return Transient(self._since, self._peak_error, self._peak_input)
+        longest = None if self._since is None else max(self._since - self._began, self._longest)
+        return Transient(longest, self._peak_error, self._peak_input)
+
+    def changed(self, is_event: bool) -> None:
+        """The errors may have leapt. After an event, the time to the goal is counted anew."""
+        now, self._errors = self._loop.state.time, self._loop.edge_errors
+        self._time, self._error = now, size_of(self._errors, self._norm)
+        if is_event:
+            self.unreached += [now] * (self._since is None and now > 0)
+            took = (now if self._since is None else self._since) - self._began
+            self._began, self._longest, self._since = now, max(self._longest, took), None
+        if self._peak_error is not None or self._error <= self._band:
+            self._peak_error = max(self._peak_error or 0.0, self._error)
+        if not self._error <= self._band:
+            self._since = None
+        elif self._since is None:
+            self._since = now
 
     def observe(self, state: State) -> None:
         time, outputs = self._loop.reading
-        errors = self._loop.wiring.edge_errors(outputs)
+        errors = self._loop.errors_of(outputs)
         error = size_of(errors, self._norm)
         if not error <= self._band:
             self._since = None

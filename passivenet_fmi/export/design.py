@@ -38,6 +38,15 @@ def export_design(
     if not result.holds:
         warnings.append(f"The run's verdict is {result.verdict!r}: this design misses its goal.")
     period = choose_period(result, period, warnings)
+    if any(event.formation or event.cut for event in result.events) and out.suffix != ".ssp":
+        warnings.append(
+            "The controller starts with the plain formation and all edges. "
+            + (
+                "For the events, call passivenet_set_formation and passivenet_set_cut."
+                if out.suffix == ".c"
+                else "To change those as the events do, export it as C."
+            )
+        )
     if out.suffix == ".ssp":
         step = archive_step(result, period, folder, warnings)
         write_archive(result, out, step=step, period=period, folder=folder, warnings=warnings)

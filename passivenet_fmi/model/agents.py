@@ -1,8 +1,9 @@
-"""The three ways to say what an agent is. Nothing is opened or built until it is needed."""
+"""The four ways to say what an agent is. Nothing is opened or built until it is needed."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 from os import PathLike
 from typing import Literal, get_args
 
@@ -10,6 +11,7 @@ from fmu_tools.errors import InputError
 from fmu_tools.reading.description import Kind
 from fmu_tools.shard import Value
 from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.signals import LARGEST, Setpoint, Signal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +55,8 @@ class Agent:
 class RunnableAgent(Agent):
     """An agent that can be co-simulated. Ports may be left out where there is only one.
 
-    `start_time` and `stop_time` are on the FMU's own clock, in its unit of time.
+    `start_time` and `stop_time` are on the FMU's own clock, in its unit of time. `signals` drive
+    other inputs and tunable parameters, and the variables in `record` are kept over time.
     """
 
     input: str | None = None
@@ -64,9 +67,19 @@ class RunnableAgent(Agent):
     interface: Kind | None = None
     start_time: float | None = None
     stop_time: float | None = None
+    signals: Mapping[str, Signal] = field(default_factory=dict)
+    record: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _require_signals(self, self.signals)
+        for name in self.signals.keys() & self.parameters.keys():
+            raise self.error(f"{name!r} has both a value and a signal", "Give one of the two.")
+        names = self.record if isinstance(self.record, list | tuple) else [None]
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise self.error(
+                f"record is {self.record!r:.80}", "Give a list of variables' names, each once."
+            )
         if self.step is not None and not 0 < self.step < math.inf:
             raise self.error(f"step is {self.step}", "Give a positive number of seconds.")
         for key, time in (("start_time", self.start_time), ("stop_time", self.stop_time)):
@@ -97,6 +110,47 @@ class ModelicaAgent(RunnableAgent):
     source: str | PathLike[str] | None = None
     backend: Literal["auto", "builtin", "openmodelica"] = "auto"
     libraries: Sequence[str | PathLike[str]] = ()
+
+
+@dataclass(frozen=True)
+class SetpointAgent(Agent):
+    """An output that no input moves. It starts at `setpoint`, and moves by `rate` each second.
+
+    Either may instead be one of its `signals`.
+    """
+
+    setpoint: float | None = None
+    _: KW_ONLY
+    rate: float | None = None
+    signals: Mapping[str, Signal] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _require_signals(self, self.signals)
+        for name in self.signals.keys() - {"setpoint", "rate"}:
+            raise self.error(f"a set point has no signal {name!r}", "Name it setpoint or rate.")
+        for key, value in (("setpoint", self.setpoint), ("rate", self.rate)):
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if value is not None and not (is_number and abs(value) <= LARGEST):
+                raise self.error(f"{key} is {value!r}", f"Give a number within ±{LARGEST:g}.")
+        if self.input_offset or self.sign != 1 or self.input_range:
+            remedy = "Remove input_offset, sign and input_range."
+            raise self.error("a set point has no input", remedy)
+
+    @property
+    def path(self) -> Setpoint:
+        """A signal takes the place of the number with its name."""
+        level = 0.0 if "setpoint" in self.signals else float(self.setpoint or 0.0)
+        rate = 0.0 if "rate" in self.signals else float(self.rate or 0.0)
+        return Setpoint(level, rate, self.signals)
+
+
+def _require_signals(agent: Agent, signals: object) -> None:
+    if not (isinstance(signals, Mapping) and all(isinstance(s, Signal) for s in signals.values())):
+        raise agent.error(
+            f"signals is {signals!r:.80}",
+            "Map each name to a Signal(times, values), or read a table with read_signals.",
+        )
 
 
 @dataclass(frozen=True)

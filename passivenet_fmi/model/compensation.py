@@ -1,8 +1,8 @@
 """What is added to the controllers for stability's sake."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,9 @@ class OutputFeedback:
     gains: Floats
     centres: Floats
 
+    def of(self, agents: Ints) -> "OutputFeedback":
+        return OutputFeedback(self.gains[agents], self.centres[agents])
+
 
 @dataclass(frozen=True)
 class EdgeFilter:
@@ -37,3 +40,7 @@ class Compensation:
     washout: Washout | None = None
     feedback: OutputFeedback | None = None
     filter: EdgeFilter | None = None
+
+    def of(self, agents: Ints) -> "Compensation":
+        """The same, for a network of only these agents."""
+        return replace(self, feedback=self.feedback and self.feedback.of(agents))

@@ -26,7 +26,7 @@ class Transient(NamedTuple):
 
 
 def size_of(errors: Floats, norm: Norm) -> float:
-    return float(np.abs(errors).max() if norm == "max" else np.sqrt(errors @ errors))
+    return float(np.abs(errors).max(initial=0.0) if norm == "max" else np.sqrt(errors @ errors))
 
 
 def require_between(key: str, value: object, low: float, high: float, wanted: str) -> None:
@@ -43,8 +43,13 @@ class Goal:
     time_to_goal: float | None = None
     peak_error: float | None = None
     peak_input: float | None = None
+    moving: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.moving, bool | np.bool_):
+            raise InputError(
+                f"moving is {self.moving!r}", place="moving", remedy="Give true or false."
+            )
         require_between("epsilon", self.epsilon, 5e-324, 1.7e308, "a positive number")
         if self.norm not in ("euclidean", "max"):
             raise InputError(
@@ -52,6 +57,9 @@ class Goal:
             )
         for key, limit in self.limits.items():
             require_between(key, limit, *_SENSIBLE, "a number from 1e-30 to 1e30, or leave it out")
+
+    def without_limits(self) -> "Goal":
+        return Goal(self.epsilon, self.norm, moving=self.moving)
 
     @property
     def limits(self) -> dict[str, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fmu_tools.errors import InputError
 from fmu_tools.text import nearest
-from passivenet_fmi.model.agents import Agent
+from passivenet_fmi.model.agents import Agent, SetpointAgent
 from passivenet_fmi.model.controllers import Controller, Proportional
 from passivenet_fmi.model.wiring import Wiring
 
@@ -73,12 +73,14 @@ def _positions(agents: Sequence[Agent]) -> dict[str, int]:
             raise InputError(
                 f"{agent!r} is not an agent",
                 place=f"agents[{position}]",
-                remedy="Use FmuAgent, ModelicaAgent or SampledAgent.",
+                remedy="Use FmuAgent, ModelicaAgent, SampledAgent or SetpointAgent.",
             )
         if positions.setdefault(agent.name, position) != position:
             raise agent.error("the name is used twice", "Give each agent a name of its own.")
     if not agents:
         raise InputError("there are no agents", place="agents", remedy="Add at least two.")
+    if all(isinstance(agent, SetpointAgent) for agent in agents):
+        raise agents[0].error("all agents are set points", "Add one that an input moves.")
     return positions
 
 

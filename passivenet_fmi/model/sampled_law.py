@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import InputError
 from passivenet_fmi.model.interconnection import Interconnection
+from passivenet_fmi.model.wiring import Wiring
 
 _ROUNDS = 200
 # Newton's method ends at this share of the values. It takes new derivatives where a move is more
@@ -39,6 +40,11 @@ class SampledLaw:
     @property
     def states(self) -> Floats:
         return np.vstack([self._point[:-1], self._filtered])
+
+    def rewire(self, wiring: Wiring, gains: Floats, restarted: Bools) -> None:
+        """Take another formation and other gains. The `restarted` edges lose their states."""
+        self._wiring, self._gains, self._inverse = wiring, gains, None
+        self._point[:, restarted] = self._filtered[:, restarted] = 0.0
 
     def tick(self, outputs: Floats) -> Floats:
         """The inputs that the law asks for, before they are clipped."""

@@ -85,9 +85,29 @@ class Wiring:
         np.maximum.at(farthest, self.parts, distances)
         return np.minimum(2 * farthest[self.parts], self.part_sums(np.ones(self.agent_count)) - 1)
 
+    @cached_property
+    def middles(self) -> Ints:
+        """For each part, an agent halfway between two that are far apart."""
+        from scipy.sparse.csgraph import dijkstra
+
+        def least(values: Floats) -> Ints:
+            order = np.lexsort((values, self.parts))
+            return order[np.unique(self.parts[order], return_index=True)[1]]
+
+        distances = [np.zeros(self.agent_count)]
+        for _ in range(3):
+            ends = least(-distances[-1])
+            distances.append(dijkstra(self._adjacency, directed=False, indices=ends, min_only=True))
+        return least(np.maximum(*distances[-2:]))
+
     def part_sums(self, values: Floats) -> Floats:
         """For each agent, the sum of `values` over its connected part."""
         return np.asarray(np.bincount(self.parts, values), dtype=np.float64)[self.parts]
+
+    def part_largest(self, values: Floats) -> Floats:
+        largest = np.full(self.agent_count, -np.inf)
+        np.maximum.at(largest, self.parts, values)
+        return largest[self.parts]
 
     def part_has(self, flags: Bools) -> Bools:
         """For each agent, whether any agent of its part is flagged."""
@@ -110,6 +130,10 @@ class Wiring:
     def without_formation(self) -> "Wiring":
         """The same graph, for outputs from which the offsets have been taken."""
         return Wiring(self.names, self.tails, self.heads, np.zeros(self.agent_count))
+
+    def remaining(self, cut: frozenset[int]) -> Bools:
+        """The edges that are not among these."""
+        return ~np.isin(np.arange(self.edge_count), list(cut))
 
     def weighted_degrees(self, weights: Floats) -> Floats:
         """Sum the weights of each agent's edges."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Floats, Ints
 from fmu_tools.errors import FmuError
 from fmu_tools.shard import InstanceSpec, Shard
 from passivenet_fmi import progress
@@ -16,6 +17,7 @@ from passivenet_fmi.plant.budget import TimeBudget
 from passivenet_fmi.plant.fmu_plant import Adapter, FmuPlant
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.plant.meter import MeteredPlant
+from passivenet_fmi.plant.setpoints import WithSetpoints
 
 if TYPE_CHECKING:
     from fmu_tools.runner import Runner
@@ -54,8 +56,15 @@ class Fleet:
         self.agents, self._runner, self._budget = list(agents), runner, budget or TimeBudget()
         self.remarks: dict[int, str] = {}
         self.costs = np.zeros((len(agents), 2))
-        self._jobs_to_time = _EARLY_JOBS
+        self.rows, self._jobs_to_time = np.arange(len(agents)), _EARLY_JOBS
         self._find_timings([i for i, agent in enumerate(agents) if agent.spec is not None])
+
+    def of(self, agents: Sequence[Prepared], rows: Ints) -> Fleet:
+        """Variants of these agents, whose costs and remarks go into these `rows`."""
+        fleet = copy.copy(self)
+        fleet.agents = list(agents)
+        fleet.rows, fleet._jobs_to_time = self.rows[rows], 0
+        return fleet
 
     def identity(self, agent: int) -> str:
         """Equal for agents that must give the same answers."""
@@ -66,7 +75,7 @@ class Fleet:
         agents = list(agents)
         for agent in agents:
             self.agents[agent] = self.agents[agent].on_model_exchange()
-            self.remarks[agent] = (
+            self.remarks[int(self.rows[agent])] = (
                 "the FMU's own solver is inaccurate with long steps, so its model exchange side "
                 "is used; set `step` to keep to co-simulation"
             )
@@ -87,12 +96,15 @@ class Fleet:
             elif on_message is not None:
                 on_message(message)
 
-        agents = range(len(self.agents))
+        ramps = {i: agent.ramp for i, agent in enumerate(self.agents) if agent.ramp is not None}
+        agents = [agent for agent in range(len(self.agents)) if agent not in ramps]
+        if ramps:
+            job = partial(_with_setpoints, job, [agent.name for agent in self.agents], ramps)
         metered = partial(_together, job, self._members(agents))
         result, costs = self._runner.run(
             metered, [self._spec(agent) for agent in agents], hear, watch=self._budget.watch
         )
-        self.costs += costs
+        np.add.at(self.costs, self.rows[agents], costs)
         return result
 
     def apart(
@@ -116,7 +128,7 @@ class Fleet:
                 if slow:
                     self._jobs_to_time = 0
                 outcomes[agents[index]] = outcome
-                self.costs[agents[index]] += cost
+                self.costs[self.rows[agents[index]]] += cost
             done += len(batch)
             progress.advance(done, len(agents), f"{done:,} of {len(agents):,} agents")
             yield outcomes
@@ -152,6 +164,16 @@ def _together(
 ) -> tuple[T, Floats]:
     plant = _plant(shard, members, lambda seconds: emit(_Time(seconds)))
     return job(plant, emit), plant.costs
+
+
+def _with_setpoints(
+    job: Callable[[Plant, Emit], T],
+    names: list[str],
+    ramps: dict[int, tuple[float, float]],
+    plant: Plant,
+    emit: Emit,
+) -> T:
+    return job(WithSetpoints(plant, names, ramps), emit)
 
 
 def _apart(

@@ -1,13 +1,13 @@
 """A shard of FMU instances, seen as a plant."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
-from fmu_tools.shard import Shard
+from fmu_tools.shard import Shard, Value
 from passivenet_fmi.plant.interface import Limits
 
 
@@ -85,6 +85,12 @@ class FmuPlant:
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         return self._read(self._shard.step(self._given(inputs), h, tolerant=tolerant))
+
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
+        self._shard.set(values)
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
+        return self._shard.read(names)
 
     def _given(self, inputs: Floats) -> Floats:
         if not self._maps_inputs:

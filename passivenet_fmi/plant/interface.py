@@ -1,11 +1,13 @@
 """Running agents, as probing and the master see them."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
+from fmu_tools.shard import Value as Value
 from passivenet_fmi.model.ports import PortLayout
 
 
@@ -18,6 +20,7 @@ class Limits:
     keeps one communication step from start to end. Where `has_model_exchange` is set, that side is
     used if its steps prove inaccurate. `usual_duration` is how long its maker runs it.
     It may not be run past `stop_time`. All times are in seconds from the agent's start.
+    `setpoints` marks those whose output is known to ignore their input.
     """
 
     names: tuple[str, ...]
@@ -31,6 +34,7 @@ class Limits:
     usual_duration: Floats | float = 0.0
     stop_time: Floats | float = math.inf
     ports: int = 1
+    setpoints: Bools | bool = False
 
     @property
     def layout(self) -> PortLayout:
@@ -60,3 +64,7 @@ class Plant(Protocol):
     ) -> Floats: ...
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats: ...
+
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None: ...
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]: ...

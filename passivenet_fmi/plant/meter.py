@@ -1,13 +1,14 @@
 """Count what running the agents costs, and say early when one is slow."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
+from fmu_tools.shard import Value
 from passivenet_fmi.plant.interface import Plant
 
 log = logging.getLogger(__name__)
@@ -75,6 +76,12 @@ class MeteredPlant:
             self._reported = now
             self._on_time(float(self._seconds[0] - self._run_began))
         return outputs
+
+    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
+        self._plant.set(values)
+
+    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
+        return self._plant.read(names)
 
     def _step_each_fmu(self, inputs: Floats, h: float | Floats, tolerant: bool) -> Floats:
         """The same step, timed FMU by FMU. An agent whose step is zero is not called."""

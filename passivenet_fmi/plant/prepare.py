@@ -3,8 +3,8 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Final
 
@@ -21,8 +21,10 @@ from passivenet_fmi.model.agents import (
     ModelicaAgent,
     RunnableAgent,
     SampledAgent,
+    SetpointAgent,
 )
 from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.signals import Signal
 from passivenet_fmi.plant.fmu_plant import Adapter
 from passivenet_fmi.plant.output_units import OutputUnits
 
@@ -35,7 +37,10 @@ _MODEL_EXCHANGE: Final = "model-exchange"
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """An agent that is ready to run, or, without a `spec`, its bench samples in the network's u."""
+    """An agent that is ready to run. Its `spec` holds each of its `signals` at the first value.
+
+    Without a `spec` it has bench samples in the network's u, or a set point's level and rate.
+    """
 
     name: str
     adapter: Adapter
@@ -45,12 +50,14 @@ class Prepared:
     model: str | None = None
     backend: str | None = None
     interface: Kind | None = None
+    ramp: tuple[float, float] | None = None
+    signals: Mapping[str, Signal] = field(default_factory=dict)
 
     @cached_property
     def identity(self) -> str:
         """A hash of all that can change what the agent does. Its name and path cannot."""
-        assert self.spec is not None
-        spec = self.spec
+        if (spec := self.spec) is None:
+            return repr((self.ramp, self.samples))
         values = {name: _canonical(value) for name, value in spec.values.items()}
         adapter = [float(value) for value in self.adapter]
         parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
@@ -95,11 +102,13 @@ class Preparation:
     def given_inputs(self, inputs: Floats) -> Floats:
         """Rows of the network's u, as the values that the agents themselves are given."""
         offsets, signs = self._mapping
-        return np.asarray(offsets + signs * inputs)
+        return np.asarray(offsets + signs * inputs + 0.0)
 
     @cached_property
     def _mapping(self) -> Floats:
-        return np.array([(one.adapter.input_offset, one.adapter.sign) for one in self.agents]).T
+        return np.array(
+            [(a.adapter.input_offset, a.adapter.sign * (not a.ramp)) for a in self.agents]
+        ).T
 
 
 def prepare(agents: Sequence[Agent]) -> Preparation:
@@ -113,30 +122,42 @@ class _Preparer:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self.units = OutputUnits(self.warnings)
+        self._signals: dict[object, Signal] = {}
         self._opened: dict[object, tuple[Fmu, str | None]] = {}
 
     def prepare(self, agent: Agent) -> Prepared:
         if isinstance(agent, SampledAgent):
             return self._sampled(agent)
+        if isinstance(agent, SetpointAgent):
+            ramp = agent.path.output(0.0), agent.path.rate_at(0.0)
+            return Prepared(agent.name, Adapter(0.0, 1, -math.inf, math.inf), ramp=ramp)
         if not isinstance(agent, FmuAgent | ModelicaAgent):
             raise agent.error(
-                "it has no FMU, model or samples", "Use FmuAgent, ModelicaAgent or SampledAgent."
+                "it has no FMU, model, samples or set point",
+                "Use FmuAgent, ModelicaAgent, SampledAgent or SetpointAgent.",
             )
-        values = {name: _plain(value) for name, value in agent.parameters.items()}
+        values = {name: plain_value(value) for name, value in agent.parameters.items()}
         try:
             fmu, backend = self._open(agent)
+            signals = {
+                name: self._fitted(fmu, values, name, s) for name, s in agent.signals.items()
+            }
+            values |= {name: signal.at(0.0) for name, signal in signals.items()}
             fmu.check_values(values)
             inlet = fmu.port(agent.input, "input", values)
             outlet = fmu.port(agent.output, "output", values)
             times = agent.start_time, agent.stop_time
             spec = InstanceSpec(agent.name, fmu, inlet.name, outlet.name, values, *times)
             spec.check_timing()
+            require_tunable(spec, list(signals))
+            for name in agent.record:
+                fmu.lookup.locate_number(name, values)
         except InputError as error:
             raise agent.error(f"{error.place}: {error.cause}", error.remedy) from error
         if inlet.name in values:
             raise agent.error(
                 f"{inlet.name!r} is the input that the network drives, and cannot be held",
-                "Remove it from the parameters; input_offset sets its value at rest.",
+                "Remove it from the parameters and signals; input_offset sets its value at rest.",
             )
         adapter = self._adapter(agent, spec, inlet, outlet)
         rest = min(max(adapter.input_offset, adapter.low), adapter.high)
@@ -148,7 +169,18 @@ class _Preparer:
             model=agent.model if isinstance(agent, ModelicaAgent) else None,
             backend=backend,
             interface=agent.interface,
+            signals=signals,
         )
+
+    def _fitted(self, fmu: Fmu, values: Mapping[str, Any], name: str, signal: Signal) -> Signal:
+        """The signal as the FMU can take it: in steps, unless its variable is a real number."""
+        if (key := (fmu, name, signal)) not in self._signals:
+            variable = fmu.lookup.variable_of(name)
+            is_real = variable is None or variable.type.startswith("Float")
+            for value in signal.extremes if is_real else np.unique(signal.values).tolist():
+                fmu.check_values({**values, name: value})
+            self._signals[key] = signal if is_real else signal.held()
+        return self._signals[key]
 
     def _open(self, agent: FmuAgent | ModelicaAgent) -> tuple[Fmu, str | None]:
         key: object = (
@@ -253,11 +285,26 @@ def _usual_duration(spec: InstanceSpec) -> float:
     return 0.0 if stop is None else max(spec.elapsed(stop), spec.fmu.declared_duration or 0.0)
 
 
-def _plain(value: Any) -> Any:
+def require_tunable(spec: InstanceSpec, names: Sequence[str]) -> None:
+    """Raise InputError unless the FMU lets these be set while it runs."""
+    lookup = spec.fmu.lookup
+    for name in names:
+        variable = lookup.variable_of(name) or lookup.variable_of(f"{name}[1]")
+        if variable is not None and not variable.tunable:
+            tunable = [v.name for v in lookup.all if v.tunable and v.name != spec.input]
+            raise InputError(
+                f"{name!r} cannot change while the FMU runs",
+                place=str(spec.fmu.path),
+                remedy="Give the other value in a case, under [[cases]], which starts afresh."
+                + (f" These can change: {', '.join(tunable[:12])}." if tunable else ""),
+            )
+
+
+def plain_value(value: Any) -> Any:
     """Python's own numbers and lists in place of NumPy's."""
     if hasattr(value, "tolist"):
         return value.tolist()
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+    return [plain_value(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _canonical(value: Any) -> Any:

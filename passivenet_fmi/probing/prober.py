@@ -1,5 +1,6 @@
 """Run measurements on the agents, once each: through the store, and once for identical agents."""
 
+import copy
 import json
 import logging
 from collections import Counter, defaultdict
@@ -11,7 +12,7 @@ import numpy as np
 
 from fmu_tools.errors import FmuError
 from passivenet_fmi import progress
-from passivenet_fmi.cosim.response import Response
+from passivenet_fmi.cosim.response import Response, with_setpoints
 from passivenet_fmi.plant.fleet import Fleet, SeparateJob
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.store import Key, Store
@@ -20,7 +21,7 @@ from passivenet_fmi.probing.survey import survey_each
 log = logging.getLogger(__name__)
 
 # Raise this with any change that can change a measurement; stored ones are then not used.
-PROBING_VERSION = 5
+PROBING_VERSION = 6
 _RETRIES = 3
 
 Payload = TypeVar("Payload")
@@ -31,7 +32,7 @@ Job = Callable[[Plant, list[Response], list[Payload]], Iterator[Mapping[int, Out
 class Prober:
     """Measures the agents numbered in `measurable`, once `survey` has found their `responses`.
 
-    `measured` counts what was not stored. `fresh` forgets what was.
+    `measured` counts what was not stored. `fresh` forgets what was. Set points have responses too.
     """
 
     def __init__(
@@ -42,6 +43,14 @@ class Prober:
         self.measured: dict[str, Counter[int]] = defaultdict(Counter)
         self.setbacks: dict[int, str] = {}
         self.responses: dict[int, Response] = {}
+        self._forgotten: set[str] = set()
+
+    def of(self, fleet: Fleet) -> "Prober":
+        """A prober for a fleet that was made from this one's. It adds to the same counts."""
+        prober = copy.copy(self)
+        prober.fleet, prober.keys, prober.responses = fleet, {}, {}
+        prober.measurable = [i for i, agent in enumerate(fleet.agents) if agent.spec is not None]
+        return prober
 
     def survey(self) -> None:
         self.responses = self._survey(self.measurable)
@@ -50,11 +59,15 @@ class Prober:
         ]:
             self.fleet.use_model_exchange(inaccurate)
             self.responses |= self._survey(inaccurate)
+        levels = {i: agent.ramp[0] for i, agent in enumerate(self.fleet.agents) if agent.ramp}
+        everyone = sorted(self.responses.keys() | levels.keys())
+        self.responses = dict(zip(everyone, with_setpoints(self.responses, levels), strict=True))
 
     def _survey(self, agents: Sequence[int]) -> dict[int, Response]:
         self.keys |= {agent: f"{PROBING_VERSION}:{self.fleet.identity(agent)}" for agent in agents}
         if self._fresh:
-            self.store.forget({self.keys[agent] for agent in agents})
+            self.store.forget(new := {self.keys[agent] for agent in agents} - self._forgotten)
+            self._forgotten |= new
         progress.announce(f"Finding the scales of {progress.agents(len(agents))}")
         outcomes = self._stored(
             "survey",
@@ -126,9 +139,9 @@ class Prober:
                     if (payload := retry(agent, pending[agent], fault)) is not None:
                         log.info("Backing off, after %s: %s", fault.place, fault.cause)
                         gentler[agent] = payload
-                        self.setbacks.setdefault(agent, fault.cause)
+                        self.setbacks.setdefault(int(self.fleet.rows[agent]), fault.cause)
             pending = dict(sorted(gentler.items()))
-        self.measured[kind].update(missing)
+        self.measured[kind].update(self.fleet.rows[missing].tolist())
         return {agent: found[key] for agent, key in keys.items()}
 
 

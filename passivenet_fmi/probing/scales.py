@@ -10,7 +10,7 @@ from passivenet_fmi.cosim.loop import NOISE_GAIN
 from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY, Response
 from passivenet_fmi.cosim.rest import ROUNDING, Motion
 from passivenet_fmi.cosim.sensitivity import FLAT
-from passivenet_fmi.probing.step_response import COARSE, StepResponse
+from passivenet_fmi.probing.step_response import CLEAR, COARSE, StepResponse
 
 # A lag has made this share of its way after one time constant.
 _RISEN = 1 - 1 / math.e
@@ -47,13 +47,19 @@ def scales(
 
     runs_away = stepped.motion is Motion.DIVERGES
     lately = float(np.ptp(moved[-1 - 2 * COARSE :]))
-    stable = stepped.motion is Motion.RESTS or (not runs_away and lately < _NEARLY_OVER * full)
-    integrates = not (stable or runs_away) and full > _UNBOUNDED * half_way
+    # A ramp on top of a far larger feedthrough is an integrator's too, as with a cell's voltage.
+    creep = _creep(stepped, times, moved, floor)
+    stable = stepped.motion is Motion.RESTS or not (
+        runs_away or creep or lately >= _NEARLY_OVER * full
+    )
+    integrates = bool(creep) or (not (stable or runs_away) and full > _UNBOUNDED * half_way)
     ignores_input = full <= floor
     # One that is cut short while it gathers speed may be a lag far slower than the record is long.
     unfinished = stepped.motion is Motion.UNDECIDED and full > _UNBOUNDED * 2 * half_way
     if runs_away:
         time_scale = times[-1] / 2 / math.log(max(full / max(half_way, 1e-300), 2.0))
+    elif creep and full <= _UNBOUNDED * half_way:
+        time_scale = full / creep
     elif integrates and unfinished and not ignores_input:
         time_scale = times[-1]
     elif integrates or ignores_input:
@@ -69,7 +75,10 @@ def scales(
     own = free.outputs[free.times <= 4 * max(settling_time, last_own * event)]
 
     known = slice(1, np.searchsorted(times, 4 * time_scale, "right") if runs_away else None)
-    logs = _on_grid(times[known], envelope[known], floor, integrates) - math.log(abs(step))
+    logs = _on_grid(times[known], envelope[known], floor, integrates and not creep)
+    if creep:
+        logs = np.log(np.exp(logs) + creep * np.maximum(GRID - times[-1], 0.0))
+    logs -= math.log(abs(step))
     at = stepped.times[-1] if stable else time_scale
     return Response(
         sensitivity=np.exp(logs).tolist(),
@@ -91,6 +100,18 @@ def scales(
         longest_step=math.inf if stable or integrates or ignores_input else float(time_scale) / 2,
         ignores_input=ignores_input,
         **fields,
+    )
+
+
+def _creep(stepped: StepResponse, times: Floats, moved: Floats, floor: float) -> float:
+    """The rate at which a step's effect goes on growing at the end of a drift, or zero."""
+    if stepped.motion is not Motion.DRIFTS or len(moved) <= 3 * COARSE:
+        return 0.0
+    octaves = slice(-1 - 2 * COARSE, None, COARSE)
+    rises = np.diff(np.abs(moved[octaves]))
+    before, last = rises / np.diff(times[octaves])
+    return (
+        float(last) if rises[0] > CLEAR * floor and abs(last / before - 1) < _NEARLY_OVER else 0.0
     )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
 from passivenet_fmi.cosim.accuracy import STRIDE, ToRest
 from passivenet_fmi.cosim.coupling import OwnFeedback
@@ -23,7 +23,7 @@ from passivenet_fmi.cosim.settling import earliest_drift, earliest_rest
 from passivenet_fmi.cosim.state import OwnClocks
 from passivenet_fmi.cosim.step_size import StepSize, whole_ticks
 from passivenet_fmi.model.samples import Sample
-from passivenet_fmi.plant.interface import Plant
+from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.procedures import columns
 
 # Only the end of an experiment counts, so the way there may be rough, and the scheme may damp it.
@@ -81,7 +81,9 @@ def settle_each(
         run = _settle(plant, responses, settings)
         steps = run.state.last_step
         moved = _hold(plant, run)
-        input_spread, spread = _uncertainties(run, moved)
+        input_spread, spread = _uncertainties(
+            run, moved, column(responses, "stable") == 0, plant.limits
+        )
     refuted = moved > _REFUTED * np.maximum(_claimed(run.detector), run.detector.resolution)
     state, endings = run.state, {}
     for agent, setting in settings.items():
@@ -169,7 +171,9 @@ def _claimed(detector: RestDetector) -> Floats:
     return np.asarray(left + detector.noise / NOISE_GAIN)
 
 
-def _uncertainties(run: _Run, moved: Floats) -> tuple[Floats, Floats]:
+def _uncertainties(
+    run: _Run, moved: Floats, unheld: Bools, limits: Limits
+) -> tuple[Floats, Floats]:
     """Those of the inputs and of the outputs."""
     state, law, master, detector, quickest = run
     spread = np.maximum(_claimed(detector), moved)
@@ -178,8 +182,13 @@ def _uncertainties(run: _Run, moved: Floats) -> tuple[Floats, Floats]:
     last = np.fmax(detector.windows.ranges[0], DEPTH * detector.resolution)
     windows_left = np.maximum(1.0, detector.uncertainty / last)
     unseen = spread / master.sensitivities.at(np.maximum(state.time, quickest) / 2)
-    input_spread = np.minimum(spread * law.gain, 2 * input_range * windows_left + unseen)
+    input_spread = 2 * input_range * windows_left + unseen
+    # An agent that only the feedback holds may be far from rest while that has yet to act.
+    acted = ~unheld | (master.sensitivities.at(np.maximum(state.time, quickest)) * law.gain >= 1)
+    acted &= ~unheld | (input_range > 0)
+    input_spread = np.where(acted, np.minimum(spread * law.gain, input_spread), input_spread)
     held = ((state.inputs == law.low) | (state.inputs == law.high)) & (input_range == 0)
+    held &= acted | (state.inputs == limits.input_low) | (state.inputs == limits.input_high)
     return np.where(held, 0.0, input_spread), spread
 
 

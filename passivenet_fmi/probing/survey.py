@@ -10,7 +10,13 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.loop import NOISE_GAIN
-from passivenet_fmi.cosim.response import GRID, LONGEST_DELAY, SUBSTEP_BUDGET, Response
+from passivenet_fmi.cosim.response import (
+    GRID,
+    LONGEST_DELAY,
+    SUBSTEP_BUDGET,
+    Response,
+    with_setpoints,
+)
 from passivenet_fmi.cosim.rest import Motion
 from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.procedures import side_by_side
@@ -65,7 +71,12 @@ def survey(plant: Plant, **options: Any) -> list[Response]:
     found = {
         i: response for batch in survey_each(plant, **options) for i, response in batch.items()
     }
-    return [found[agent] for agent in range(len(found))]
+    count = len(plant.limits.names)
+    if not (setpoints := [agent for agent in range(count) if agent not in found]):
+        return with_setpoints(found, {})
+    which = np.isin(np.arange(count), setpoints)
+    levels = plant.start(np.zeros(count), np.full(count, np.inf), which=which)
+    return with_setpoints(found, {agent: float(levels[agent]) for agent in setpoints})
 
 
 def survey_each(
@@ -75,7 +86,7 @@ def survey_each(
     accuracy: float = ROUGH,
     boldness: float | Floats = 1.0,
 ) -> Iterator[dict[int, Response]]:
-    """Measure every agent's response, without running any of them past `until`.
+    """Measure every response but a set point's, without running any of them past `until`.
 
     `accuracy` says which communication steps are safe, and `boldness` scales the first step of
     the input. An agent that fails at once raises its error.
@@ -88,6 +99,7 @@ def survey_each(
     procedures = {
         agent: one.run(float(origins[agent]), float(noises[agent]), boldness[agent])
         for agent, one in enumerate(surveys)
+        if not np.broadcast_to(limits.setpoints, count)[agent]
     }
     return side_by_side(procedures, partial(step_tests, plant))
 

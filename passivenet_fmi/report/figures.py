@@ -104,6 +104,22 @@ def history_figures(result: Result) -> list[Figure]:
     return figures
 
 
+def rate_figure(agent: AgentResult, unit: str | None) -> Figure:
+    """The same as `agent_figure`, for an agent that travels."""
+    rows = agent.rate_samples
+    curve = agent.model_copy(
+        update={
+            "samples": [row[:2] for row in rows],
+            "uncertainties": [row[2:] for row in rows],
+            "output": agent.rate,
+            "predicted_output": agent.rate,
+        }
+    )
+    figure = agent_figure(curve, unit)
+    figure["layout"]["yaxis"] |= axis("rate", f"{unit}/s" if unit and unit != "1" else "1/s")
+    return figure
+
+
 def agent_figure(
     agent: AgentResult,
     unit: str | None,

@@ -12,8 +12,8 @@ log = logging.getLogger(__name__)
 
 # The files that state a run's verdict, and the names under which those of an earlier run wait.
 SET_ASIDE = {"report.html": "report.previous.html", "result.json": "result.previous.json"}
-# The outputs and the inputs over time. Both belong to one command.
-OVER_TIME = ("trajectory.csv", "inputs.csv")
+# The outputs, the inputs and the recorded variables over time. All belong to one command.
+OVER_TIME = ("trajectory.csv", "inputs.csv", "recorded.csv")
 # Marks a trajectory.csv that lies beside a run's result, and is not that run's.
 _SIMULATED = ".simulated"
 

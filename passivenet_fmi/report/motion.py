@@ -1,6 +1,7 @@
 """The plots of a run over time: its outputs, its inputs and its error."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _ROWS_IN_VIEW, _ROWS_BEYOND = 700, 150
 # A linear axis spans at most this many times the fast motion.
 _WIDEST_LINEAR_SPAN = 20
 _NUMBERS_AT_ONCE = 1_000_000
+_MOST_MARKS = 40
 
 
 def motion_figures(
@@ -40,6 +42,13 @@ def motion_figures(
 
     data = _signals(trajectory, trajectory.outputs, rows, names, "linear")
     figures = {"Outputs": _figure(data, across, axis("output", result.unit))}
+    if result.moving:
+        # On the scale of the whole way, the formation would be one line.
+        first = next((a for a in result.agents if a.setpoint is not None), result.agents[0]).name
+        relative = trajectory.outputs - trajectory[first][:, np.newaxis]
+        data = _signals(trajectory, relative, rows, names, "linear")
+        up = axis("output, less that of " + label(first), result.unit)
+        figures = {"Outputs, seen from the formation": _figure(data, across, up)}
 
     if trajectory.inputs is not None:
         data = _signals(trajectory, trajectory.inputs, rows, names, "hv")
@@ -60,11 +69,21 @@ def motion_figures(
     if limits.peak_error:
         data.append(_limit(time[rows], np.full(len(rows), limits.peak_error), "error"))
     figures["Error"] = _figure(data, across, log_axis(name, result.unit, data, "y"))
-    if limits.time_to_goal and limits.time_to_goal <= time[-1]:
-        at = dict.fromkeys(("x0", "x1"), limits.time_to_goal)
-        upright = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, **at}
-        style = {"line": {"color": GREY, "dash": "dashdot", "width": 1.5}, "showlegend": True}
-        figures["Error"]["layout"]["shapes"] = [upright | style | {"name": "time limit"}]
+    marks = [(event.at, "event", "dot") for event in result.events[:_MOST_MARKS]]
+    if limits.time_to_goal:
+        starts = [0.0, *(at for at, _, _ in marks), time[-1]]
+        dues = [(start + limits.time_to_goal, later) for start, later in pairwise(starts)]
+        marks += [(due, "time limit", "dashdot") for due, later in dues if due <= later]
+    if marks:
+        firsts = {name: at for at, name, _ in reversed(marks)}
+        figures["Error"]["layout"]["shapes"] = [
+            {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "x0": at, "x1": at, "name": name}
+            | {
+                "line": {"color": GREY, "dash": dash, "width": 1.5},
+                "showlegend": at == firsts[name],
+            }
+            for at, name, dash in marks
+        ]
     return figures
 
 
@@ -109,13 +128,24 @@ def _sizes(result: Result, trajectory: Trajectory) -> tuple[Floats, Floats]:
     offsets = np.array([agent.formation for agent in result.agents])
     (tails, heads), outputs = edge_ends(result), trajectory.outputs
     norm = np.inf if result.norm == "max" else 2
-    distances, errors = [], []
-    for block in np.array_split(outputs, 1 + len(outputs) * len(tails) // _NUMBERS_AT_ONCE):
-        # A diverging run overflows here, and its line then simply ends.
-        with np.errstate(over="ignore", invalid="ignore"):
-            levels = block[:, order] - offsets
-            errors.append(np.linalg.norm(levels[:, tails] - levels[:, heads], norm, axis=1))
-            distances.append(np.abs(block - outputs[-1]).max(axis=1))
+    numbers = {agent.name: number for number, agent in enumerate(result.agents)}
+    # A row at an event's time shows what was there just before it.
+    ends = np.searchsorted(trajectory.time, [e.at * (1 + 1e-9) for e in result.events], "right")
+    distances, errors, live = [], [], np.ones(len(tails), dtype=bool)
+    for rows, event in zip(np.split(outputs, ends), [None, *result.events], strict=True):
+        if event is not None:
+            offsets[[numbers[name] for name in event.formation]] = list(event.formation.values())
+            live = ~np.isin(np.arange(len(tails)), event.cut)
+        for block in np.array_split(rows, 1 + len(rows) * len(tails) // _NUMBERS_AT_ONCE):
+            # A diverging run overflows here, and its line then simply ends.
+            with np.errstate(over="ignore", invalid="ignore"):
+                levels, moves = block[:, order] - offsets, block - outputs[-1]
+                errors.append(
+                    np.linalg.norm(live * (levels[:, tails] - levels[:, heads]), norm, axis=1)
+                )
+                distances.append(
+                    np.ptp(moves, axis=1) if result.moving else np.abs(moves).max(axis=1)
+                )
     return np.concatenate(distances), np.concatenate(errors)
 
 
@@ -143,6 +173,11 @@ def _time_axis(
         falls_below(unsettled, 0.1 * max(unsettled.max(), result.epsilon)),
     )
     reached = (result.transient and result.transient.time_to_goal) or 0.0
+    if result.events or any(agent.signals for agent in result.agents):
+        # A script's own stretch of time is what matters, however quick the first transient is.
+        last = max([event.at for event in result.events], default=0.0)
+        end = min(max(result.script_end or 0.0, last + max(1.5 * reached, last / 4)), time[-1])
+        return axis("time", "s", range=values([time[0], end])), float(end)
     if result.deployment:
         end = min(end, _WIDEST_LINEAR_SPAN / 4 * fast)
     end, limit = max(end, 1.3 * reached), result.limits.time_to_goal

@@ -38,6 +38,8 @@ def run_page(result: Result, trajectory: Trajectory | None) -> str:
         result=result,
         graph=graph_views(result),
         worst=wording.worst_edges(result, _WORST_EDGES),
+        squared=sum((edge.error or 0.0) ** 2 for edge in result.edges),
+        travels=any(agent.rate_samples for agent in result.agents),
         motion=motion,
         transient=tables.transient_rows(result),
         deployed=tables.deployment_facts(result.deployment),
@@ -49,6 +51,11 @@ def run_page(result: Result, trajectory: Trajectory | None) -> str:
             (agent, figures.agent_figure(agent, result.unit, wanted=wanted[agent.name]))
             for agent in shown
             if agent.samples
+        ]
+        + [
+            (agent, figures.rate_figure(agent, result.unit))
+            for agent in shown
+            if agent.rate_samples
         ],
         tested=tested,
         origins=_origins(result.agents),

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 FORMAT = 1
 
 Verdict = Literal["met", "steady-state-certified", "missed", "not-settled", "uncertified"]
+_HOLDING = ("met", "steady-state-certified")
 Scalar = bool | int | float | str
 
 
@@ -70,6 +71,12 @@ class FeedbackResult(Record):
 
 
 class AgentResult(Record):
+    """As in the plain network. A set point starts at `setpoint`, with the `rate`.
+    That of an agent that travels is as predicted.
+
+    Each of `rate_samples` is an input, the rate that it led to, and the uncertainties of both.
+    """
+
     name: str
     experiments: int = 0
     reused: int = 0
@@ -90,6 +97,10 @@ class AgentResult(Record):
     feedback: FeedbackResult | None = None
     passivity: PassivityFindings | None = None
     origin: Origin | None = None
+    setpoint: float | None = None
+    rate: float | None = None
+    rate_samples: list[tuple[float, float, float, float]] = []
+    signals: list[str] = []
 
 
 class NextExperimentResult(Record):
@@ -139,6 +150,54 @@ class DeploymentResult(Record):
     required_gain_margin: float = 2.0
 
 
+class CaseResult(Record):
+    """One operating condition. What was not co-simulated has only a `predicted_error`."""
+
+    name: str
+    bound: float | None
+    error: float | None
+    verdict: Verdict
+    kind: str = "case"
+    predicted_error: float | None = None
+    reason: str | None = None
+    rate: float | None = None
+    transient: TransientResult | None = None
+    gain_margin: float | None = None
+    delay_margin: float | None = None
+
+    @property
+    def holds(self) -> bool:
+        return self.verdict in _HOLDING
+
+    @property
+    def figures(self) -> dict[str, float | None]:
+        return _figures(self.error, self.transient, self)
+
+
+class EventResult(Record):
+    """From `at` on, these agents have other offsets, and these edges, by number, are `cut`."""
+
+    at: float
+    formation: dict[str, float] = {}
+    cut: list[int] = []
+
+
+class SpreadResult(Record):
+    """A statistical statement, and no proof.
+
+    If it `holds`, the steady state of the share `coverage` of all fleets meets the goal, with this
+    `confidence`. `largest_error` is the largest that is predicted for any of the `draws`.
+    """
+
+    draws: int
+    coverage: float
+    confidence: float
+    holds: bool = True
+    parameters: dict[str, float | str] = {}
+    seed: int = 0
+    largest_error: float | None = None
+
+
 class SweepResult(Record):
     gain: float
     error: float
@@ -157,6 +216,7 @@ class RunRecord(Record):
     `sample_period` is the longest stable period of the sampled controllers, and
     `delayed_sample_period` is the same with one step of delay in the loop. `sampled_ticks` is for
     how long the loop was run from its start at that period, or at that of its `deployment`.
+    `bound`, `error`, the periods and the margins are the worst of all `cases`.
     """
 
     format: int = FORMAT
@@ -183,6 +243,13 @@ class RunRecord(Record):
     limits: TransientResult = TransientResult()
     transient: TransientResult | None = None
     deployment: DeploymentResult | None = None
+    moving: bool = False
+    rate: float | None = None
+    cases: list[CaseResult] = Field(default=[], repr=False)
+    deciding_case: str | None = None
+    spread: SpreadResult | None = None
+    events: list[EventResult] = Field(default=[], repr=False)
+    script_end: float | None = None
     settling_time: float | None = None
     steps: int | None = None
     sweep: list[SweepResult] = Field(default=[], repr=False)
@@ -192,7 +259,19 @@ class RunRecord(Record):
     @property
     def holds(self) -> bool:
         """Whether the goal holds, which is when `passivenet run` exits with status 0."""
-        return self.verdict in ("met", "steady-state-certified")
+        return self.verdict in _HOLDING
+
+    @property
+    def figures(self) -> dict[str, float | None]:
+        """What was observed: the error, the transient and the margins."""
+        return _figures(self.error, self.transient, self.deployment)
+
+
+def _figures(
+    error: float | None, transient: TransientResult | None, margins: object
+) -> dict[str, float | None]:
+    found = {key: getattr(margins, key, None) for key in ("gain_margin", "delay_margin")}
+    return {"error": error, **(transient or TransientResult()).model_dump(), **found}
 
 
 class ProbeRecord(Record):

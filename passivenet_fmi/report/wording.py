@@ -12,9 +12,17 @@ import numpy as np
 from passivenet_fmi.notebook import card, line_plot
 
 if TYPE_CHECKING:
-    from passivenet_fmi.report.record import AgentResult, EdgeResult, ProbeRecord, RunRecord
+    from passivenet_fmi.report.record import (
+        AgentResult,
+        CaseResult,
+        EdgeResult,
+        ProbeRecord,
+        RunRecord,
+    )
 
 Facts = list[tuple[str, str]]
+# What `deciding_case` says where the spread decides.
+DRAWN = "a drawn fleet"
 
 HEADLINES = {
     "met": "The network settles within the tolerance.",
@@ -122,8 +130,14 @@ def proven(result: RunRecord) -> list[str]:
             return ["Nothing. No bound on the error was found."]
         return [f"Nothing. This run of the method {result.method} gives no bound on the error."]
     side = "within" if result.bound <= result.epsilon else "not enough for"
+    state = (
+        "In any steady motion"
+        if any(a.rate_samples for a in result.agents)
+        else "At any steady state"
+    )
+    state += f" of the {len(result.cases):,} cases" if len(result.cases) > 1 else ""
     lines = [
-        f"At any steady state the error is at most {bound_text(result)}, which is {side} the "
+        f"{state} the error is at most {bound_text(result)}, which is {side} the "
         f"tolerance of {epsilon_text(result)}."
     ]
     if result.verdict == "not-settled":
@@ -137,6 +151,9 @@ def observed(result: RunRecord) -> list[str]:
         lines = [
             f"In co-simulation the network settled{when}, with an error of {error_text(result)}."
         ]
+        if len(result.cases) > 1:
+            run = count(sum(case.error is not None for case in result.cases), "case")
+            lines = [f"In co-simulation {run} settled, with errors of up to {error_text(result)}."]
     elif result.verdict == "not-settled":
         lines = ["In co-simulation the network was not seen to come to rest."]
     else:
@@ -213,6 +230,49 @@ def transient_facts(result: RunRecord) -> Facts:
     return facts
 
 
+def spread_text(result: RunRecord) -> str | None:
+    if (spread := result.spread) is None:
+        return None
+    if not spread.holds:
+        return f"{spread.draws:,} drawn fleets do not show a coverage of {spread.coverage:g}"
+    return (
+        f"{100 * spread.coverage:g} % of fleets meet the tolerance at steady state, at "
+        f"{100 * spread.confidence:g} % confidence, from {spread.draws:,} drawn. This is no proof"
+    )
+
+
+def cases_text(result: RunRecord) -> str | None:
+    if result.deciding_case is None:
+        return None
+    if gain_range(result) is None:
+        role = "stands in the way"
+    else:
+        role = "has the largest error" if result.method == "fixed" else "decides the gain"
+    name = result.deciding_case
+    return f"{len(result.cases):,}; {name if name == DRAWN else repr(name)} {role}"
+
+
+def worst_cases(result: RunRecord) -> list[CaseResult]:
+    """Those that fail come first, and then the largest errors."""
+    return sorted(
+        result.cases,
+        key=lambda case: (case.holds, -(case.error or case.predicted_error or 0.0)),
+    )
+
+
+def case_line(case: CaseResult, unit: str | None) -> str:
+    figures = (("bound", case.bound), ("error", case.error))
+    shown = [
+        f"{name} {with_unit(upper(value), unit)}" for name, value in figures if value is not None
+    ]
+    return f"{case.name}: {', '.join([case.verdict, *shown])}"
+
+
+def failed_case_lines(result: RunRecord, most: int = 6) -> list[str]:
+    failed = [case for case in worst_cases(result) if not case.holds and gain_range(result)]
+    return first_few([case_line(case, result.unit) for case in failed], most)
+
+
 def run_facts(result: RunRecord) -> Facts:
     unreached = result.verdict == "not-settled" and result.bound is not None
     facts = [
@@ -223,6 +283,14 @@ def run_facts(result: RunRecord) -> Facts:
             bound_text(result) + (", on a steady state not reached" if unreached else ""),
         ),
         ("Settled error", error_text(result)),
+        (
+            "Rate",
+            None
+            if result.rate is None
+            else f"{with_unit(number(result.rate), result.unit)} a second",
+        ),
+        ("Cases", cases_text(result)),
+        ("Spread", spread_text(result)),
         *transient_facts(result),
         *deployment_facts(result),
         ("Method", result.method),

@@ -75,19 +75,28 @@ def write_run(folder: str | PathLike[str], result: Result, trajectory: Trajector
         make_room_for_run(folder)
     gains = [(edge.tail, edge.head, edge.gain) for edge in result.edges if edge.gain is not None]
     _write(folder / "gains.csv", _csv([("from", "to", "gain"), *gains]))
-    tables = (trajectory.outputs, trajectory.inputs) if trajectory else (None, None)
-    for name, rows in zip(OVER_TIME, tables, strict=True):
+    for name, (columns, rows) in zip(OVER_TIME, _over_time(trajectory), strict=True):
         if trajectory is None or rows is None:
             with _writing(folder):
                 (folder / name).unlink(missing_ok=True)
         else:
-            with trajectory_writer(folder / name, trajectory.names) as writer:
+            with trajectory_writer(folder / name, columns) as writer:
                 writer.write(trajectory.time, rows)
     _write(folder / "report.html", run_page(result, trajectory))
     _write(folder / "result.json", to_json(result))
     with _writing(folder):
         for previous in SET_ASIDE.values():
             (folder / previous).unlink(missing_ok=True)
+
+
+def _over_time(trajectory: Trajectory | None) -> list[tuple[Sequence[str], Floats | None]]:
+    import numpy as np
+
+    if trajectory is None:
+        return [((), None)] * len(OVER_TIME)
+    names, recorded = trajectory.names, trajectory.recorded
+    table = np.column_stack(list(recorded.values())) if recorded else None
+    return [(names, trajectory.outputs), (names, trajectory.inputs), (list(recorded), table)]
 
 
 def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
@@ -146,11 +155,20 @@ def trajectory_writer(
 
 
 @contextmanager
-def simulation_writers(folder: Path, names: Sequence[str]) -> Iterator[list[TrajectoryWriter]]:
-    """Stream the outputs and the inputs of `simulate` into its `simulation_folder`."""
+def simulation_writers(
+    folder: Path, names: Sequence[str], recorded: Sequence[str] = ()
+) -> Iterator[list[TrajectoryWriter]]:
+    """Stream the tables of `simulate` into its `simulation_folder`."""
+    headers = dict(zip(OVER_TIME, (names, names, recorded), strict=True))
     with ExitStack() as stack:
-        yield [stack.enter_context(trajectory_writer(folder / name, names)) for name in OVER_TIME]
+        yield [
+            stack.enter_context(trajectory_writer(folder / file, header))
+            for file, header in headers.items()
+            if header
+        ]
         with _writing(folder):
+            if not recorded:
+                (folder / OVER_TIME[-1]).unlink(missing_ok=True)
             mark_simulated(folder)
 
 
@@ -201,6 +219,15 @@ def read_result(folder: str | PathLike[str]) -> Result:
         place = f"{path}, {'.'.join(map(str, first['loc']))}"
         raise InputError(
             f"the result is damaged: {first['msg']}", place=place, remedy=again
+        ) from None
+
+
+def read_baseline(folder: str | PathLike[str]) -> Result:
+    try:
+        return read_result(folder)
+    except InputError as error:
+        raise InputError(
+            error.cause, place=f"baseline {error.place}", remedy=error.remedy
         ) from None
 
 

@@ -21,7 +21,7 @@ Key = tuple[str | int, ...]
 
 _HEADER = re.compile(r"\s*(\[\[?)\s*([A-Za-z_][\w. -]*)\]\]?\s*(?:#.*)?")
 _ASSIGNMENT = re.compile(r"""\s*([\w.-]+|"[^"]*"|'[^']*')\s*=""")
-_PATH_KEYS = {"fmu", "source", "table", "samples", "file", "gain"}
+_PATH_KEYS = {"fmu", "source", "table", "samples", "file", "gain", "signals"}
 _QUOTED_VALUE = re.compile(r'([^=]*=\s*")(.*?)("\s*(?:#.*)?)')
 _BACKSLASH = re.compile(r'(\\\\|\\"|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})|\\')
 _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
@@ -30,7 +30,10 @@ _MISSING = {
     "agents": "Add an [[agents]] entry for each agent.",
     "graph": 'Add [graph] with, for example, kind = "cycle".',
     "period": "Under [deployment], add period = the seconds between two ticks.",
+    "at": "Give each [[events]] entry at = its time in seconds.",
+    "name": 'Give each [[cases]] entry name = "NAME".',
 }
+_LISTS = ("agents", "events", "cases")
 _WANTED = {
     "float_type": "a number, without quotes",
     "finite_number": "a finite number",
@@ -106,9 +109,10 @@ def read_document(path: Path) -> tuple[Document, ScenarioFile]:
             rows[index] = _with_literal_backslashes(rows[index])
     document = Document(path, lines, warnings)
     data = _parse(path, rows)
-    goal = data.get("goal")
-    if isinstance(goal, dict) and isinstance(goal.get("formation"), dict):
-        goal["formation"] = dotted(goal["formation"])
+    changes = [one for key in _LISTS[1:] if isinstance(data.get(key), list) for one in data[key]]
+    for section in (data.get("goal"), *changes):
+        if isinstance(section, dict) and isinstance(section.get("formation"), dict):
+            section["formation"] = dotted(section["formation"])
     try:
         return document, ScenarioFile.model_validate(data)
     except ValidationError as error:
@@ -192,10 +196,10 @@ def _explain(document: Document, details: ErrorDetails) -> InputError:
     if kind == "extra_forbidden":
         return document.error(key, f"unknown key {name!r}", _suggest_key(key, name))
     if kind == "missing" or (key == ("agents",) and kind == "too_short"):
-        return document.error(key, f"the scenario has no {name}", _MISSING[name])
-    if key == ("agents",) or kind == "model_type":
-        header = "[[agents]]" if name == "agents" else f"[{name}]"
-        remedy = f"Write {header} on a line of its own, with its keys below."
+        owner = str(key[0]).removesuffix("s") if key[0] in _LISTS[1:] else "scenario"
+        return document.error(key, f"the {owner} has no {name}", _MISSING[name])
+    if (len(key) == 1 and name in _LISTS) or kind == "model_type":
+        remedy = f"Write {_header(name)} on a line of its own, with its keys below."
         return document.error(key, f"{name} has the wrong form", remedy)
     if kind == "literal_error":
         choices = str(details["ctx"]["expected"])
@@ -209,11 +213,15 @@ def _explain(document: Document, details: ErrorDetails) -> InputError:
     return document.error(key, f"{name} {verb} {value!r:.80}", remedy)
 
 
+def _header(section: str) -> str:
+    return f"[[{section}]]" if section in _LISTS else f"[{section}]"
+
+
 def _suggest_key(key: Key, name: str) -> str:
     section = SECTIONS[str(key[0])] if len(key) > 1 else ScenarioFile
     for home, other in SECTIONS.items():
         if name in other.model_fields:
-            return f"It belongs under {'[[agents]]' if home == 'agents' else f'[{home}]'}."
+            return f"It belongs under {_header(home)}."
     guess = nearest(name, section.model_fields)
     known = f"The keys here are: {', '.join(section.model_fields)}."
     return f"Did you mean {guess!r}?" if guess else known

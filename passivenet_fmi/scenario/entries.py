@@ -7,22 +7,24 @@ from pathlib import Path
 
 from fmu_tools.archive import Fmu, open_fmu
 from fmu_tools.errors import InputError
-from passivenet_fmi.model.agents import Agent, FmuAgent, ModelicaAgent, SampledAgent
+from passivenet_fmi.model.agents import Agent, FmuAgent, ModelicaAgent, SampledAgent, SetpointAgent
+from passivenet_fmi.model.signals import Signal
 from passivenet_fmi.scenario import limits
 from passivenet_fmi.scenario.document import Document, dotted
-from passivenet_fmi.scenario.parameters import read_columns
+from passivenet_fmi.scenario.parameters import read_columns, variable_name
 from passivenet_fmi.scenario.schema import AgentEntry
-from passivenet_fmi.scenario.sheet import read_table
-from passivenet_fmi.scenario.tables import read_samples
+from passivenet_fmi.scenario.sheet import column_key, read_table
+from passivenet_fmi.scenario.tables import read_samples, read_signals
 
 _SHARED = {"name", "input_offset", "sign", "input_range"}
 _RUNNABLE = _SHARED | {"table", "input", "output", "parameters", "step", "passivate"}
-_RUNNABLE |= {"interface", "start_time", "stop_time"}
+_RUNNABLE |= {"interface", "start_time", "stop_time", "signals", "record"}
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "average", "mean")
 _KEYS = {
     "fmu": _RUNNABLE | {"fmu"},
     "model": _RUNNABLE | {"model", "source", "backend", "libraries"},
     "samples": _SHARED | {"samples"},
+    "setpoint": {"name", "setpoint", "rate", "signals"},
 }
 
 
@@ -32,9 +34,10 @@ def read_agents(
     """Return the agents in the order given, and the offsets that their tables hold."""
     agents: list[Agent] = []
     formation: dict[str, float] = {}
+    signals: dict[Path, dict[str, Signal]] = {}
     for index, entry in enumerate(entries):
         _check_keys(document, index, entry)
-        agent = _agent(document, index, entry)
+        agent = _with_fmus_names(document, index, _agent(document, index, entry, signals))
         if entry.table is not None and isinstance(agent, FmuAgent | ModelicaAgent):
             path = document.file(("agents", index, "table"), entry.table)
             agents += _rows(document, index, agent, path, formation)
@@ -47,11 +50,13 @@ def read_agents(
 def _check_keys(document: Document, index: int, entry: AgentEntry) -> None:
     given = entry.model_fields_set
     kinds = [kind for kind in _KEYS if kind in given]
+    if not kinds and given & {"rate", "signals"} and given <= _KEYS["setpoint"]:
+        kinds = ["setpoint"]
     if len(kinds) != 1:
         raise document.error(
             ("agents", index),
-            f"the agent has {' and '.join(kinds) if kinds else 'no fmu, model or samples'}",
-            "Give exactly one of fmu, model and samples.",
+            f"the agent has {' and '.join(kinds) or 'no fmu, model, samples or setpoint'}",
+            "Give exactly one of fmu, model, samples and setpoint.",
         )
     for key in sorted(given - _KEYS[kinds[0]]):
         cause = f"{key} does not apply to an agent given by {kinds[0]}"
@@ -63,17 +68,29 @@ def _check_keys(document: Document, index: int, entry: AgentEntry) -> None:
         raise document.error(("agents", index), "the agent has no name", 'Add name = "NAME".')
 
 
-def _agent(document: Document, index: int, entry: AgentEntry) -> Agent:
+def _agent(
+    document: Document, index: int, entry: AgentEntry, signals: dict[Path, dict[str, Signal]]
+) -> Agent:
     """The entry's agent. That of a table is the pattern for its rows, and bears its name."""
 
     def file(key: str) -> Path:
         return document.file(("agents", index, key), getattr(entry, key))
 
-    settings = entry.model_dump(include=_RUNNABLE - {"table", "parameters"}, exclude_none=True)
+    settings = entry.model_dump(
+        include=_RUNNABLE - {"table", "parameters", "signals"}, exclude_none=True
+    )
     settings.setdefault("name", entry.table)
     settings["place"] = document.where("agents", index)
     if entry.input_range is not None:
         settings["input_range"] = tuple(entry.input_range)
+    if entry.signals is not None:
+        # Agents that name one file share its signals, and so the work of playing them.
+        if (path := file("signals")) not in signals:
+            signals[path] = read_signals(path, warnings=document.warnings)
+        settings["signals"] = signals[path]
+    if not (entry.samples or entry.fmu or entry.model):
+        settings["signals"] = {column_key(k): s for k, s in settings.get("signals", {}).items()}
+        return SetpointAgent(entry.setpoint, rate=entry.rate, **settings)
     if entry.samples is not None:
         return SampledAgent(read_samples(file("samples"), warnings=document.warnings), **settings)
     settings["parameters"] = dotted(entry.parameters or {})
@@ -84,6 +101,18 @@ def _agent(document: Document, index: int, entry: AgentEntry) -> Agent:
         document.file(("agents", index, "libraries"), folder) for folder in entry.libraries or ()
     )
     return ModelicaAgent(entry.model, source=source, backend=entry.backend or "auto", **settings)
+
+
+def _with_fmus_names(document: Document, index: int, agent: Agent) -> Agent:
+    """Spell the columns of its signals as its FMU does."""
+    if not (isinstance(agent, FmuAgent | ModelicaAgent) and agent.signals):
+        return agent
+    fmu = _checked_fmu(agent, lambda key: document.place("agents", index, key))
+    with placed(document.place("agents", index, "signals")):
+        names = [variable_name(header, fmu) for header in agent.signals]
+        for name in (name for name in names if names.count(name) > 1):
+            raise InputError(f"two columns set {name!r}", place=name, remedy="Keep only one.")
+    return replace(agent, signals=dict(zip(names, agent.signals.values(), strict=True)))
 
 
 def _rows(

@@ -1,7 +1,7 @@
 """A scenario: a network, a tolerance and a method, from a TOML file or from Python."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
@@ -11,9 +11,13 @@ from typing import Any
 
 from fmu_tools.errors import InputError
 from passivenet_fmi.model import controllers
+from passivenet_fmi.model.changes import Case, Event, Robustness
+from passivenet_fmi.model.conditions import Condition, list_conditions
 from passivenet_fmi.model.deployment import Deployment, require_deployment
 from passivenet_fmi.model.goal import Goal, Norm
 from passivenet_fmi.model.network import EdgeError, Network
+from passivenet_fmi.model.script import write_script
+from passivenet_fmi.scenario.changes import read_cases, read_events, read_robustness
 from passivenet_fmi.scenario.document import Document, read_document
 from passivenet_fmi.scenario.entries import placed, read_agents
 from passivenet_fmi.scenario.graphs import read_edges
@@ -34,8 +38,8 @@ _CONTROLLERS: dict[str, tuple[type[controllers.Controller], set[str]]] = {
 class Scenario:
     """What `run` takes. `options` are the method's own keys, as under [synthesis].
 
-    `norm` and the limits on the transient are as under [goal]. `warnings` are remarks from reading
-    the files, and go into the result.
+    `norm`, `moving` and the limits on the transient are as under [goal]. `warnings` are remarks
+    from reading the files, and go into the result.
     """
 
     network: Network
@@ -50,10 +54,27 @@ class Scenario:
     peak_error: float | None = None
     peak_input: float | None = None
     deployment: Deployment | None = None
+    moving: bool = False
+    events: Sequence[Event] = ()
+    cases: Sequence[Case] = ()
+    robustness: Robustness | None = None
 
     @property
     def goal(self) -> Goal:
-        return Goal(self.epsilon, self.norm, self.time_to_goal, self.peak_error, self.peak_input)
+        return Goal(
+            self.epsilon,
+            self.norm,
+            self.time_to_goal,
+            self.peak_error,
+            self.peak_input,
+            self.moving,
+        )
+
+    def conditions(self) -> list[Condition]:
+        """What the result will list as its cases."""
+        lost = self.robustness.lost_edges if self.robustness else 0
+        script = write_script(self.network, self.events)
+        return list_conditions(self.network, script, self.cases, lost)
 
     def __post_init__(self) -> None:
         if not isinstance(self.network, Network):
@@ -68,6 +89,7 @@ class Scenario:
             )
         _ = self.goal
         require_deployment(self.deployment)
+        list_conditions(self.network, write_script(self.network, self.events), self.cases)
 
 
 def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Scenario:
@@ -99,10 +121,16 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
     goal = content.goal.model_dump(exclude={"formation"})
     with _at_key(document, "goal"):
         Goal(**goal)
+    with _at_key(document, "robustness"):
+        robustness = read_robustness(document, content)
+    names = Names(network.wiring.names)
     return Scenario(
         network,
         **goal,
         deployment=_deployment(document, content),
+        events=tuple(read_events(document, content, names)),
+        cases=tuple(read_cases(document, content, names)),
+        robustness=robustness,
         method=chosen,
         options=options,
         name=document.path.stem,
@@ -112,12 +140,13 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
 
 def load_loop(
     path: str | PathLike[str], *, warnings: list[str]
-) -> tuple[Network, Deployment | None]:
+) -> tuple[Network, Deployment | None, tuple[Event, ...]]:
     """Read only what a simulation needs. Remarks on the files are added to `warnings`."""
     document, content = read_document(Path(path))
     network = _network(document, content)
     warnings += dict.fromkeys(document.warnings)
-    return network, _deployment(document, content)
+    events = tuple(read_events(document, content, Names(network.wiring.names)))
+    return network, _deployment(document, content), events
 
 
 def _deployment(document: Document, content: ScenarioFile) -> Deployment | None:

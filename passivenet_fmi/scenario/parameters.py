@@ -15,38 +15,47 @@ def read_columns(table: Table, columns: Iterable[int], fmu: Fmu) -> dict[str, Se
     """Return the values in these columns, under the names that the FMU has for them."""
     found: dict[str, Sequence[Value]] = {}
     for column in columns:
-        name, variable = _variable(table, table.headers[column], fmu)
+        try:
+            name = variable_name(table.headers[column], fmu, ["formation"])
+        except InputError as error:
+            raise table.header_error(error.cause, error.remedy) from None
+        variable = fmu.lookup.variable_of(name)
+        assert variable is not None
         if name in found:
             raise table.header_error(f"two columns set {name!r}", "Keep only one.")
         found[name] = _values(table, column, variable)
     return found
 
 
-def _variable(table: Table, header: str, fmu: Fmu) -> tuple[str, Variable]:
-    """An exact name comes first, since c and C may be two parameters."""
-    try:
-        located = fmu.lookup.variable_of(header)
-    except InputError as error:
-        raise table.header_error(error.cause, error.remedy) from None
+def variable_name(header: str, fmu: Fmu, others: Sequence[str] = ()) -> str:
+    """The settable variable that a column stands for. `others` are further words that are known.
+
+    An exact name comes first, since c and C may be two parameters.
+    """
+
+    def error(cause: str, remedy: str) -> InputError:
+        return InputError(cause, place=header, remedy=remedy)
+
+    located = fmu.lookup.variable_of(header)
     if located and located.settable:
-        return header, located
+        return header
     settable = {variable.name: variable for variable in fmu.variables if variable.settable}
     alike = [name for name in settable if column_key(name) == column_key(header)]
     if len(alike) > 1:
-        raise table.header_error(
+        raise error(
             f"the column {header!r} is ambiguous: it may be {' or '.join(map(repr, alike))}",
             "Spell the header exactly as the model does.",
         )
     if located:
-        raise table.header_error(
+        raise error(
             f"the column {header!r} names a variable that cannot be set",
             f"Did you mean {alike[0]!r}?" if alike else "Remove the column.",
         )
     if alike:
-        return alike[0], settable[alike[0]]
-    guess = nearest(header, [*settable, "formation"])
+        return alike[0]
+    guess = nearest(header, [*settable, *others])
     some = ", ".join(list(settable)[:12]) + (", ..." if len(settable) > 12 else "")
-    raise table.header_error(
+    raise error(
         f"the column {header!r} is not a parameter of the model",
         f"Did you mean {guess!r}?" if guess else f"Remove it, or choose from: {some}.",
     )

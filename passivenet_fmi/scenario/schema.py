@@ -34,13 +34,17 @@ class Goal(Section):
         default="euclidean", description="max: each single edge error is within epsilon."
     )
     time_to_goal: Positive | None = _optional(
-        "From this many seconds after the start, the error stays within 1.05 epsilon."
+        "From this long after the start, and after each event, the error stays within 1.05 epsilon."
     )
     peak_error: Positive | None = _optional(
         "The largest error once the goal has first been reached."
     )
     peak_input: Positive | None = _optional(
         "The largest |u| that any agent is asked for, before clipping."
+    )
+    moving: bool = Field(
+        default=False,
+        description="The formation may travel, so only the edge errors must settle.",
     )
     formation: dict[str, Finite] = Field(
         default={},
@@ -49,12 +53,18 @@ class Goal(Section):
 
 
 class AgentEntry(Section):
-    """One agent, or one for each row of a table. Give one of fmu, model and samples."""
+    """One agent, or one for each row of a table. Give fmu, model, samples or setpoint."""
 
     name: Text | None = _optional("The agent's name. Not with table.")
     fmu: Text | None = _optional("An FMU file, relative to the scenario.")
     model: Text | None = _optional("A Modelica class, such as PassiveNet.Agents.Vehicle.")
     samples: Text | None = _optional("A table of steady states, with columns input and output.")
+    setpoint: Finite | None = _optional("An output that no input moves. It starts at this value.")
+    rate: Finite | None = _optional("A set point moves by this much each second.")
+    signals: Text | None = _optional(
+        "A table with time, and other inputs or tunable parameters; or setpoint, or rate."
+    )
+    record: list[Text] | None = _optional("Variables to write to recorded.csv.")
     source: Text | None = _optional("The Modelica file or package folder that holds the model.")
     backend: Literal["auto", "builtin", "openmodelica"] | None = _optional(
         "The exporter for the model."
@@ -144,6 +154,42 @@ class DeploymentEntry(Section):
     )
 
 
+class ChangeEntry(Section):
+    parameters: dict[str, Any] = Field(
+        default={}, description="New values by agent, such as { car3 = { w = -2.0 } }."
+    )
+    cut: list[Annotated[list[str], Pair]] = Field(default=[], description="Edges that are lost.")
+    join: list[Annotated[list[str], Pair]] = Field(
+        default=[], description="Edges that were cut before, and act again."
+    )
+    formation: dict[str, Finite] = Field(default={}, description="New offsets by agent.")
+
+
+class EventEntry(ChangeEntry):
+    """A change while the network runs. It lasts."""
+
+    at: NotNegative = Field(description="Its time, in seconds from the start.")
+
+
+class CaseEntry(ChangeEntry):
+    """The network as it might also be. It starts afresh, so any parameter may differ."""
+
+    name: Text = Field(description="The case's name.")
+
+
+class RobustnessEntry(Section):
+    """What else the one design must serve."""
+
+    lost_edges: int = Field(default=0, description="1: any one edge may fail.")
+    spread: dict[str, Any] = Field(
+        default={}, description='Tolerances by parameter: a share such as "10 %", or a number.'
+    )
+    coverage: Finite = Field(
+        default=0.95, description="The share of such fleets that meet the goal, at 95 % confidence."
+    )
+    seed: Annotated[int, Field(ge=0)] = Field(default=0, description="For drawing the fleets.")
+
+
 class ScenarioFile(Section):
     """A passivenet-fmi scenario. Paths are relative to the scenario file."""
 
@@ -153,6 +199,9 @@ class ScenarioFile(Section):
     controller: ControllerEntry = Field(default_factory=ControllerEntry)
     synthesis: Synthesis = Field(default_factory=Synthesis)
     deployment: DeploymentEntry | None = _optional("The period and the delay of the controllers.")
+    events: list[EventEntry] = Field(default=[], description="Changes, in order of time.")
+    cases: list[CaseEntry] = Field(default=[], description="Other networks for the same design.")
+    robustness: RobustnessEntry | None = _optional("Lost edges, and tolerances of parameters.")
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -162,13 +211,17 @@ SECTIONS: dict[str, type[Section]] = {
     "controller": ControllerEntry,
     "synthesis": Synthesis,
     "deployment": DeploymentEntry,
+    "events": EventEntry,
+    "cases": CaseEntry,
+    "robustness": RobustnessEntry,
 }
 
 
 def json_schema() -> dict[str, Any]:
     """The schema for editors."""
     schema = ScenarioFile.model_json_schema()
-    _drop_null(schema["properties"]["deployment"])
+    for optional in ("deployment", "robustness"):
+        _drop_null(schema["properties"][optional])
     for section in schema["$defs"].values():
         for entry in section["properties"].values():
             _drop_null(entry)

@@ -1,4 +1,4 @@
-"""Tables of gains and of samples."""
+"""Tables of gains, of samples and of signals."""
 
 import os
 from os import PathLike
@@ -10,6 +10,7 @@ from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.text import nearest
 from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.signals import MOST_ROWS, RowError, Signal
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.scenario import limits
 from passivenet_fmi.scenario.names import Names
@@ -119,3 +120,38 @@ def _uncertainties(table: Table, name: str, warnings: list[str]) -> list[float]:
         if value < 0:
             raise table.cell_error(row, column, f"{value:g} is negative", "Give zero or more.")
     return values
+
+
+def read_signals(
+    path: str | PathLike[str], *, warnings: list[str] | None = None
+) -> dict[str, Signal]:
+    """Read a table with a column `time`, in seconds. Each other column is a signal of that name."""
+    table = read_table(Path(path), ("time",), most_rows=MOST_ROWS, warnings=warnings)
+    times, signals = table.numbers(first := table.column("time")), {}
+    for column, header in enumerate(table.headers):
+        if header in signals:
+            raise table.header_error(f"there are two columns {header!r}", "Keep only one.")
+        if column == first:
+            continue
+        cells = table.texts(column)
+        if "" in cells:
+            raise table.cell_error(
+                cells.index(""),
+                column,
+                "the signal has a gap: the cell is empty",
+                "Give a value, or remove the row. Between two rows a signal is a straight line.",
+            )
+        try:
+            values = (
+                table.truths(column)
+                if cells[0].casefold() in ("true", "false", "yes", "no")
+                else table.numbers(column)
+            )
+            signals[header] = Signal(times, values)
+        except RowError as error:
+            raise InputError(
+                error.cause, place=table.place(error.row), remedy=error.remedy
+            ) from None
+    if not signals:
+        raise table.header_error("there is no column but time", "Add one for each signal.")
+    return signals

@@ -9,8 +9,10 @@ from passivenet_fmi.cosim.checking import Checked, check
 from passivenet_fmi.cosim.limits import Confirmed, Proposal, confirm_margins, confirm_periods
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.cosim.trials import Expected, Seen, Trials
 from passivenet_fmi.model.goal import Goal
+from passivenet_fmi.model.script import Script
 from passivenet_fmi.plant.interface import Plant
 
 Start = Callable[[Plant], ClosedLoop]
@@ -64,6 +66,12 @@ def check_deployed(
     if not (seen := trials.from_rest(timing)).decays:
         return _refuted(checked, seen, "with the controllers sampled"), None
     return checked, confirm_margins(trials, timing, *margins, required=required)
+
+
+def check_script(
+    plant: Plant, _: object, *, start: Start, goal: Goal, timing: Timing | None, script: Script
+) -> Checked:
+    return check(start(ScriptedPlant(plant, script)), goal, timing, script)
 
 
 def _refuted(checked: Checked, seen: Seen, how: str) -> Checked:

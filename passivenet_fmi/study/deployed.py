@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -27,7 +28,21 @@ from passivenet_fmi.synthesis.edge_filter.search import Observed, search_filter
 _READINGS_TO_A_SWING, _MOST_READINGS = 16, 19
 
 
-def study_deployed(test: LoopUnderTest, deployment: Deployment, *, runs: bool) -> None:
+# The search for a filter takes in this many of the other conditions, one after another.
+_MOST_WIDENINGS = 3
+
+
+class Others(Protocol):
+    """The other runs that one filter must serve too."""
+
+    def observe(self, chosen: EdgeFilter | None, own: Observed) -> Observed: ...
+
+    def widen(self, chosen: EdgeFilter | None) -> bool: ...
+
+
+def study_deployed(
+    test: LoopUnderTest, deployment: Deployment, *, runs: bool, others: Others | None = None
+) -> None:
     """Without `runs`, the filter is the models' choice, and nothing confirms it."""
     found, goal = test.found, test.goal
     identified, starts = test.identify(*_steady_state(test)), column(test.responses, "start_output")
@@ -48,9 +63,16 @@ def study_deployed(test: LoopUnderTest, deployment: Deployment, *, runs: bool) -
     if candidates is not None and not deployment.fixes_filter:
         progress.announce("Designing the edge filter")
         law = SampledLaw(test.interconnection, test.gains, deployment.period)
-        first = float(np.abs(law.tick(starts)).max())
+        first = float(np.abs(law.tick(starts) * ~test.session.lab.hints.setpoints).max())
+
+        def trial(one: EdgeFilter | None) -> Observed:
+            return trials.run(one) if others is None else others.observe(one, trials.run(one))
+
         if runs:
-            chosen = search_filter(candidates, trials.run, goal, deployment, first)
+            for left in reversed(range(1 + _MOST_WIDENINGS)):
+                chosen = search_filter(candidates, trial, goal, deployment, first)
+                if not (left and others and trial(chosen).transient and others.widen(chosen)):
+                    break
         else:
             most = (goal.peak_input or np.inf) / max(first, 1e-300)
             chosen = candidates.fastest(deployment.gain_margin, most)
@@ -101,6 +123,12 @@ class _FilterTrials:
         ] = {}
 
     def run(self, chosen: EdgeFilter | None) -> Observed:
+        if chosen not in self.outcomes:
+            self._run(chosen)
+        outcome = self.outcomes[chosen]
+        return Observed(None) if isinstance(outcome, FmuError) else observed(*outcome)
+
+    def _run(self, chosen: EdgeFilter | None) -> None:
         test, deployment, required = self._test, self._deployment, self._deployment.gain_margin
         guess = required, deployment.period + deployment.delay
         which = f"lead {chosen.lead:g} s and lag {chosen.lag:g} s" if chosen else "no filter"
@@ -116,11 +144,13 @@ class _FilterTrials:
             required=required,
         )
         try:
-            self.outcomes[chosen] = checked, seen = test.session.prober.fleet.together(job)
+            self.outcomes[chosen] = test.session.prober.fleet.together(job)
         except FmuError as fault:
             # A loop that diverges may drive an FMU to fail, where a gentler one would not.
             self.outcomes[chosen] = fault
-            return Observed(None)
-        if seen is None:
-            return Observed(None)
-        return Observed(checked.transient, seen[0], float(np.abs(checked.settling.inputs).max()))
+
+
+def observed(checked: Checked | None, margins: tuple[float, float] | None) -> Observed:
+    if checked is None or margins is None or checked.settling.failure is not None:
+        return Observed(None)
+    return Observed(checked.transient, margins[0], checked.resting_input)

@@ -13,6 +13,7 @@ from passivenet_fmi.cosim.response import GRID, Response, column
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.trials import STEPS_TO_A_SWING
 from passivenet_fmi.model.interconnection import Interconnection
+from passivenet_fmi.model.script import Script
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.survey import PRECISE, ROUGH, survey
 
@@ -32,6 +33,8 @@ def survey_and_follow(
     interval: float | None,
     tolerance: float | None,
     timing: Timing | None = None,
+    script: Script | None = None,
+    moving: bool = False,
 ) -> Followed | list[int]:
     """Measure the agents, and follow the network until `stop`.
 
@@ -56,6 +59,8 @@ def survey_and_follow(
         tolerance=tolerance,
         timing=timing,
         longest=longest,
+        script=script,
+        moving=moving,
     )
     return replace(followed, warnings=warnings + followed.warnings)
 

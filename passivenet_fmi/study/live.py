@@ -34,7 +34,7 @@ def tune(
     _: object = None,
 ) -> Design:
     """Run the method beside the network, so that no iteration costs a round trip."""
-    network = LiveNetwork(plant, responses, interconnection, problem.epsilon)
+    network = LiveNetwork(plant, responses, interconnection, problem.epsilon, problem.travels)
     return method.design(replace(problem, network=network))
 
 
@@ -47,9 +47,10 @@ class LiveNetwork:
         responses: Sequence[Response],
         interconnection: Interconnection,
         epsilon: float,
+        moving: bool = False,
     ) -> None:
         self._plant, self._responses, self._interconnection = plant, responses, interconnection
-        self._epsilon = epsilon
+        self._epsilon, self._moving = epsilon, moving
         self._loop: ClosedLoop | None = None
 
     @property
@@ -61,7 +62,12 @@ class LiveNetwork:
         if (loop := self._loop) is None:
             duration = _ITERATIONS * expected_duration(self._responses)
             loop = ClosedLoop(
-                self._plant, self._responses, self._interconnection, gains, duration=duration
+                self._plant,
+                self._responses,
+                self._interconnection,
+                gains,
+                duration=duration,
+                moving=self._moving,
             )
         elif gradual:
             self._ramp(loop, gains)

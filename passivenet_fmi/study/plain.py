@@ -13,8 +13,8 @@ _UNKNOWN = "The longest stable sample period is not known: {}."
 _SHORT = 0.1
 
 
-def study_plain(test: LoopUnderTest, *, runs: bool) -> None:
-    """Without `runs`, the agents are only tested one by one."""
+def study_plain(test: LoopUnderTest, *, runs: bool, periods: bool = True) -> None:
+    """Without `runs`, the agents are only tested one by one. Without `periods`, none is tried."""
     found, design = test.found, test.found.design
 
     def keep(checked: Checked) -> None:
@@ -33,8 +33,8 @@ def study_plain(test: LoopUnderTest, *, runs: bool) -> None:
         found.warnings.append(_UNKNOWN.format(identified.gap or "the sampled loop was not run"))
         return
 
-    periods = [longest_period(identified, ticks=ticks) for ticks in (0, 1)]
-    proposals = _proposals(test, periods)
+    expected = [longest_period(identified, ticks=ticks) for ticks in (0, 1) if periods]
+    proposals = _proposals(test, expected)
     suspect, earlier = unchecked_frequency(identified), found.checked
     # An earlier check has not looked at the suspect swings, so it cannot stand if this one fails.
     found.checked = earlier if suspect is None else None
@@ -47,7 +47,8 @@ def study_plain(test: LoopUnderTest, *, runs: bool) -> None:
         found.warnings.append(_UNKNOWN.format(cause))
         return
     if found.checked and found.checked.settling.failure is None:
-        _state(test, periods[0], dict(zip(proposals, confirmed, strict=True)))
+        if periods:
+            _state(test, expected[0], dict(zip(proposals, confirmed, strict=True)))
     elif suspect is not None and (resonance := identified.resonance_near(suspect)):
         found.warnings.append(f"{resonance}, which these gains may make unstable.")
 

@@ -10,27 +10,32 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
 from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.cosim.settling import Settling
+from passivenet_fmi.model.changes import Event
 from passivenet_fmi.model.goal import Transient
 from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.script import Script, write_script
 from passivenet_fmi.plant.prepare import Prepared
 from passivenet_fmi.report import record
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.scenario.load import Scenario
-from passivenet_fmi.study.design import Outcome
+from passivenet_fmi.study.outcome import CaseOutcome, Outcome
 from passivenet_fmi.study.session import Session
 from passivenet_fmi.study.stability import Stability
 from passivenet_fmi.synthesis.design import Design
 
 
-def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result:
-    found, judgement = outcome
+def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: bool) -> Result:
+    found, judgement, shown = outcome.found, outcome.judgement, outcome.shown
     design, checked = found.design, found.checked
     network, washout = scenario.network, design.compensation.washout
-    settling = checked.settling if checked and judgement.convergence == "observed" else None
+    settling = checked.settling if checked and outcome.own.convergence == "observed" else None
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
+    script = write_script(network, scenario.events)
     adapters = {agent.name: agent.adapter for agent in session.preparation.agents}
     warnings = [*scenario.warnings, *judgement.warnings, *session.warnings]
-    warnings += checked.trajectory.warnings if checked else ()
+    warnings += [text for run in (checked, shown) if run for text in run.trajectory.warnings]
+    rested = shown.settling if shown and shown.settling.failure is None and settling else None
+    rates = design.rates if shown is None else rested.rates if rested else None
     warnings += [*design.warnings, *found.warnings]
     return Result(
         name=scenario.name,
@@ -55,6 +60,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result
                 found.dynamics.get(agent),
                 step=_at(checked.max_steps if checked else None, agent),
                 formation=offset,
+                signals=list(getattr(network.agents[agent], "signals", ())),
                 **_in_network(session.preparation.agents[agent], agent, design, settling),
             )
             for agent, offset in enumerate(network.wiring.offsets.tolist())
@@ -64,7 +70,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result
             for name, u, y in design.next_experiments
         ],
         warnings=list(dict.fromkeys(warnings)),
-        assumptions=list(design.assumptions),
+        assumptions=[*design.assumptions, *outcome.assumptions],
         unit=session.preparation.unit,
         controller=record.ControllerResult(
             kind=network.controller.kind, parameters=network.controller.parameters
@@ -75,14 +81,49 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome) -> Result
         sampled_ticks=found.ticks,
         norm=scenario.norm,
         limits=record.TransientResult(**scenario.goal.limits),
-        transient=None if checked is None else _transient(checked.transient),
+        transient=None if shown is None else _transient(shown.transient),
         deployment=_deployment(found),
-        settling_time=None if settling is None else settling.time,
-        steps=None if checked is None else checked.trajectory.steps,
+        moving=moving,
+        rate=_at(rates, 0),
+        cases=[_case(case) for case in outcome.cases],
+        deciding_case=outcome.deciding,
+        spread=outcome.spread,
+        events=_events(script, scenario.events),
+        script_end=script.end if script.has_changes else None,
+        settling_time=None if rested is None else rested.time,
+        steps=None if shown is None else shown.trajectory.steps,
         sweep=[record.SweepResult(**point._asdict()) for point in design.sweep],
         history=[record.IterationResult(**iteration._asdict()) for iteration in design.history],
         versions=versions(),
     )
+
+
+def _case(case: CaseOutcome) -> record.CaseResult:
+    condition, judgement, predicted, found, rate = case
+    gain, delay = (found and found.margins) or (None, None)
+    is_timed = condition.kind not in ("event", "signal")
+    return record.CaseResult(
+        name=condition.name,
+        kind=condition.kind,
+        bound=judgement.bound,
+        error=judgement.error,
+        verdict=judgement.verdict,
+        predicted_error=predicted,
+        reason=judgement.reason,
+        rate=rate,
+        transient=_transient(found.checked.transient)
+        if found and found.checked and is_timed
+        else None,
+        gain_margin=gain,
+        delay_margin=delay,
+    )
+
+
+def _events(script: Script, events: Sequence[Event]) -> list[record.EventResult]:
+    return [
+        record.EventResult(at=stage.time, formation=dict(event.formation), cut=sorted(stage.cut))
+        for stage, event in zip(script.stages[1:], events, strict=True)
+    ]
 
 
 def _transient(transient: Transient) -> record.TransientResult:
@@ -115,6 +156,12 @@ def agent_record(
 ) -> record.AgentResult:
     prepared, lab = session.prober.fleet.agents[agent], session.lab
     adapter, response = prepared.adapter, session.prober.responses.get(agent)
+    if prepared.ramp is not None:
+        level, rate = prepared.ramp
+        fields |= {key: 0.0 for key in ("input", "predicted_input") if fields.get(key) is not None}
+        return record.AgentResult(
+            name=prepared.name, setpoint=level, rate=rate, input_range=(0.0, 0.0), **fields
+        )
     experiments = 0 if response is None else max(len(samples), lab.requested[agent])
     runs, seconds = session.prober.fleet.costs[agent].tolist()
     return record.AgentResult(
@@ -149,6 +196,10 @@ def _in_network(
             u = _at(state.inputs, agent)
             fields[f"{prefix}input"] = None if u is None else prepared.adapter.given_input(u)
             fields[f"{prefix}output"] = _at(state.outputs, agent)
+    if design.rate_samples and prepared.ramp is None:
+        fields["rate"] = _at(design.rates, agent)
+        given = prepared.adapter.given_input
+        fields["rate_samples"] = [(given(u), *rest) for u, *rest in design.rate_samples[agent]]
     if design.extra_experiments:
         fields["extra_experiments"] = design.extra_experiments[agent]
     if (feedback := design.compensation.feedback) is not None and feedback.gains[agent]:

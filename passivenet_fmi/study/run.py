@@ -6,6 +6,8 @@ from os import PathLike
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.write import clear_results, write_run
 from passivenet_fmi.scenario.load import Scenario, load_scenario
+from passivenet_fmi.study.baseline import Baseline
+from passivenet_fmi.study.brief import Brief
 from passivenet_fmi.study.design import open_study
 from passivenet_fmi.study.records import run_record
 from passivenet_fmi.study.session import Execution
@@ -22,13 +24,18 @@ def run(
     timeout: float | None = None,
     time_budget: float | None = None,
     fresh: bool = False,
+    baseline: str | PathLike[str] | Result | None = None,
+    baseline_tolerance: float | None = None,
 ) -> Result:
     """Run a scenario, and write the result files into the folder `out` if that is given.
 
     A goal that does not hold is a result, not an error: see `Result.holds` and `Result.verdict`.
     `method` replaces the scenario's. `fresh` measures again what the store holds. After
-    `time_budget` seconds the job stops, and the result has what was found by then.
+    `time_budget` seconds the job stops, and the result has what was found by then. The verdict is
+    `missed` where a figure is worse than in the earlier run `baseline`, by more than the share
+    `baseline_tolerance`, which is 0.1 by default.
     """
+    earlier = Baseline.read(baseline, baseline_tolerance)
     if out is not None:
         clear_results(out)
     if not isinstance(scenario, Scenario):
@@ -37,11 +44,16 @@ def run(
         scenario = _with_method(scenario, method)
     chosen, network = make_method(scenario.method, **scenario.options), scenario.network
     execution = Execution(workers, cluster, timeout, time_budget, fresh)
-    with open_study(network, chosen, scenario.goal, scenario.deployment, execution) as study:
+    changes = scenario.events, scenario.cases, scenario.robustness
+    with open_study(
+        Brief(network, scenario.goal, scenario.deployment, *changes), chosen, execution
+    ) as study:
         outcome = study.carry_out()
-        result = run_record(scenario, study.session, outcome)
+        result = run_record(scenario, study.session, outcome, study.brief.goal.moving)
+    if earlier is not None:
+        result = earlier.judge(result)
     if out is not None:
-        trajectory = checked.trajectory if (checked := outcome.found.checked) else None
+        trajectory = outcome.shown.trajectory if outcome.shown else None
         if trajectory is not None and trajectory.inputs is not None:
             given = study.session.preparation.given_inputs(trajectory.inputs)
             trajectory = replace(trajectory, inputs=given)

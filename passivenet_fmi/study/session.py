@@ -1,15 +1,16 @@
 """Prepared agents, with the processes and the store that it takes to measure them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from fmu_tools.arrays import Ints
 from fmu_tools.files import cache_folder
 from fmu_tools.runner import Runner
 from passivenet_fmi.model.agents import Agent
 from passivenet_fmi.plant.budget import TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
-from passivenet_fmi.plant.prepare import Preparation, prepare
+from passivenet_fmi.plant.prepare import Preparation, Prepared, prepare
 from passivenet_fmi.probing.lab import StoredLab
 from passivenet_fmi.probing.prober import Prober
 from passivenet_fmi.probing.store import Store
@@ -36,6 +37,13 @@ class Session:
     prober: Prober
     lab: StoredLab
 
+    def of(self, agents: Sequence[Prepared], rows: Ints, *, rates: bool = False) -> "Session":
+        """Variants of the agents numbered in `rows`, surveyed. Samples and costs are shared."""
+        prober = self.prober.of(self.prober.fleet.of(agents, rows))
+        prober.survey()
+        preparation = replace(self.preparation, agents=tuple(agents))
+        return Session(preparation, self.runner, prober, StoredLab(prober, self.lab, rates=rates))
+
     @property
     def warnings(self) -> list[str]:
         """All that preparing and measuring the agents has given cause to say."""
@@ -56,15 +64,19 @@ class Session:
 
 
 @contextmanager
-def open_session(agents: Sequence[Agent], execution: Execution) -> Iterator[Session]:
+def open_session(
+    agents: Sequence[Agent],
+    execution: Execution,
+    check: Callable[[Preparation], None] = lambda _: None,
+) -> Iterator[Session]:
+    """`check` may refuse the prepared agents before any of them is run."""
     budget = TimeBudget(execution.time_budget)
     with Runner(execution.workers, execution.cluster, execution.timeout, preload=_JOBS) as runner:
-        preparation = prepare(agents)
+        check(preparation := prepare(agents))
         prepared = preparation.agents
         with Store(cache_folder("measurements") / "store.sqlite") as store:
             measurable = [i for i, agent in enumerate(prepared) if agent.spec is not None]
             prober = Prober(
                 Fleet(prepared, runner, budget), store, measurable, fresh=execution.fresh
             )
-            adapters, tables = [a.adapter for a in prepared], [a.samples for a in prepared]
-            yield Session(preparation, runner, prober, StoredLab(prober, adapters, tables))
+            yield Session(preparation, runner, prober, StoredLab(prober))

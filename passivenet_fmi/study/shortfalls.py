@@ -1,7 +1,5 @@
 """Name each limit that a loop breaks, the best that was reached, and what would help."""
 
-import numpy as np
-
 from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.study.stability import Stability
 from passivenet_fmi.synthesis.edge_filter.search import broken_limits
@@ -48,7 +46,7 @@ def _help(found: Stability, what: str) -> str:
 
 def _advice(found: Stability, goal: Goal, key: str) -> str:
     assert found.checked is not None
-    resting = float(np.abs(found.checked.settling.inputs).max())
+    resting = found.checked.resting_input
     if key == "peak_input" and resting >= goal.limits[key]:
         return (
             f"Holding the formation takes an input of {resting:.4g}, which no filter changes. What "

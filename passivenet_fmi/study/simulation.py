@@ -1,6 +1,7 @@
 """Follow a network through time under given gains."""
 
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -17,15 +18,19 @@ from passivenet_fmi import progress
 from passivenet_fmi.cosim.observers import KEPT_VALUES, Rows, Thinned
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.trajectory import Trajectory
+from passivenet_fmi.model.changes import Event
 from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.deployment import Deployment, require_deployment
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.model.script import write_script
 from passivenet_fmi.plant.budget import BudgetError, TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
 from passivenet_fmi.plant.prepare import prepare
+from passivenet_fmi.plant.variants import check_changes
 from passivenet_fmi.report.folder import simulation_folder
 from passivenet_fmi.report.write import simulation_writers
+from passivenet_fmi.study.brief import fitted_script
 from passivenet_fmi.study.following import survey_and_follow
 from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
 from passivenet_fmi.synthesis.design import Design
@@ -46,27 +51,31 @@ def simulate(
     interval: float | None = None,
     tolerance: float | None = None,
     deployment: Deployment | None = None,
+    events: Sequence[Event] = (),
     out: str | PathLike[str] | None = None,
     workers: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
     time_budget: float | None = None,
 ) -> Trajectory:
-    """Co-simulate the network from time zero to `stop`.
+    """Co-simulate the network from time zero to `stop`, through its signals and `events`.
 
     `gains` is one number, one for each edge, or a Design, whose compensators are then applied
     too. With a `deployment`, or a Design that has one, the controllers are sampled. Outputs are
     reported every `interval`, or else at every step of the master. `tolerance` is the absolute
     error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every row is streamed
-    to trajectory.csv and inputs.csv in that folder, while the returned rows may be thinned. Where
-    a run's trajectory is there already, the files go into the subfolder `simulation`.
-    After `time_budget` seconds it raises RunError, and the file keeps the rows so far.
+    to trajectory.csv, inputs.csv and any recorded.csv in that folder, while the returned rows may
+    be thinned. Where a run's trajectory is there already, the files go into the subfolder
+    `simulation`. After `time_budget` seconds it raises RunError, and the files keep their rows.
     """
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate")
     require_deployment(deployment)
     budget = TimeBudget(time_budget)
-    wiring, warnings = network.wiring, []
+    wiring, warnings, script = network.wiring, [], write_script(network, events)
+    names = script.record_names(wiring.names)
+    if late := [stage.time for stage in script.stages[1:] if stage.time >= stop]:
+        warnings.append(f"The simulation stops before it can show the event at {late[0]:g} s.")
     if isinstance(gains, Design):
         if gains.reason is not None:
             warnings.append(f"This design is not known to meet its goal. {gains.reason}")
@@ -94,26 +103,31 @@ def simulate(
         stop=float(stop),
         interval=interval,
         tolerance=tolerance,
+        moving=script.has_rates,
     )
-    kept = Thinned(max_rows=max(2, KEPT_VALUES // wiring.agent_count))
+    kept = Thinned(max_rows=max(2, KEPT_VALUES // (wiring.agent_count + len(names))))
     with ExitStack() as stack:
         runner = stack.enter_context(Runner(workers, cluster, timeout, preload=_JOBS))
         preparation = prepare(network.agents)
+        check_changes(preparation.agents, events)
+        if script.has_changes or names:
+            job = partial(job, script=fitted_script(network, events, preparation))
         writers = []
         if out is not None:
             folder = simulation_folder(Path(out))
-            writers = stack.enter_context(simulation_writers(folder, wiring.names))
+            writers = stack.enter_context(simulation_writers(folder, wiring.names, names))
             if folder != Path(out):
                 warnings.append(
                     f"The run's trajectory.csv in {out} is kept. This one is in {folder}."
                 )
 
         def receive(block: Rows) -> None:
-            tables = block.outputs, preparation.given_inputs(block.inputs)
-            for writer, table in zip(writers, tables, strict=False):
+            outputs, recorded = np.hsplit(block.outputs, [wiring.agent_count])
+            given = preparation.given_inputs(block.inputs)
+            for writer, table in zip(writers, (outputs, given, recorded), strict=False):
                 writer.write(block.times, table)
-            for time, outputs, inputs in zip(block.times, *tables, strict=True):
-                kept.add(time, np.array(outputs), np.array(inputs))
+            for time, row, inputs in zip(block.times, block.outputs, given, strict=True):
+                kept.add(time, np.array(row), np.array(inputs))
 
         progress.announce(f"Co-simulating {wiring.agent_count:,} agents")
         fleet = Fleet(preparation.agents, runner, budget)
@@ -134,7 +148,8 @@ def simulate(
     warnings += followed.warnings
     if kept.stride > 1 and out is None:
         warnings.append(f"Only one row in {kept.stride} is kept; give `out` to stream them all.")
-    times, outputs, inputs = kept.arrays()
+    times, rows, inputs = kept.arrays()
+    outputs, recorded = np.hsplit(rows, [wiring.agent_count])
     return Trajectory(
         names=wiring.names,
         time=times,
@@ -143,6 +158,7 @@ def simulate(
         steps=followed.steps,
         stepping_seconds=followed.stepping_seconds,
         warnings=tuple(warnings),
+        recorded=dict(zip(names, recorded.T, strict=True)),
     )
 
 

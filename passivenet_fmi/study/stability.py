@@ -16,14 +16,15 @@ from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.cosim.limits import Confirmed
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.response import Response, column
+from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.settling import expected_duration
 from passivenet_fmi.cosim.trials import Expected
 from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.model.interconnection import Interconnection
-from passivenet_fmi.model.network import Network
+from passivenet_fmi.model.script import Script
 from passivenet_fmi.probing.linear.measure import measure_dynamics
-from passivenet_fmi.study.checking import Start, check_plain
+from passivenet_fmi.study.checking import Start, check_plain, check_script
 from passivenet_fmi.study.session import Session
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.operating_points import operating_points
@@ -53,9 +54,10 @@ class LoopUnderTest(NamedTuple):
     """A design with gains, on its running agents."""
 
     session: Session
-    network: Network
+    network: Interconnection
     goal: Goal
     found: Stability
+    travels: bool = False
 
     @property
     def responses(self) -> list[Response]:
@@ -80,6 +82,7 @@ class LoopUnderTest(NamedTuple):
             gains=self.gains,
             duration=expected_duration(responses),
             period=period,
+            moving=self.goal.moving,
         )
 
     def expected(self, identified: IdentifiedLoop | None) -> Expected:
@@ -105,15 +108,27 @@ class LoopUnderTest(NamedTuple):
             partial(job, expected=self.expected(identified), **trials), keep
         )
 
+    def play(self, script: Script) -> Checked:
+        """Co-simulate the loop as it is deployed, through the script and on to rest."""
+        progress.announce("Co-simulating the events and signals")
+        deployment = self.found.design.deployment
+        timing = Timing(deployment.period, deployment.delay) if deployment else None
+        start = self.start(self.interconnection, timing.period if timing else None)
+        job = partial(check_script, start=start, goal=self.goal, timing=timing, script=script)
+        return self.session.prober.fleet.together(job, stop=script.end or None)
+
     def identify(self, inputs: Floats, outputs: Floats) -> IdentifiedLoop:
-        """Test the agents about this steady state."""
+        """Test the agents about this steady state, unless their dynamics are given."""
         session, wiring, found = self.session, self.network.wiring, self.found
-        points = operating_points(
-            session.lab, inputs, outputs, self.goal.epsilon, found.design.samples
-        )
-        found.dynamics = measure_dynamics(session.prober, points)
-        passivate = np.array([agent.passivate for agent in session.preparation.agents])
-        found.warnings += shortage_warnings(wiring.names, found.dynamics, passivate)
+        if not found.dynamics:
+            samples = () if self.travels else found.design.samples or session.lab.samples
+            levels = column(self.responses, "start_output") if self.travels else outputs
+            points = operating_points(session.lab, inputs, levels, self.goal.epsilon, samples)
+            found.dynamics = measure_dynamics(session.prober, points, travels=self.travels)
+            passivate = np.array([agent.passivate for agent in session.preparation.agents])
+            found.warnings += shortage_warnings(
+                wiring.names, found.dynamics, passivate, travels=self.travels
+            )
         unmoved = {a: _UNMOVED for a, r in session.prober.responses.items() if r.ignores_input}
         dynamics = found.dynamics | unmoved
         return IdentifiedLoop(

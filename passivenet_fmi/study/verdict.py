@@ -29,6 +29,8 @@ def judge(found: Stability, goal: Goal, wiring: Wiring, *, passivated: bool) -> 
         reason = f"The loop does not settle: {settling.failure}."
         if settling.unstable and design.deployment is not None:
             reason += f" {unstable_advice(found)}"
+        elif settling.unstable and goal.moving:
+            reason += " Add [deployment], whose edge filter damps agents that travel."
         elif settling.unstable and not passivated:
             reason += (
                 " Passive agents under a proportional controller settle at any gain; for agents"

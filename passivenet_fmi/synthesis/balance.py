@@ -8,7 +8,7 @@ import numpy as np
 from fmu_tools.arrays import Bools
 from passivenet_fmi.analysis.boxes import Boxes
 from passivenet_fmi.model.wiring import Wiring
-from passivenet_fmi.synthesis.sample_set import SampleSet
+from passivenet_fmi.synthesis.sample_set import MAY_TRAVEL, SampleSet
 
 # Curves that are flat over this many samples, each far beyond the last, are taken to stay flat.
 FLAT_SAMPLES = 4
@@ -58,13 +58,14 @@ class Balance:
                 f"The network has no steady state: {members} need the same input at every "
                 f"measured output, and these inputs sum to {excess:.4g} where the coupling gives "
                 f"zero. Their outputs drift {'up' if rising else 'down'} together, whatever the "
-                "gain. Balance them with input_offset, or add an agent that rests on its own."
+                f"gain. {MAY_TRAVEL} Otherwise balance them with input_offset, or add an agent "
+                "that rests on its own."
             )
         return (
             f"The samples do not reach the level at which {members} rest together: even at the "
             f"{'highest' if rising else 'lowest'} outputs measured, their inputs sum to "
             f"{excess:.4g} where the coupling gives zero. They rest further "
-            f"{'up' if rising else 'down'}, or drift."
+            f"{'up' if rising else 'down'}, or drift. {MAY_TRAVEL}"
         )
 
     def assumptions(self, samples: SampleSet) -> tuple[str, ...]:

@@ -1,10 +1,13 @@
 """Rounds of experiments that tighten the certificate at a target, and the design that results."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fmu_tools.arrays import Floats
 from passivenet_fmi.analysis import ragged
 from passivenet_fmi.analysis.boxes import Boxes
 from passivenet_fmi.analysis.certificate import Certificate
@@ -16,9 +19,7 @@ from passivenet_fmi.synthesis.planner import Neighbourhood, past_flat_stretch, p
 from passivenet_fmi.synthesis.problem import Problem
 from passivenet_fmi.synthesis.sample_set import MONOTONE, SAMPLES_HOLD, SampleSet
 from passivenet_fmi.synthesis.surrogate import Surrogate, first_levels
-from passivenet_fmi.synthesis.sweep import tightened, tightened_largest
-
-SWEEP = (1.0, 1.1, 1.4, 2.0, 4.0, 10.0, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03)
+from passivenet_fmi.synthesis.sweep import SWEEP, tightened, tightened_largest
 
 # Designs take four to six rounds, so this many without progress show that more will bring none.
 PATIENCE = 6
@@ -27,6 +28,8 @@ MAX_PASSES = 3
 
 # Of an agent's samples from an earlier stage, this many on each side serve as evidence.
 REUSED_A_SIDE = 2
+# An agent's curve is worth a prediction from this many samples on, and a proof from one less.
+_TO_PREDICT = 3
 
 
 class Target(NamedTuple):
@@ -50,6 +53,7 @@ class Campaign:
         self.samples = SampleSet(lab, problem.wiring.names, reuse=True)
         self.rounds = 0
         self._last: Surrogate | None = None
+        self._proven: Boxes | None = None
         self._shortfalls: list[float] = []
         self._passes = np.zeros((2, problem.wiring.agent_count), dtype=np.intp)
         self._evidence = self._boxes = self.samples.own
@@ -59,27 +63,60 @@ class Campaign:
 
         Returns the reason if the samples rule out every certificate.
         """
-        samples = self.samples
-        if not samples.boxes.conflicts().any():
-            self._open()
-        while True:
-            self._evidence = samples.own
-            if objection := samples.objection():
-                self._evidence = samples.own.joined(samples.earlier_witnesses())
-                return objection
-            self.surrogate = self._last = Surrogate(self.problem, samples, self._last)
-            self._boxes = samples.limits.assumed().shifted(self.surrogate.origin)
-            self.balance = Balance(self.problem.wiring, self.surrogate.boxes)
-            if self._pass_flat_stretches():
-                continue
+        while not (objection := self.review()):
+            self._evidence = self.samples.own
             target = choose(self.surrogate)
             if target is None:
                 return None
             self.target = target
             self._keep_useful()
-            if self.balance.drifts(samples) or not self._measure_more():
+            if self.balance.drifts(self.samples) or not self._measure_more():
                 return None
             self.rounds += 1
+        return objection
+
+    def review(self) -> str | None:
+        """Draw the surrogate through all samples so far, or return their objection."""
+        samples = self.samples
+        if self._last is None and self.budget and not samples.boxes.conflicts().any():
+            self._open()
+        while not (objection := samples.objection(final=not self.budget)):
+            self.surrogate = self._last = Surrogate(self.problem, samples, self._last)
+            self._evidence, self._proven = samples.boxes, None
+            self._boxes = samples.limits.assumed().shifted(self.surrogate.origin)
+            self.balance = Balance(self.problem.wiring, self.surrogate.boxes)
+            if not self._pass_flat_stretches():
+                return None
+        self._evidence = samples.own.joined(samples.earlier_witnesses())
+        return objection
+
+    def rewired(self, problem: Problem) -> "Campaign":
+        """After a `review`: the same samples, on a graph with the same connected parts."""
+        if self._proven is None:
+            self._proven = self.samples.limits.proven().shifted(self.surrogate.origin)
+        if problem is self.problem:
+            return self
+        other = copy.copy(self)
+        other.problem, other.surrogate = problem, self.surrogate.rewired(problem)
+        return other
+
+    def attempt(self, gains: Floats, *, proving: bool = True, measuring: bool = True) -> Design:
+        """After a `review`: the bare design at these gains, unless a round of experiments helps."""
+        epsilon, samples, state = self.problem.epsilon, self.samples, self.surrogate.solve(gains)
+        room = (1 - 1e-8) * epsilon - state.error
+        self.target = Target(state, max(room, 1e-3 * epsilon) if room > 0 else 0.01 * state.error)
+        least = samples.boxes.counts[samples.measurable].min(initial=_TO_PREDICT) + proving
+        is_done = least >= _TO_PREDICT and (
+            not proving or self.certificate(state).holds(self.target.radius)
+        )
+        if measuring and not is_done and not self.balance.drifts(samples):
+            self._measure_more()
+        if not proving:
+            return self._bare(state, None, ())
+        boxes, at_limits = self._least_assumed(state)
+        design = self._bare(state, self._bound(state, boxes), at_limits)
+        lacking = self.balance.lacking.any()
+        return replace(design, reason=self.balance.complaint(samples)) if lacking else design
 
     @property
     def closing_in(self) -> bool:
@@ -114,6 +151,15 @@ class Campaign:
         boxes, at_limits = self._least_assumed(state)
         sweep = self._sweep(state, boxes)
         bound = next(point.bound for point in sweep if point.gain == state.gains.max())
+        return replace(
+            self._bare(state, bound, at_limits),
+            samples=self._evidence.samples(),
+            sweep=sweep,
+            warnings=warnings + samples.warnings(),
+        )
+
+    def _bare(self, state: SteadyState, bound: float | None, at_limits: tuple[str, ...]) -> Design:
+        samples = self.samples
         assumptions = (MONOTONE, SAMPLES_HOLD, *at_limits, *self.balance.assumptions(samples))
         return Design(
             method=self.method,
@@ -122,17 +168,15 @@ class Campaign:
             bound=bound,
             inputs=np.clip(state.inputs, samples.low, samples.high),
             outputs=state.points.y + self.surrogate.origin,
-            samples=self._evidence.samples(),
-            sweep=sweep,
             assumptions=() if bound is None else assumptions,
-            warnings=warnings + samples.warnings(),
         )
 
     def _least_assumed(self, state: SteadyState) -> tuple[Boxes, tuple[str, ...]]:
         """The boxes to state the bound from, and what they assume of the input limits."""
-        proven = self.samples.limits_of(self._evidence).proven().shifted(self.surrogate.origin)
+        origin = self.surrogate.origin
+        proven = self._proven or self.samples.limits_of(self._evidence).proven().shifted(origin)
         if len(proven.agent) == len(self._boxes.agent):
-            return proven, ()
+            return self._boxes, ()
         bound, safe = self._bound(state, self._boxes), self._bound(state, proven)
         if bound is None or (safe is not None and safe <= max(bound, self.problem.epsilon)):
             return proven, ()
@@ -175,7 +219,7 @@ class Campaign:
         samples, (state, radius) = self.samples, self.target
         certificate = self.certificate(state)
         allowance = max(certificate.allowance(radius), 1e-200)
-        self._shortfalls.append(float(certificate.slack(radius).sum()) / allowance)
+        self._shortfalls = [*self._shortfalls, float(certificate.slack(radius).sum()) / allowance]
         proposal = propose(
             self.surrogate, samples, certificate, radius, samples.spent == self.budget - 1
         )

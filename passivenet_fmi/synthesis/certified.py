@@ -18,6 +18,7 @@ from passivenet_fmi.synthesis.diagnosis import (
 from passivenet_fmi.synthesis.per_edge import leanest_shape, leanest_within
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.surrogate import Surrogate
+from passivenet_fmi.synthesis.travelling import Travel
 
 # The gain to certify, over the least that works on the surrogate: the first that leaves the proof
 # enough room. All but the first two serve controllers that are deep in saturation.
@@ -48,8 +49,12 @@ class Certified(Method):
         self._require_count("max_experiments", 1)
 
     def _design(self, problem: Problem) -> Design:
-        campaign = Campaign(self.name, problem, self._lab(problem), self.max_experiments)
         per_edge = self.gains == "per-edge"
+        if problem.travels:
+            travel = Travel(self.name, problem, self._lab(problem), self.max_experiments)
+            objection = travel.review()
+            return travel.refusal(objection) if objection else travel.least_gains(per_edge=per_edge)
+        campaign = Campaign(self.name, problem, self._lab(problem), self.max_experiments)
         kind = EachEdgeSearch if per_edge and problem.norm == "max" else GainSearch
         search = kind(campaign, per_edge=per_edge)
         for target in (search.target, search.high_target):

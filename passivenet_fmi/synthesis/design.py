@@ -48,6 +48,10 @@ class Design:
 
     With a `deployment`, `compensation` holds the edge filter, and `margins` are the factor on the
     gains and the further delay that the loop was seen to bear. `transient` is as co-simulated.
+
+    Where the formation travels, `rates` are the predicted ones, and the evidence is `rate_samples`,
+    which have a rate in place of the output. With cases, events or lost edges, `bound` is the worst
+    of all, and the steady state and the evidence are those of the plain network.
     """
 
     method: str
@@ -69,6 +73,8 @@ class Design:
     margins: tuple[float, float] | None = None
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    rates: Floats | None = None
+    rate_samples: tuple[tuple[Sample, ...], ...] = ()
 
     def _repr_html_(self) -> str:
         facts: list[tuple[str, str | float | None]] = [

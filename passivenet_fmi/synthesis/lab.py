@@ -31,7 +31,8 @@ class Hints:
     rests. `slope` is du/dy there, positive and finite even for flat and vertical curves, and may
     be wrong by orders of magnitude further away. Entries of agents that cannot be measured are
     NaN. The input range is exact, and may be infinite. Where `ignores_input` is set, no sensible
-    step moved the output, and `slope` is only a scale for the feedback of experiments.
+    step moved the output, and `slope` is only a scale for the feedback of experiments. Of the
+    `setpoints` that is known for certain, and their experiments cost nothing.
     """
 
     resting_output: Floats
@@ -40,12 +41,15 @@ class Hints:
     input_low: Floats
     input_high: Floats
     ignores_input: Bools | bool = False
+    setpoints: Bools | bool = False
 
 
 class Lab(Protocol):
     """Runs steady-state experiments on single agents, numbered as in the wiring.
 
-    Inputs are the network's u, before `input_offset` and `sign`.
+    Inputs are the network's u, before `input_offset` and `sign`. A lab for a formation that
+    travels holds each experiment's input with no feedback, and gives the rate that it ends at in
+    place of an output. The experiment's `output` is then how far that rate must hold.
     """
 
     @property

@@ -39,6 +39,7 @@ class Lti(Method):
 
     name = "lti"
     needs = "lab"
+    serves_moving = False
 
     def __post_init__(self) -> None:
         self._require_number("reference", positive=False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.synthesis.surrogate import Surrogate
+from passivenet_fmi.synthesis.surrogate import Predictor, Surrogate
 
 # The least gain is in the certificate, so none may fall below this share of their root mean square.
 FLOOR = 0.05
@@ -15,7 +15,7 @@ PENALTIES = (3, 10, 30, 100, 300, 1e3, 3e3, 1e4)
 MAX_SOLVES = 60
 
 
-def leanest_shape(surrogate: Surrogate, shape: Floats, scale: float) -> tuple[Floats, float]:
+def leanest_shape(surrogate: Predictor, shape: Floats, scale: float) -> tuple[Floats, float]:
     """Improve gains `scale`·`shape` that just meet the goal on the surrogate, and split them again.
 
     At the optimum each gain is proportional to how fast it lowers the squared error. On a tree that

@@ -19,7 +19,10 @@ from passivenet_fmi.synthesis.lab import Lab, RunningNetwork
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Bring the `norm` of the edge errors within `epsilon`, given what the method `needs`."""
+    """Bring the `norm` of the edge errors within `epsilon`, given what the method `needs`.
+
+    Where the formation `travels`, the lab measures rates.
+    """
 
     wiring: Wiring
     controller: Controller
@@ -27,6 +30,7 @@ class Problem:
     lab: Lab | None = None
     network: RunningNetwork | None = None
     norm: Norm = "euclidean"
+    travels: bool = False
 
     def __post_init__(self) -> None:
         if not _is_number(self.epsilon) or self.epsilon <= 0:
@@ -40,6 +44,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     needs: ClassVar[Literal["lab", "network", "nothing"]]
+    serves_moving: ClassVar[bool] = True
 
     def check(self, controller: Controller, wiring: Wiring, epsilon: float) -> None:
         """Refuse a controller that the method cannot serve. This runs no experiment."""

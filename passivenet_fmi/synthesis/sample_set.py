@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats, Ints
-from passivenet_fmi import progress
 from passivenet_fmi.analysis.boxes import Boxes
 from passivenet_fmi.analysis.input_limits import InputLimits
 from passivenet_fmi.model.samples import NoSteadyState
@@ -15,6 +14,9 @@ from passivenet_fmi.synthesis.lab import Experiment, Lab
 # An agent is left alone after this many failed experiments in a row.
 MAX_FAILURES = 3
 
+MAY_TRAVEL = (
+    "If the formation may travel, as positions and charges do, set moving = true under [goal]."
+)
 MONOTONE = (
     "Each agent's steady states lie on one unbroken curve whose output never falls as the input "
     "rises. The samples agree with that, and cannot prove it."
@@ -28,11 +30,14 @@ SAMPLES_HOLD = (
 class SampleSet:
     """`own` holds the tables and this design's experiments, and `earlier` an earlier stage's.
 
-    Passivation designs in stages, each under more output feedback than the last.
+    Passivation designs in stages, each under more output feedback than the last. `output` is
+    the word for what a sample has beside its input.
     """
 
-    def __init__(self, lab: Lab, names: Sequence[str], *, reuse: bool) -> None:
-        self.lab = lab
+    def __init__(
+        self, lab: Lab, names: Sequence[str], *, reuse: bool, output: str = "output"
+    ) -> None:
+        self.lab, self._output = lab, output
         self.names = names
         self.measurable: Bools = np.asarray(lab.measurable, dtype=bool)
         self.hints = lab.hints
@@ -76,9 +81,6 @@ class SampleSet:
         agents = np.flatnonzero(which).tolist()
         if not agents:
             return
-        progress.announce(
-            f"Running a steady-state experiment on {len(agents):,} of {len(which):,} agents"
-        )
         rows = np.column_stack([inputs, outputs, feedback, resolution])[which].tolist()
         answers = self.lab.measure(dict(zip(agents, map(Experiment._make, rows), strict=True)))
         self.spent[which] += 1
@@ -102,10 +104,10 @@ class SampleSet:
     def limits_of(self, boxes: Boxes) -> InputLimits:
         return InputLimits(boxes, self.low, self.high, ~self.measurable)
 
-    def objection(self) -> str | None:
-        """Why no gain can be certified whatever else is measured, if that is so."""
+    def objection(self, *, final: bool = False) -> str | None:
+        """Why no gain can be certified whatever else is measured, or if these are `final`."""
         boxes = self.boxes
-        for agent in np.flatnonzero((boxes.counts == 0) & ~self.willing):
+        for agent in np.flatnonzero((boxes.counts == 0) & (final | ~self.willing)):
             return self.restless(int(agent))
         guilty = np.unique(boxes.agent[boxes.conflicts()])
         if len(guilty):
@@ -142,7 +144,7 @@ class SampleSet:
     def warnings(self) -> tuple[str, ...]:
         """A word on inputs without effect, and on failed experiments."""
         warnings = []
-        if leaders := np.flatnonzero(self.leaders).tolist():
+        if leaders := np.flatnonzero(self.leaders & ~np.asarray(self.hints.setpoints)).tolist():
             warnings.append(
                 f"The input of {self.listed(leaders)} has no effect on the output that any step "
                 "could show, so in a network the other agents must follow. If that is not meant, "
@@ -164,7 +166,8 @@ class SampleSet:
 
     def pair(self, agent: int, u: float, y: float, digits: int = 8) -> str:
         """A steady state, with the input that the agent itself is given."""
-        return f"input {self.lab.given_input(agent, float(u)):.{digits}g}, output {y:.{digits}g}"
+        given = self.lab.given_input(agent, float(u))
+        return f"input {given:.{digits}g}, {self._output} {y:.{digits}g}"
 
     def _not_monotone(self, own: Boxes, others: str) -> str:
         agent = int(own.agent[0])
@@ -185,6 +188,8 @@ class SampleSet:
         for digits in range(6, 18):
             if f"{own.y[lower]:.{digits}g}" != f"{own.y[higher]:.{digits}g}":
                 break
+        if self._output != "output":
+            remedy = f"If the whole curve falls, set sign = {1 if reversed_already else -1}."
         return (
             f"The steady-state curve of agent {self.names[agent]!r} is not monotone"
             f"{' with sign = -1' if reversed_already else ''}: "

@@ -1,5 +1,6 @@
 """A stand-in for the agents, drawn through their samples. It guides, and proves nothing."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis import ragged
 from passivenet_fmi.analysis.boxes import Boxes
-from passivenet_fmi.analysis.equilibrium import SteadyState, SteadyStateSolver
+from passivenet_fmi.analysis.equilibrium import Curves, SteadyState, SteadyStateSolver
 from passivenet_fmi.analysis.polylines import Tails, interpolate, monotone_points
 from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.model.wiring import Wiring
@@ -39,56 +40,29 @@ def first_levels(wiring: Wiring, samples: SampleSet) -> Floats:
     return np.where(leaders > 0, led, medians[wiring.parts]) + wiring.offsets
 
 
-class Surrogate:
-    """The network of interpolated curves.
+class Predictor:
+    """Steady states of a network of `curves`, whose outputs count from `origin`.
 
-    Outputs are counted from `origin`, a formation near the operating point, so that small edge
-    errors keep their digits. Each solve starts from the last.
+    Each solve starts from the last. `input_reach` is far beyond any input in sight.
     """
 
-    def __init__(
-        self, problem: Problem, samples: SampleSet, previous: "Surrogate | None" = None
+    curves: Curves
+    origin: Floats
+    input_reach: float
+    _u: Floats
+    _y: Floats
+
+    def _start(
+        self, problem: Problem, slopes: Floats, solver: SteadyStateSolver | None = None
     ) -> None:
-        self.problem, self.samples = problem, samples
-        wiring = problem.wiring
-        if previous is None:
-            self.solver = SteadyStateSolver(
-                wiring.without_formation(), problem.controller, problem.norm
-            )
-            self._level = wiring.part_means(first_levels(wiring, samples) - wiring.offsets)
-            self._u, self._y = np.zeros(wiring.agent_count), np.zeros(wiring.agent_count)
-        else:
-            self.solver = previous.solver
-            shift = wiring.part_means(previous._y)
-            self._level = previous._level + shift
-            self._u, self._y = previous._u, previous._y - shift
-        self.origin: Floats = self._level + wiring.offsets
-        boxes, limits = samples.boxes, samples.limits
-        self.boxes = limits.attained().shifted(self.origin)
-        drawn = (samples.low[boxes.agent] <= boxes.u) & (boxes.u <= samples.high[boxes.agent])
-        for limit in limits.both:
-            # Of the many outputs that rest at a limit, the innermost gives way least.
-            drawn &= ~(limit.touches & (limit.flat & np.isfinite(limit.top))[boxes.agent])
-        boxes = boxes.select(drawn).joined(limits.low.crossings()).joined(limits.high.crossings())
-        self.floored = (boxes.least(boxes.u) <= samples.low) | limits.low.flat
-        self.capped = (boxes.largest(boxes.u) >= samples.high) | limits.high.flat
-        boxes = boxes.shifted(self.origin)
-        self.slopes = _rough_slopes(boxes, samples)
-        self.points = self._points(boxes, samples)
+        self.problem, wiring = problem, problem.wiring
+        self.solver = solver or SteadyStateSolver(
+            wiring.without_formation(), problem.controller, problem.norm
+        )
         at_epsilon = problem.controller.steady(np.full(wiring.edge_count, float(problem.epsilon)))
         self.controller_slope = float(np.median(at_epsilon)) / problem.epsilon or 1.0
-        self.small_gain = SMALL_GAIN * float(np.median(self.slopes)) / self.controller_slope
-
-        outputs = max(float(np.abs(self.points.y).max()), problem.epsilon)
-        inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
-        self.input_reach = TRUST * inputs
-        self.overall_slope = inputs / outputs
-        self.saturated = {side: self._saturated(side) for side in (-1, 1)}
-        self.floored |= samples.leaders | self.saturated[-1]
-        self.capped |= samples.leaders | self.saturated[1]
-        self._pin_free_levels(boxes)
-        tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
-        self.curves = interpolate(self.points, tails)
+        typical = float(np.median(slopes)) if len(slopes) else 1.0
+        self.small_gain = SMALL_GAIN * typical / self.controller_slope
 
     def solve(self, gains: Floats) -> SteadyState:
         state = self.solver.solve(self.curves, gains, self._u, self._y)
@@ -100,21 +74,6 @@ class Surrogate:
         largest_flow = self.problem.wiring.agent_count * self.input_reach
         ample = largest_flow / (self.controller_slope * self.problem.epsilon)
         return 1e-9 * min(self.small_gain, ample), 1e4 * ample
-
-    def no_least_gain(self) -> str:
-        """The remark for agents that rest within the goal however weakly they are coupled."""
-        hints, problem = self.samples.hints, self.problem
-        apart = size_of(problem.wiring.edge_errors(hints.resting_output), problem.norm)
-        if np.all(hints.stable) and apart <= problem.epsilon:
-            cause = "The agents meet the goal without coupling"
-        elif problem.norm == "max":
-            cause = "The agents come to rest within the goal under the weakest coupling"
-        else:
-            cause = "The agents come to rest within the goal under any positive gain"
-        return (
-            f"{cause}, so there is no least gain. This is a small gain on the agents' own scale; "
-            "a larger one brings them together sooner."
-        )
 
     def resume_from(self, state: SteadyState) -> None:
         self._u, self._y = state.points.u, state.points.y
@@ -142,6 +101,72 @@ class Surrogate:
                 return 0.0 if there == low else math.inf
             here, step = there, min(max(3 * step, -5.0), 5.0)
         return math.exp(here)
+
+
+class Surrogate(Predictor):
+    """The network of interpolated curves.
+
+    Outputs are counted from `origin`, a formation near the operating point, so that small edge
+    errors keep their digits.
+    """
+
+    def __init__(
+        self, problem: Problem, samples: SampleSet, previous: "Surrogate | None" = None
+    ) -> None:
+        self.samples, wiring = samples, problem.wiring
+        if previous is None:
+            self._level = wiring.part_means(first_levels(wiring, samples) - wiring.offsets)
+            self._u, self._y = np.zeros(wiring.agent_count), np.zeros(wiring.agent_count)
+        else:
+            shift = wiring.part_means(previous._y)
+            self._level = previous._level + shift
+            self._u, self._y = previous._u, previous._y - shift
+        self.origin = self._level + wiring.offsets
+        boxes, limits = samples.boxes, samples.limits
+        self.boxes = limits.attained().shifted(self.origin)
+        drawn = (samples.low[boxes.agent] <= boxes.u) & (boxes.u <= samples.high[boxes.agent])
+        for limit in limits.both:
+            # Of the many outputs that rest at a limit, the innermost gives way least.
+            drawn &= ~(limit.touches & (limit.flat & np.isfinite(limit.top))[boxes.agent])
+        boxes = boxes.select(drawn).joined(limits.low.crossings()).joined(limits.high.crossings())
+        self.floored = (boxes.least(boxes.u) <= samples.low) | limits.low.flat
+        self.capped = (boxes.largest(boxes.u) >= samples.high) | limits.high.flat
+        boxes = boxes.shifted(self.origin)
+        self.slopes = _rough_slopes(boxes, samples)
+        self._start(problem, self.slopes, previous.solver if previous else None)
+        self.points = self._points(boxes, samples)
+
+        outputs = max(float(np.abs(self.points.y).max()), problem.epsilon)
+        inputs = float(np.abs(self.points.u).max() or np.median(self.slopes) * outputs)
+        self.input_reach = TRUST * inputs
+        self.overall_slope = inputs / outputs
+        self.saturated = {side: self._saturated(side) for side in (-1, 1)}
+        self.floored |= samples.leaders | self.saturated[-1]
+        self.capped |= samples.leaders | self.saturated[1]
+        self._pin_free_levels(boxes)
+        tails = Tails(self.input_reach, TRUST * outputs, self.slopes, self.floored, self.capped)
+        self.curves = interpolate(self.points, tails)
+
+    def rewired(self, problem: Problem) -> "Surrogate":
+        """The same curves, on a graph with the same connected parts."""
+        other = copy.copy(self)
+        other._start(problem, self.slopes)
+        return other
+
+    def no_least_gain(self) -> str:
+        """The remark for agents that rest within the goal however weakly they are coupled."""
+        hints, problem = self.samples.hints, self.problem
+        apart = size_of(problem.wiring.edge_errors(hints.resting_output), problem.norm)
+        if np.all(hints.stable) and apart <= problem.epsilon:
+            cause = "The agents meet the goal without coupling"
+        elif problem.norm == "max":
+            cause = "The agents come to rest within the goal under the weakest coupling"
+        else:
+            cause = "The agents come to rest within the goal under any positive gain"
+        return (
+            f"{cause}, so there is no least gain. This is a small gain on the agents' own scale; "
+            "a larger one brings them together sooner."
+        )
 
     def _saturated(self, side: int) -> Bools:
         """The agents whose output has stopped rising (1) or falling (−1), far out."""

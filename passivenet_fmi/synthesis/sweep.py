@@ -8,6 +8,8 @@ from passivenet_fmi.analysis.certificate import SAFETY
 from passivenet_fmi.model.controllers import Controller, Lag, Proportional
 from passivenet_fmi.synthesis.design import SweepPoint
 
+SWEEP = (1.0, 1.1, 1.4, 2.0, 4.0, 10.0, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03)
+
 
 def tightened(
     points: Sequence[SweepPoint], gains: Floats, controller: Controller
@@ -17,7 +19,7 @@ def tightened(
     For gains a₁ < a₂ of one shape, ‖z₂‖ ≤ ‖z₁‖ ≤ (a₂/a₁)·‖z₂‖ in the norm that the shape weights.
     """
     points = sorted(points, key=lambda point: point.gain)
-    if not _is_proportional(controller):
+    if not is_proportional(controller):
         return tuple(points)
     between_norms = math.sqrt(gains.max() / gains.min())
 
@@ -46,7 +48,7 @@ def tightened_largest(
         carried = [
             SAFETY * ((1 + t) * bound + abs(1 - t) * between_norms * (bound + excess)) / 2
             for (gain, _, bound), excess in zip(points, excesses, strict=True)
-            if bound is not None and _is_proportional(controller)
+            if bound is not None and is_proportional(controller)
             for t in [gain / at.gain]
         ]
         return min(carried if at.bound is None else [at.bound, *carried], default=None)
@@ -55,6 +57,6 @@ def tightened_largest(
     return tuple(point._replace(bound=least_bound(point)) for point in ordered)
 
 
-def _is_proportional(controller: Controller) -> bool:
+def is_proportional(controller: Controller) -> bool:
     """A subclass need not keep the steady-state map."""
     return type(controller) in (Proportional, Lag)

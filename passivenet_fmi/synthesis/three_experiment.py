@@ -33,6 +33,7 @@ class ThreeExperiment(Method):
 
     name = "three-experiment"
     needs = "lab"
+    serves_moving = False
 
     def __post_init__(self) -> None:
         self._require_number("reference", positive=False)

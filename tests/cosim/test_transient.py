@@ -18,6 +18,7 @@ def test_the_goal_can_be_reached_between_two_readings(norm, aside, peak):
         wiring=wiring,
         state=SimpleNamespace(time=0.0),
         edge_errors=wiring.edge_errors(first),
+        errors_of=wiring.edge_errors,
         sampled=True,
         asked=np.zeros(3),
     )

@@ -63,7 +63,11 @@ class TrueNetwork:
         return np.linalg.norm(self.incidence.T @ (self.outputs(gains) - self.offsets))
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda path: path.stem)
+SCRIPTED = {"battery", "building", "grid", "platoon"}  # in test_scripted_scenarios.py
+PLAIN = [path for path in sorted(FOLDER.glob("*.toml")) if path.stem not in SCRIPTED]
+
+
+@pytest.mark.parametrize("path", PLAIN, ids=lambda path: path.stem)
 def test_scenario_meets_its_goal_with_little_gain_to_spare(path, tmp_path):
     done = passivenet("run", path, "--json", cwd=tmp_path)
     assert done.returncode == 0, done.stderr

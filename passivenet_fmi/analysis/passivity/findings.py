@@ -70,7 +70,11 @@ def _figure(shortage: float | None) -> str:
 
 
 def shortage_warnings(
-    names: Sequence[str], dynamics: Mapping[int, LocalDynamics], passivate: Bools
+    names: Sequence[str],
+    dynamics: Mapping[int, LocalDynamics],
+    passivate: Bools,
+    *,
+    travels: bool = False,
 ) -> list[str]:
     """Warn of agents that are short of passivity with no compensator, and of untested ones."""
     short = [a for a in sorted(dynamics) if dynamics[a].findings.violations and not passivate[a]]
@@ -78,11 +82,14 @@ def shortage_warnings(
     warnings = []
     if short:
         findings = dynamics[short[0]].findings
+        remedy = (
+            "the edge filter under [deployment] adds damping" if travels else "set passivate = true"
+        )
         warnings.append(
             f"Passivity is violated by {listed([names[a] for a in short])}, so theory does not "
             f"promise that the loop settles ({names[short[0]]!r} has input shortage "
             f"{_figure(findings.input_shortage)} and output shortage "
-            f"{_figure(findings.output_shortage)}). If it does not, set passivate = true."
+            f"{_figure(findings.output_shortage)}). If it does not, {remedy}."
         )
     if untested:
         warnings.append(

@@ -1,6 +1,7 @@
 """Measure local dynamics through the prober, so that they are stored and crashes are contained."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 from fmu_tools.errors import FmuError
 from passivenet_fmi import progress
@@ -12,14 +13,22 @@ from passivenet_fmi.probing.prober import Prober
 
 
 def measure_dynamics(
-    prober: Prober, points: Mapping[int, OperatingPoint]
+    prober: Prober, points: Mapping[int, OperatingPoint], *, travels: bool = False
 ) -> dict[int, LocalDynamics]:
-    """Each agent's dynamics at its point. An FMU that crashes gets a finding that says so."""
+    """Each agent's dynamics at its point. An FMU that crashes gets a finding that says so.
+
+    Where the formation `travels`, that point is the steady motion under its input.
+    """
+    points = {agent: point for agent, point in points.items() if prober.fleet.agents[agent].spec}
     if not points:
         return {}
     progress.announce(f"Testing the passivity of {progress.agents(len(points))}")
     outcomes = prober.each(
-        _job, points, encode=LocalDynamics.to_json, decode=LocalDynamics.from_json, kind="dynamics"
+        partial(_job, travels),
+        points,
+        encode=LocalDynamics.to_json,
+        decode=LocalDynamics.from_json,
+        kind="dynamics in motion" if travels else "dynamics",
     )
     return {
         agent: LocalDynamics.failed(failure_of(found)) if isinstance(found, FmuError) else found
@@ -28,6 +37,6 @@ def measure_dynamics(
 
 
 def _job(
-    plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
+    travels: bool, plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
 ) -> Iterator[Mapping[int, LocalDynamics]]:
-    yield dict(enumerate(local_dynamics(plant, responses, points)))
+    yield dict(enumerate(local_dynamics(plant, responses, points, travels=travels)))

@@ -21,16 +21,18 @@ from passivenet_fmi.cosim.driver import integrate
 from passivenet_fmi.cosim.loop import NOISE_GAIN
 from passivenet_fmi.cosim.observers import Readings
 from passivenet_fmi.cosim.open_loop import OpenLoop
-from passivenet_fmi.cosim.response import GRID, Response, column
+from passivenet_fmi.cosim.response import GRID, Response, column, ramp_time
 from passivenet_fmi.cosim.rest import Criteria, RestDetector
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import OwnClocks, State
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.plant.interface import Limits, Plant
+from passivenet_fmi.plant.travelling import TravellingPlant
 from passivenet_fmi.probing.experiment import NEXT_TO_NONE, run_experiments
 from passivenet_fmi.probing.linear.fitted import TRUSTED, Fitted, allowing_for, dead_times
 from passivenet_fmi.probing.linear.fitting import StepData
-from passivenet_fmi.probing.step_response import FINE, reading_times, record
+from passivenet_fmi.probing.rates import SETTLED
+from passivenet_fmi.probing.step_response import COARSE, FINE, reading_times, record
 from passivenet_fmi.synthesis.lab import Experiment
 
 # A record has up to this many octaves of time. With the dense readings, a resonance is followed
@@ -70,10 +72,14 @@ class _Leash:
 
 
 def local_dynamics(
-    plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
+    plant: Plant,
+    responses: Sequence[Response],
+    points: Sequence[OperatingPoint],
+    *,
+    travels: bool = False,
 ) -> list[LocalDynamics]:
     """Measure every agent. One that fails, or is lost in noise, gets a finding that says so."""
-    test = _StepTest(plant, responses, points)
+    test = (_StepTestInMotion if travels else _StepTest)(plant, responses, points)
     count = len(points)
     best: dict[int, LocalDynamics] = {}
     least, change = np.full(count, np.inf), np.ones(count)
@@ -348,3 +354,32 @@ class _StepTestAtStart(_StepTest):
         limits = self.plant.limits
         inputs = np.clip(0.0, limits.input_low, limits.input_high)
         return OwnClocks.started(self.plant, inputs, self.steps, which)
+
+
+class _StepTestInMotion(_StepTest):
+    """Each agent is held at its input until it ramps, and is then watched from that ramp."""
+
+    def __init__(
+        self, plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
+    ) -> None:
+        self._travelling = TravellingPlant(plant)
+        super().__init__(self._travelling, responses, points)
+        ramps = np.nan_to_num(list(map(ramp_time, responses)), posinf=0.0)
+        self._hold = np.maximum(SETTLED * ramps, 64 * column(responses, "time_scale"))
+
+    def _rest(self, which: Bools) -> OwnClocks:
+        limits = self.plant.limits
+        inputs = np.clip(
+            [point.input for point in self.points], limits.input_low, limits.input_high
+        )
+        state = OwnClocks.started(self.plant, inputs, self.steps, which)
+        first = np.where(state.tick > 0, state.tick, self._hold / 64)
+        outputs, counts = record(
+            self.plant, state, inputs, first=first, per_octave=COARSE, until=self._hold
+        )
+        before = np.take_along_axis(outputs, np.maximum(counts - 1, 0)[:, np.newaxis], 1)[:, 0]
+        self._travelling.follow((state.outputs - before) / state.last_step)
+        for agent in np.flatnonzero(state.failed).tolist():
+            self.failures[agent] = failure_of(self.plant.faults.get(agent))
+        state.taking_part &= ~state.failed
+        return state

@@ -21,6 +21,8 @@ _MOST_LEAD = 50.0
 # Of filters that are about as fast, the gentler is better: twice the peak input costs 2 % in time.
 # No filter at all is worth this much more time.
 _PEAK_PRICE, _SIMPLICITY = 0.03, 1.1
+# A filter this many times faster than the best is worth a closer look, though it breaks a limit.
+_FAR_FASTER = 4.0
 # Margins are not looked for beyond this multiple of the required gain margin, or of the delay.
 _AMPLE = 10.0
 # They are looked for at this ratio, or at the second where a resonance can upset narrow ranges.
@@ -101,12 +103,22 @@ class Candidates:
                 cost[usable] += 1e4
             return np.where(np.isnan(cost), np.inf, cost)
 
-        table = self._grid
-        for step in _ZOOMS:
-            best = table[:, costs(table).argmin(), np.newaxis]
-            centre = np.log10(1 + best[:2, 0] / self._deployment.period)
-            near = self._predicted(*np.meshgrid(*(centre[:, np.newaxis] + step * _NEAR)))
-            table = np.hstack([best, near])
+        def zoomed(start: int) -> Floats:
+            best = self._grid[:, start, np.newaxis]
+            for step in _ZOOMS:
+                centre = np.log10(1 + best[:2, 0] / self._deployment.period)
+                near = self._predicted(*np.meshgrid(*(centre[:, np.newaxis] + step * _NEAR)))
+                near = np.hstack([best, near])
+                best = near[:, costs(near).argmin(), np.newaxis]
+            return best
+
+        # The fast filters that keep the margin may all lie between the points of the grid.
+        rough = costs(self._grid)
+        faster = np.where(
+            self._grid[2] < self._grid[2, rough.argmin()] / _FAR_FASTER, rough, np.inf
+        )
+        starts = [rough.argmin(), *([faster.argmin()] if faster.min() < np.inf else [])]
+        table = np.hstack([zoomed(int(start)) for start in starts])
         lead, lag = (float(f"{value:.4g}") for value in table[:2, costs(table).argmin()])
         return EdgeFilter(lead, lag) if lag else None
 

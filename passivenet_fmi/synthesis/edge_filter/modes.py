@@ -11,7 +11,7 @@ import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis.dynamics import Complexes, roots
-from passivenet_fmi.analysis.laplacian import Laplacian
+from passivenet_fmi.analysis.laplacian import least_eigenvalue
 from passivenet_fmi.analysis.sampled.bound import LoopBound
 from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.analysis.sampled.loop import Group, decays
@@ -19,7 +19,7 @@ from passivenet_fmi.model.goal import REACHED
 
 # A longer delay is predicted with a longer period, and as much less delay as its hold adds.
 _MOST_TICKS = 10
-_EIGENVALUES, _INVERSE_ITERATIONS = 5, 12
+_EIGENVALUES = 5
 # The inputs are predicted at these ticks.
 _TICKS = np.unique(np.geomspace(1, 1e7, 90).astype(np.int64) - 1)
 
@@ -45,7 +45,6 @@ class Modes:
         self._period, self._delay, self._offset = period, delay, offset
         loop = identified.cautious
         weights, *self._edge = identified.edge_weights
-        degrees = loop.wiring.weighted_degrees(weights)
         bound = LoopBound(loop, identified.rate)
         loads = bound.degree_loads / bound.weights.max()
         agents = {
@@ -57,7 +56,8 @@ class Modes:
         self.lateness = period + delay + max(float(group.delays.max()) for group in loop.groups)
         self._hardest = [agents[a] for a in self._hard_ones(identified, agents)]
         self._typical = agents[self._typical_one(identified, agents)]
-        least = _least_eigenvalue(identified, weights, degrees)
+        unmoved = ~np.isin(np.arange(loop.wiring.agent_count), list(agents))
+        least = least_eigenvalue(loop.wiring, weights, unmoved)
         largest = float(np.median(loads[list(agents)]))
         self._eigenvalues = np.geomspace(min(least, largest), largest, _EIGENVALUES)
 
@@ -200,15 +200,3 @@ def _backward(polynomial: Floats, period: float) -> Floats:
 def _response(group: Group, frequency: float) -> Complexes:
     terms = group.residues / (1j * frequency - group.poles)
     return np.asarray(group.feedthrough + terms.sum(axis=1))
-
-
-def _least_eigenvalue(identified: IdentifiedLoop, weights: Floats, degrees: Floats) -> float:
-    """The least of the Laplacian that is not zero, by inverse iteration."""
-    wiring = identified.loop.wiring
-    solve = Laplacian(wiring).factor(1e-10 * degrees + 1e-300, weights)
-    shape = np.random.default_rng(0).standard_normal(wiring.agent_count)
-    for _ in range(_INVERSE_ITERATIONS):
-        shape = solve(shape - wiring.part_means(shape))
-        shape -= wiring.part_means(shape)
-        shape /= np.linalg.norm(shape)
-    return float(weights @ (shape[wiring.tails] - shape[wiring.heads]) ** 2)

@@ -50,7 +50,8 @@ class FeedbackLab:
                 resting[agent] = found.output - held / slope[agent]
         # The range limits u and not v. The plain lab keeps to it, and `plain_design` checks it.
         low, high = np.where(fed, -np.inf, hints.input_low), np.where(fed, np.inf, hints.input_high)
-        return Hints(resting, slope, hints.stable | fed, low, high, hints.ignores_input & ~fed)
+        ignoring = hints.ignores_input & ~fed
+        return Hints(resting, slope, hints.stable | fed, low, high, ignoring, hints.setpoints)
 
     def known(self) -> Sequence[Sequence[Sample]]:
         return [

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis.ports.network import PortNetwork
 from passivenet_fmi.model.goal import require_between
-from passivenet_fmi.synthesis.campaign import SWEEP
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
 from passivenet_fmi.synthesis.ports import diagnosis
 from passivenet_fmi.synthesis.ports.evidence import Evidence, GivenInput, check_hints
@@ -20,6 +19,7 @@ from passivenet_fmi.synthesis.ports.lab import AgentRecord, PortExperiment, Port
 from passivenet_fmi.synthesis.ports.planner import ARRIVED, Aims, Planner
 from passivenet_fmi.synthesis.ports.prediction import Prediction, State
 from passivenet_fmi.synthesis.ports.targets import GivenGains, LeastGain, Proven
+from passivenet_fmi.synthesis.sweep import SWEEP
 
 # A proven gain further above the predicted least than this gets a warning.
 LOOSE = 1.1

@@ -82,6 +82,33 @@ AGENTS = {
         [1.0, 1.0, 1.0],
         lambda x: x[2],
     ),
+    "Truck": (
+        {"u": 0.5, "grade": 0.02},
+        lambda x: [x[1], x[2] + 0.12 - 0.1962 - 3e-4 * x[1] ** 2, (0.5 - x[2]) / 0.4],
+        [0.0, 20.0, 0.0],
+        first,
+    ),
+    "GridArea": (
+        {"u": 0.05, "P_load": 1.1},
+        lambda x: [100 * np.pi * x[1], (-0.05 - 25 * x[1]) / 8],
+        [0.0, 0.0],
+        first,
+    ),
+    "Room": (
+        {"u": 400.0, "sun": 300.0, "C_air": 2e3, "C_wall": 5e3},
+        lambda x: [
+            (800 - 15 * (x[0] - 278.15) - 250 * (x[0] - x[1])) / 2e3,
+            (250 * (x[0] - x[1]) - 20 * (x[1] - 278.15)) / 5e3,
+        ],
+        [293.15, 293.15],
+        first,
+    ),
+    "Cell": (
+        {"u": -1.0, "Q": 0.1, "soc0": 0.15},
+        lambda x: [-2 / 360, (-1e-3 - x[1]) / 10],
+        [0.15, 0.0],
+        lambda x: 3.298 + 0.8 * x[0] - 0.3 * np.exp(-40 * x[0]) + x[1],
+    ),
 }
 CLASSES = sorted(library_folder().rglob("*.mo"))
 
@@ -107,7 +134,8 @@ def test_agent_is_valid_and_follows_its_equations(name, fmi_version):
 
 
 def test_every_agent_is_checked_above():
-    checked = {*AGENTS, "package", "Vessel", "Drone"}  # the last two in test_library_ports.py
+    # The last three are in test_library_ports.py, and in the tests of archives with set points.
+    checked = {*AGENTS, "package", "Vessel", "Drone", "Setpoint"}
     assert {path.stem for path in CLASSES if path.parent.name == "Agents"} == checked
 
 

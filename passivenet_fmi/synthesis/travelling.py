@@ -1,0 +1,286 @@
+"""Experiments and gains for a formation that travels. The lab's samples hold rates for outputs.
+
+The inputs of steady motion do not depend on the gains, so they are bracketed first.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.analysis import ragged
+from passivenet_fmi.analysis.equilibrium import SteadyState
+from passivenet_fmi.analysis.laplacian import grounded_solve
+from passivenet_fmi.analysis.polylines import CurvePoints, Tails, interpolate, monotone_points
+from passivenet_fmi.analysis.travel import Holding, bracket_inputs, strain, travel_bound
+from passivenet_fmi.model.goal import size_of
+from passivenet_fmi.synthesis.design import Design, SweepPoint
+from passivenet_fmi.synthesis.lab import Lab
+from passivenet_fmi.synthesis.per_edge import leanest_shape
+from passivenet_fmi.synthesis.problem import Problem
+from passivenet_fmi.synthesis.sample_set import SAMPLES_HOLD, SampleSet
+from passivenet_fmi.synthesis.surrogate import TRUST, Predictor, first_levels
+from passivenet_fmi.synthesis.sweep import SWEEP
+
+RATES_MONOTONE = (
+    "With its input held, each agent ends on a ramp whose rate never falls as the input rises, and "
+    "does not depend on the level of the output. The samples cannot prove that."
+)
+# The brackets may add this share to the error.
+_CLOSE = 0.005
+# The second input tried would move the output by this share of epsilon in the agent's time scale.
+_FIRST_MOVE = 0.01
+# Samples are wanted at these distances from the common rate, in widths: from, the aim, and to. The
+# first pair brackets that rate where no leader gives it, and the second pair then the inputs.
+_SHELLS = ((0.0, 0.5, 1.0), (1.0, 1.7, 3.0))
+_MARKUP = 1.01
+
+
+class Travel(Predictor):
+    """Call `review` first. It serves as the surrogate too."""
+
+    def __init__(self, method: str, problem: Problem, lab: Lab, budget: int) -> None:
+        self.method, self.budget = method, budget
+        self.samples = SampleSet(lab, problem.wiring.names, reuse=True, output="rate")
+        self.leaders: Bools = np.broadcast_to(lab.hints.ignores_input, len(lab.measurable))
+        self.origin = first_levels(problem.wiring, self.samples)
+        self._start(problem, lab.hints.slope[~self.leaders])
+        self._u = self._y = np.zeros(len(self.leaders))
+
+    def review(self) -> str | None:
+        """Measure until the brackets are close. Returns the reason if they stay open."""
+        samples, wiring = self.samples, self.problem.wiring
+        while self._open():
+            pass
+        while True:
+            if objection := samples.objection(final=True) or self._leaders_disagree():
+                return objection
+            boxes = replace(samples.boxes, input_range=(samples.low, samples.high))
+            self.brackets = bracket_inputs(wiring, boxes, self.leaders)
+            self._predict()
+            if not self._measure_more():
+                break
+        low, high = self.brackets
+        if not np.isfinite(high - low).all():
+            return self._unbracketed()
+        lows, widths = wiring.part_sums(low), wiring.part_sums(high - low)
+        share = np.divide(-lows, widths, out=np.full(len(low), 0.5), where=widths > 0)
+        inputs = low + np.where(wiring.part_has(self.leaders), 0.5, share) * (high - low)
+        pinned = self.leaders.copy()
+        pinned[wiring.middles] |= ~wiring.part_has(self.leaders)[wiring.middles]
+        self.curves = Holding(
+            inputs, pinned, (samples.hints.resting_output - self.origin) * self.leaders
+        )
+        self.input_reach = TRUST * float(
+            np.abs(self.brackets).max() or self.small_gain * self.problem.epsilon
+        )
+        return None
+
+    def rewired(self, problem: Problem) -> "Travel":
+        """The same brackets, on a graph with the same connected parts."""
+        other = copy.copy(self)
+        other._start(problem, self.samples.hints.slope[~self.leaders])
+        return other
+
+    def attempt(self, gains: Floats, *, proving: bool = True, measuring: bool = True) -> Design:
+        """As for a `Campaign`. The brackets serve all gains, so nothing more is measured."""
+        return self.design(self.solve(gains), sweep=False)
+
+    def bound(self, state: SteadyState) -> float | None:
+        problem = self.problem
+        return travel_bound(problem.wiring, problem.controller, state, self.brackets, self.leaders)
+
+    def refusal(self, reason: str) -> Design:
+        return Design(
+            method=self.method,
+            epsilon=self.problem.epsilon,
+            gains=None,
+            reason=reason,
+            rate_samples=self.samples.boxes.samples(),
+            warnings=self.samples.warnings(),
+        )
+
+    def design(self, state: SteadyState, *warnings: str, sweep: bool = True) -> Design:
+        assumptions = [RATES_MONOTONE, SAMPLES_HOLD]
+        if guessed := np.flatnonzero(self.leaders & ~self.samples.hints.setpoints).tolist():
+            assumptions.append(f"No input moves the output of {self.samples.listed(guessed)}.")
+        bound, others = self.bound(state), [f * state.gains for f in sorted(SWEEP) if sweep]
+        return Design(
+            method=self.method,
+            epsilon=self.problem.epsilon,
+            gains=state.gains,
+            bound=bound,
+            inputs=np.where(self.leaders, 0.0, state.inputs),
+            outputs=state.points.y + self.origin,
+            rates=self._point.y,
+            rate_samples=self.samples.boxes.samples() if sweep else (),
+            sweep=tuple(
+                SweepPoint(float(other.gains.max()), other.error, self.bound(other))
+                for other in map(self.solve, others)
+            ),
+            assumptions=() if bound is None else tuple(assumptions),
+            warnings=warnings + self.samples.warnings(),
+        )
+
+    def least_gains(self, *, per_edge: bool) -> Design:
+        epsilon, shape = self.problem.epsilon, np.ones(self.problem.wiring.edge_count)
+        warnings, (low, high) = [], self.brackets
+        least = self.least_scale(shape, self.small_gain)
+        if least == math.inf:
+            return self.refusal(
+                "No gain meets the goal: the set points lie further from the formation than "
+                "epsilon. Change the formation or epsilon."
+            )
+        if per_edge and least and self.problem.norm == "euclidean":
+            shape, least = leanest_shape(self, shape, least)
+        elif per_edge:
+            warnings.append("The gain is the same on all edges, as the formation travels.")
+        scale = _MARKUP * least
+        if ((low <= 0) & (high >= 0)).all():
+            scale, least = self.small_gain, 0.0
+            warnings.append(
+                "The agents travel at one rate with next to no input, so there is no least gain. "
+                "This is a small gain on their own scale; a larger one brings them together sooner."
+            )
+        for growth in (0.0, *np.geomspace(0.005, 1e7, 96)):
+            state = self.solve((1 + growth) * (scale or self.small_gain) * shape)
+            if (bound := self.bound(state)) is not None and bound <= epsilon:
+                break
+        else:
+            return self.refusal(f"No gain is proven. {self._widest()}")
+        if least and growth > 0.05:
+            excess = _MARKUP * (1 + growth)
+            warnings.append(
+                f"The gain is about {excess:.3g} times the least that works. {self._widest()}"
+            )
+        return self.design(state, *warnings)
+
+    def _open(self) -> bool:
+        """Hold no input, and then ever larger ones, until each follower has shown two rates."""
+        samples, boxes = self.samples, self.samples.boxes
+        differ = boxes.largest(boxes.y - boxes.dy) > boxes.least(boxes.y + boxes.dy)
+        rest = np.clip(0.0, samples.low, samples.high)
+        size = _FIRST_MOVE * self.problem.epsilon * samples.hints.slope
+        size = size * 30.0 ** (boxes.counts - 1) * (boxes.counts > 0) * 0.1**samples.failures
+        upward = (samples.high - rest >= rest - samples.low) == (boxes.counts % 2 == 1)
+        upward = np.where(rest == samples.low, True, upward & (rest < samples.high))
+        which = np.where(self.leaders, boxes.counts == 0, ~differ & (boxes.counts < self.budget))
+        return self._measure(which, rest + np.where(upward, size, -size), np.zeros(len(size)))
+
+    def _measure(self, which: Bools, inputs: Floats, resolution: Floats) -> bool:
+        samples = self.samples
+        reach = np.maximum(np.abs(self.origin - samples.hints.resting_output), self.problem.epsilon)
+        inputs = np.clip(inputs, samples.low, samples.high)
+        boxes = samples.boxes
+        which = which & samples.willing & (samples.spent < self.budget)
+        which &= boxes.least(np.abs(boxes.u - inputs[boxes.agent])) > 0
+        samples.measure(which, inputs, reach, np.zeros(len(inputs)), resolution)
+        return bool(which.any())
+
+    def _leaders_disagree(self) -> str | None:
+        samples, boxes, wiring = self.samples, self.samples.boxes, self.problem.wiring
+        low, high = boxes.transposed.holding_inputs()
+        for part in np.unique(wiring.parts[wiring.part_sums(self.leaders.astype(float)) > 1]):
+            leaders = np.flatnonzero(self.leaders & (wiring.parts == part))
+            named = samples.listed(leaders.tolist())
+            if low[leaders].max() > high[leaders].min():
+                return (
+                    f"No gain meets the goal: no input moves {named}, and they drift apart at "
+                    f"rates from {high[leaders].min():.6g} to {low[leaders].max():.6g} a second."
+                )
+            if not np.broadcast_to(samples.hints.setpoints, len(low))[leaders].all():
+                return (
+                    f"No input moves {named}, and samples cannot show that they keep their "
+                    "distance. Keep one of them, or give them as set points."
+                )
+        return None
+
+    def _predict(self) -> None:
+        """Find the common rates and their inputs on curves through the samples."""
+        samples, wiring = self.samples, self.problem.wiring
+        points = monotone_points(samples.boxes)
+        inputs, rates = float(np.abs(points.u).max()) or 1.0, float(np.abs(points.y).max()) or 1.0
+        nobody, slopes = np.zeros_like(self.leaders), np.full(len(self.leaders), inputs / rates)
+        curves = interpolate(points, Tails(TRUST * inputs, TRUST * rates, slopes, nobody, nobody))
+        self._at: Callable[[Floats], CurvePoints] = partial(
+            curves.cross, 0 * slopes, feedback=1e12 * slopes
+        )
+        led = wiring.part_has(self.leaders)
+        own = np.where(self.leaders, points.largest(points.y), -np.inf)
+        common = np.where(led, wiring.part_largest(own), 0.0)
+        step = np.where(led, 0.0, TRUST * rates)
+        for _ in range(0 if led.all() else 56):
+            common, step = common - step * np.sign(wiring.part_sums(self._at(common).u)), step / 2
+        u, _, slope = self._at(common)
+        self._point = CurvePoints(np.where(self.leaders, 0.0, u), common, slope)
+
+    def _measure_more(self) -> bool:
+        samples, wiring, boxes = self.samples, self.problem.wiring, self.samples.boxes
+        (u, rate, slope), (low, high), ones = self._point, self.brackets, np.ones(wiring.edge_count)
+        levels = grounded_solve(wiring, ones, self.leaders, u)
+        allowed = _CLOSE * size_of(levels[wiring.tails] - levels[wiring.heads], self.problem.norm)
+        if (
+            np.isfinite(high - low).all()
+            and strain(wiring, self.leaders, (high - low) / 2) <= allowed
+        ):
+            return False
+        allowed /= max(strain(wiring, self.leaders, np.ones(len(u))), 1.0)
+        beside = boxes.y - rate[boxes.agent]
+        nearest = ragged.ranks(boxes.agent, np.abs(beside)) == 0
+        noise, led = boxes.largest(boxes.dy * nearest), wiring.part_has(self.leaders)
+        # Where the rate is to be found too, all agents of a part must close in on it alike.
+        worst = wiring.part_largest
+        width = allowed / np.maximum(np.where(led, slope, 2 * worst(slope)), 1e-300)
+        width = np.maximum(
+            width, 3 * np.where(led, noise + worst(noise * self.leaders), worst(noise))
+        )
+        aims, wanted = np.zeros(len(u)), np.zeros(len(u), dtype=bool)
+        for inner, aim, outer in _SHELLS:
+            for side in (1, -1):
+                there = side * beside - boxes.dy > (inner * width)[boxes.agent]
+                there &= side * beside + boxes.dy <= (outer * width)[boxes.agent]
+                missing = ~wanted & (np.bincount(boxes.agent, there, len(u)) == 0)
+                missing &= ~self.leaders & ~(led & (inner > 0))
+                aims, wanted = np.where(missing, side * aim * width, aims), wanted | missing
+        inputs = self._at(rate + aims).u
+        if samples.failures.any():
+            safe = boxes.largest(np.where(nearest, boxes.u, -np.inf))
+            inputs = safe + 0.2**samples.failures * (inputs - safe)
+        return self._measure(wanted, inputs, width / 16)
+
+    def _unbracketed(self) -> str:
+        samples, boxes, (low, high) = self.samples, self.samples.boxes, self.brackets
+        u, rate, _ = self._point
+        for side, limits in ((1, samples.high), (-1, samples.low)):
+            stuck = (side * (u - limits) >= 0) & ~self.leaders & np.isinf(high - low)
+            for agent in np.flatnonzero(stuck).tolist():
+                best = side * boxes.largest(side * boxes.y)[agent]
+                return (
+                    f"No gain meets the goal within the input ranges: agent "
+                    f"{samples.names[agent]!r} cannot keep up with the formation's rate of about "
+                    f"{rate[agent]:.6g} a second. The nearest that it came is "
+                    f"({samples.pair(agent, limits[agent], best, 6)}). Widen its input_range."
+                )
+        agent = int(np.argmax(np.isinf(high - low)))
+        if samples.failures[agent]:
+            return samples.restless(agent)
+        return (
+            f"No gain is proven: the samples of agent {samples.names[agent]!r} do not bracket a "
+            "rate that the formation can keep. Agents with no drag or leak keep no rate of their "
+            "own, and need a set point to follow. Otherwise raise max_experiments above "
+            f"{self.budget}."
+        )
+
+    def _widest(self) -> str:
+        low, high = self.brackets
+        agent, given = int(np.argmax(high - low)), self.samples.lab.given_input
+        ends = sorted(given(agent, float(end[agent])) for end in self.brackets)
+        return (
+            f"The input that keeps agent {self.samples.names[agent]!r} in step is known only to "
+            f"lie between {ends[0]:.6g} and {ends[1]:.6g}: its rate is noisy, depends on its "
+            "level, or is the same for many inputs."
+        )
