@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import jobs, masters, probing, wine
+from benchmarks import jobs, masters, probing, scripts, wine
 from benchmarks.bench import Bench
 from benchmarks.peers import install_peers
 from benchmarks.report import hardware, update_page
@@ -24,6 +24,8 @@ SECTIONS = {
     "starting": masters.starting,
     "commands": jobs.commands,
     "deployment": jobs.deployment,
+    "lost-edges": scripts.lost_edges,
+    "signals": scripts.signals,
     "grid": jobs.grid,
     "solver-grid": jobs.solver_grid,
     "workers": probing.workers,

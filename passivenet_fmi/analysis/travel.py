@@ -4,10 +4,10 @@ The boxes hold (input, rate). In steady motion the agents of a connected part sh
 leader's, or else the one at which their inputs sum to zero. That brackets each follower's input.
 Let d be how far the true inputs can be from an anchor's. As in `certificate.py`,
 
-    Σ a·(γ(ζ) − γ(ζ̄))·(ζ − ζ̄) = Σ (ū − u)·(y − ȳ) ≤ sqrt(dᵀL⁻¹d)·‖ζ − ζ̄‖,
+    Σ a·(γ(ζ) − γ(ζ̄))·(ζ − ζ̄) = Σ (ū − u)·(y − ȳ) ≤ sqrt(dᵀL⁻¹d)·‖√a·(ζ − ζ̄)‖,
 
-where L is the Laplacian less the rows and columns of the leaders, or of any one agent in a part
-that has none. docs/guarantee.md has the proof.
+where L is the Laplacian with the gains for weights, less the rows and columns of the leaders, or of
+any one agent in a part that has none. docs/guarantee.md has the proof.
 """
 
 import math
@@ -33,18 +33,33 @@ class Brackets(NamedTuple):
     high: Floats
 
 
-def bracket_inputs(wiring: Wiring, boxes: Boxes, leaders: Bools) -> Brackets:
-    """The boxes of `leaders` give their rates, whatever the inputs are."""
-    low = _least_inputs(wiring, boxes, leaders)
-    return Brackets(low, -_least_inputs(wiring, boxes.mirrored, leaders))
+def bracket_inputs(wiring: Wiring, boxes: Boxes, leaders: Bools, guess: Floats) -> Brackets:
+    """The boxes of `leaders` give their rates, whatever the inputs are.
+
+    `guess` is any rate, the same throughout each part. A good one makes the brackets close.
+    """
+    low = _least_inputs(wiring, boxes, leaders, guess)
+    return Brackets(low, -_least_inputs(wiring, boxes.mirrored, leaders, -guess))
 
 
-def _least_inputs(wiring: Wiring, boxes: Boxes, leaders: Bools) -> Floats:
+def _least_inputs(wiring: Wiring, boxes: Boxes, leaders: Bools, guess: Floats) -> Floats:
     agents = np.arange(wiring.agent_count)
     led = wiring.part_largest(np.where(leaders, boxes.largest(boxes.y - boxes.dy), -np.inf))
     rates = np.where(wiring.part_has(leaders), led, _least_rates(wiring, boxes))
     floors = boxes.staircase.floor_at(agents, np.maximum(rates, -np.finfo(float).max))
+    # With no leader: at or above the guess an input has its floor there. Below it, all others have
+    # their ceilings, and this one is what they leave of zero.
+    ceilings = -boxes.mirrored.staircase.floor_at(agents, -guess)
+    known = np.where(np.isfinite(ceilings), ceilings, 0.0)
+    others = wiring.part_sums(known) - known + _rounding(wiring, wiring.part_sums(np.abs(known)))
+    others[wiring.part_sums(np.isinf(ceilings).astype(float)) > np.isinf(ceilings)] = np.inf
+    either = np.minimum(boxes.staircase.floor_at(agents, guess), -others)
+    floors = np.where(wiring.part_has(leaders), floors, np.maximum(floors, either))
     return np.where(leaders, 0.0, floors)
+
+
+def _rounding(wiring: Wiring, sizes: Floats) -> Floats:
+    return ROUNDING * wiring.agent_count * sizes
 
 
 def _least_rates(wiring: Wiring, boxes: Boxes) -> Floats:
@@ -59,7 +74,7 @@ def _least_rates(wiring: Wiring, boxes: Boxes) -> Floats:
         middle = (known + most) // 2
         just_below = np.nextafter(ends[first + middle], -np.inf)[parts]
         inputs = -boxes.mirrored.staircase.floor_at(agents, -just_below)
-        sums = np.bincount(parts, inputs + 8 * ROUNDING * len(agents) ** 0.5 * np.abs(inputs))
+        sums = np.bincount(parts, inputs + _rounding(wiring, np.abs(inputs)))
         ruled_out = (sums < 0) & (known < most)
         known, most = np.where(ruled_out, middle + 1, known), np.where(ruled_out, most, middle)
     return np.asarray(np.where(known > 0, ends[first + known - 1], -np.inf)[parts])
@@ -88,27 +103,33 @@ def travel_bound(
     apart = np.maximum(brackets.high - anchor.inputs, anchor.inputs - brackets.low) + rounding
     if not np.isfinite(apart).all():
         return None
-    pull = strain(wiring, leaders, apart) * SAFETY
+    gains = anchor.gains
+    pull = strain(wiring, leaders, apart, gains) / math.sqrt(gains.min()) * SAFETY
+    covered = 1 - (1 - covered_share(wiring.edge_count)) * gains.max() / gains.min()
 
     def holds(radius: float) -> bool:
-        slopes = anchor.gains * controller.least_slope(anchor.edge_errors, radius)
-        return bool(slopes.min() * radius * covered_share(wiring.edge_count) > pull)
+        slope = controller.least_slope(anchor.edge_errors, radius).min()
+        return bool(slope * radius * covered > pull)
 
-    scale = pull / float((anchor.gains * controller.slope(anchor.edge_errors)).max() + 1e-300)
+    scale = pull / float(controller.slope(anchor.edge_errors).min() + 1e-300)
     radii = max(scale, 1e-12 * anchor.error, 1e-300) * 1.02 ** (np.arange(1, 40) ** 2 / 2)
     radius = next((float(radius) for radius in radii if holds(radius)), None)
     return None if radius is None else anchor.error * SAFETY + radius
 
 
-def strain(wiring: Wiring, leaders: Bools, sizes: Floats) -> float:
+def strain(wiring: Wiring, leaders: Bools, sizes: Floats, gains: Floats) -> float:
     """At least sqrt(dᵀL⁻¹d), for all d within these sizes.
 
     L⁻¹ has no negative entry, so any w with L·w ≥ d is at least L⁻¹d. That is checked here.
     """
     wanted = sizes + 1e-6 * sizes.max() + 1e-300
-    levels = grounded_solve(wiring, np.ones(wiring.edge_count), leaders, wanted)
-    reached = -wiring.inputs(levels[wiring.tails] - levels[wiring.heads])
-    reached -= 8 * ROUNDING * wiring.weighted_degrees(levels[wiring.tails] + levels[wiring.heads])
+    levels = grounded_solve(wiring, gains, leaders, wanted)
+    reached = -wiring.inputs(gains * (levels[wiring.tails] - levels[wiring.heads]))
+    reached -= (
+        8
+        * ROUNDING
+        * wiring.weighted_degrees(gains * (levels[wiring.tails] + levels[wiring.heads]))
+    )
     free = levels != 0
     if (reached[free] <= 0).any():
         return math.inf

@@ -7,7 +7,7 @@ import numpy as np
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.cosim.observers import Span
 from passivenet_fmi.cosim.rest import AMPLIFIED, ROUNDING, RestDetector
-from passivenet_fmi.cosim.sensitivity import LearntSensitivities
+from passivenet_fmi.cosim.sensitivity import LearntSensitivities, Prediction
 from passivenet_fmi.cosim.state import PerClock, State
 from passivenet_fmi.cosim.step_size import rounded_down
 
@@ -139,6 +139,15 @@ _LEAST_SHARE = 1 / 640
 _REVIEW_EVERY, _LEARN_EVERY = 8, 17
 
 
+def holding_error(prediction: Prediction, change: Floats) -> Floats:
+    """How far an output lags where a signal that moves it by `change` is held at its mean.
+
+    For a lag τ that is the share h/12τ of the change at first, and half of it in the end.
+    """
+    over = np.minimum(prediction.jump / prediction.sensitivity, 1.0)
+    return np.asarray(np.abs(change) * over * (1 + 5 * over) / 12)
+
+
 class AlongPath:
     """Keeps the outputs of a shared clock within about `aim` of their true path until `stop`.
 
@@ -179,10 +188,7 @@ class AlongPath:
             stale = last.seen - state.outputs + last.change * lasting / 2
             errors = np.maximum(errors, np.minimum(np.abs(stale), np.abs(last.push) / 2))
         if self.driven is not None:
-            # A signal is held at its mean, and an agent that has time to follow that lags behind.
-            over = np.minimum(last.prediction.jump / last.prediction.sensitivity, 1.0)
-            lag = np.abs(last.change) * over * (1 + 5 * over) / 12
-            errors = np.maximum(errors, lag * self.driven)
+            errors = np.maximum(errors, holding_error(last.prediction, last.change) * self.driven)
         error = float(errors.max())
         zigzags = len(steps) > 1 and last.shift @ steps[-2].shift < 0
         if zigzags or error > 4 * self.tolerance or state.steps % _LEARN_EVERY == 1:

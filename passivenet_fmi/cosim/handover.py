@@ -17,14 +17,14 @@ class Handover:
     def __init__(self, state: State, sampled: Sampled, detector: RestDetector) -> None:
         self._sampled, self._detector, self._start = sampled, detector, state.relative
         self._absurd = RUNAWAY * max(detector.criteria.expected, detector.criteria.largest)
-        self.is_due = False
+        self.is_due, self._from_tick = False, sampled.ticks + _LEAST_TICKS
 
     def observe(self, state: State) -> None:
         detector, timing = self._detector, self._sampled.timing
         if not np.abs(state.relative - self._start).max() < self._absurd:
             detector.motion[:] = Motion.DIVERGES
             state.stop()
-        elif self._sampled.ticks >= _LEAST_TICKS and detector.motion[0] == Motion.UNDECIDED:
+        elif self._sampled.ticks >= self._from_tick and detector.motion[0] == Motion.UNDECIDED:
             share = min(timing.period, timing.longest) / (timing.period + timing.delay)
             smooth = _SMOOTH * share * detector.windows.ranges[0, 0]
             self.is_due = bool(detector.last_move[0] <= max(smooth, detector.noise[0]))

@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.cosim.accuracy import AlongPath
+from passivenet_fmi.cosim.accuracy import AlongPath, holding_error
 from passivenet_fmi.cosim.driver import Event, Observer
 from passivenet_fmi.cosim.loop import ClosedLoop
 from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.cosim.state import State
+from passivenet_fmi.cosim.step_size import rounded_down
 from passivenet_fmi.model.script import Script
 
 # A signal is drawn to this share of its range. Its first move after lying still is no larger.
 _FINEST = 1e-5
-# With sampled controllers no error is estimated, so a step moves a signal by this share at most,
-# unless that takes more than this many steps from one corner to the next.
-_SAMPLED_MOVE, _MOST_PARTS = 1 / 128, 8
 
 
 class Player:
@@ -69,12 +68,17 @@ class Player:
     ) -> None:
         """Run the loop as it is, sampled or not."""
         loop, pace = self._loop, self._pace
-        if loop.sampled is not None:
-            loop.run_sampled(observers, [self, *events], until, pace=pace.sampled if pace else None)
-            return
-        self.listeners.append(lambda _: accuracy.start_anew(loop.state.time + loop.quickest / 16))
         if pace is not None:
             accuracy.driven, pace.on_turn = self._plant.driven, accuracy.swings.excuse
+        if loop.sampled is not None:
+            loop.run_sampled(
+                observers,
+                [self, *events],
+                until,
+                pace=partial(pace.sampled, accuracy) if pace else None,
+            )
+            return
+        self.listeners.append(lambda _: accuracy.start_anew(loop.state.time + loop.quickest / 16))
         loop.run(
             accuracy,
             observers,
@@ -93,24 +97,38 @@ class _Pace:
     """
 
     def __init__(self, loop: ClosedLoop, script: Script) -> None:
-        self._loop = loop
+        self._loop, self._outputs = loop, loop.state.outputs
         self.on_turn: Callable[[], None] = lambda: None
         self._signals = [s for s in {s: 0 for _, _, s in script.every_signal} if np.ptp(s.values)]
         self._ranges = np.array([np.ptp(signal.values) for signal in self._signals])
         corners = [signal.corners(_FINEST) for signal in self._signals]
         self._corners = np.unique(np.concatenate([*corners, [0.0, math.inf]]))
-        self._start = self._end = self._last = 0.0
+        self._end = self._last = 0.0
         self._slopes = self._heading = np.zeros(len(self._signals))
         # The last two steps: how long each was, and how far it moved each signal.
         self._taken: list[tuple[float, Floats]] = []
 
-    def sampled(self, time: float) -> float:
-        self._look_ahead(time)
-        fastest = float(np.abs(self._slopes).max(initial=0.0))
-        part = _SAMPLED_MOVE / fastest if fastest else math.inf
-        return min(self._end - time, max(part, (self._end - self._start) / _MOST_PARTS))
-
     def plain(self, time: float) -> float:
+        steps = self._loop.master.step_size
+        steps.wanted = min(float(steps.wanted), self._stride(time))
+        return self._end - time
+
+    def sampled(self, accuracy: AlongPath, time: float) -> float:
+        """The sampled algorithm estimates no error, so what holding a signal costs is done here."""
+        loop, before, taken = self._loop, self._outputs, time - self._last
+        h, self._outputs = min(self._stride(time), self._end - time), loop.state.outputs
+        if accuracy.driven is None or not (accuracy.driven.any() and taken > 0):
+            return h
+        speeds = np.abs(self._outputs - before) * accuracy.driven / taken
+        h = float(rounded_down(h)) if h < self._end - time else h
+        while h > max(taken / 16, loop.state.tick):
+            prediction = loop.master.sensitivities.predict(h)
+            if holding_error(prediction, h * speeds).max() <= accuracy.tolerance:
+                break
+            h /= 2
+        return max(h, loop.state.tick)
+
+    def _stride(self, time: float) -> float:
         if (h := time - self._last) > 0:
             self._taken = [*self._taken[-1:], (h, h * np.abs(self._slopes))]
         self._last = time
@@ -121,10 +139,8 @@ class _Pace:
             longest = np.maximum(
                 longest, 2 * np.minimum(moved / speeds, np.sqrt(h * moved / speeds))
             )
-        steps = self._loop.master.step_size
         recent = 2 * max((h for h, _ in self._taken), default=math.inf)
-        steps.wanted = min(float(steps.wanted), float(longest.min(initial=recent)))
-        return self._end - time
+        return max(float(longest.min(initial=recent)), self._loop.state.tick)
 
     def _look_ahead(self, time: float) -> None:
         """Find the corners about this time, and the slopes between them as shares of the ranges."""
@@ -132,7 +148,8 @@ class _Pace:
         if reached < self._end:
             return
         after = int(self._corners.searchsorted(reached, "right"))
-        self._start, self._end = start, end = self._corners[after - 1 : after + 1].tolist()
+        start, end = self._corners[after - 1 : after + 1].tolist()
+        self._end = end
         rises = [signal.at(end, before=True) - signal.at(start) for signal in self._signals]
         self._slopes = np.array(rises) / self._ranges / (end - start)
         if (self._slopes * self._heading < 0).any():

@@ -18,7 +18,7 @@ LONGEST_DELAY = 4096.0
 # The master divides by a sensitivity, so that of a set point is not quite zero.
 _UNMOVED = 1e-40
 # A rate that changes by less than this share in an octave of time is constant.
-_EVEN = 0.02
+_EVEN, _BY_LEVEL = 0.02, 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +93,10 @@ def ramp_time(response: Response) -> float:
     times = GRID[response.horizon >= GRID]
     rates = np.diff(response.sensitivity[: len(times)]) / np.diff(times)
     even = np.abs(np.diff(rates)) < _EVEN * rates[1:]
-    # Late on, the output has gone so far that its rate may have changed with its level.
+    # Late on the rate may change with the level, but not by much. Before the dead time is over,
+    # the response is only filled in.
+    even &= np.maximum.accumulate(rates[::-1])[::-1][1:] < _BY_LEVEL * rates[1:]
+    even &= times[:-2] >= response.dead_time
     if not (steady := np.flatnonzero(even[1:] & even[:-1])).size:
         return math.inf
     return float(times[np.flatnonzero(~even[: steady[-1]]).max(initial=-1) + 1])

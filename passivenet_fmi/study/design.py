@@ -109,7 +109,7 @@ class Study:
                 self.session, brief.network, brief.goal, self._distinct, passing=passing
             )
             session = roster.session(0)
-            outline = Designer(self.method, roster, brief.robustness).outline(session)
+            outline = Designer(self.method, roster, session, brief.robustness).outline()
         except BudgetError as spent:
             design = Design(
                 method=self.method.name,

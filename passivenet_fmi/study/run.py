@@ -35,9 +35,12 @@ def run(
     `missed` where a figure is worse than in the earlier run `baseline`, by more than the share
     `baseline_tolerance`, which is 0.1 by default.
     """
-    earlier = Baseline.read(baseline, baseline_tolerance)
-    if out is not None:
-        clear_results(out)
+    try:
+        # The baseline may be in the very folder that is about to be cleared.
+        earlier = Baseline.read(baseline, baseline_tolerance)
+    finally:
+        if out is not None:
+            clear_results(out)
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario, method=method)
     elif method is not None:

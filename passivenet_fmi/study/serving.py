@@ -1,33 +1,32 @@
 """Choose the gains for the plain network, and raise them until they serve all its conditions."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Floats, Ints
 from fmu_tools.errors import InputError
-from passivenet_fmi.model.changes import CONFIDENCE, Robustness
-from passivenet_fmi.model.compensation import Compensation
+from passivenet_fmi.model.changes import Robustness
+from passivenet_fmi.model.compensation import Compensation, OutputFeedback
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.probing.linear.measure import measure_dynamics
 from passivenet_fmi.report.record import SpreadResult
 from passivenet_fmi.report.wording import DRAWN
+from passivenet_fmi.study.coverage import cover
 from passivenet_fmi.study.live import tune
 from passivenet_fmi.study.roster import Roster
 from passivenet_fmi.study.session import Session
-from passivenet_fmi.synthesis.cases import Cases, PartOfLab, Proof, Served, is_never_worse
+from passivenet_fmi.synthesis.cases import Cases, PartOfLab, Proof, Served, Unserved, is_never_worse
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab
 from passivenet_fmi.synthesis.passivation.search import design_passivated
 from passivenet_fmi.synthesis.problem import Method, Problem
 from passivenet_fmi.synthesis.sample_set import MAY_TRAVEL
 
-# Drawn fleets are measured together, up to this many agents at a time.
-_POOL = 4096
-# Gains that fresh fleets have refuted this many times are given up.
-_MOST_REFUTED = 8
+_OF_THE_GAIN = re.compile("least gain|times the least|no need for a gain")
 
 
 @dataclass(eq=False)
@@ -52,61 +51,65 @@ class Outline:
 
 
 class Designer:
-    """The roster's conditions differ from each other, and each has an edge."""
+    """The roster's conditions differ from each other, and each has an edge.
 
-    def __init__(self, method: Method, roster: Roster, robustness: Robustness | None) -> None:
-        self._method, self._roster, self._robustness = method, roster, robustness
-        self._attempts = 0
+    `session` has the agents of the first, the plain network.
+    """
 
-    def outline(self, session: Session) -> Outline:
-        """`session` has the agents of the plain network."""
+    def __init__(
+        self, method: Method, roster: Roster, session: Session, robustness: Robustness | None
+    ) -> None:
+        self._method, self._roster, self._session = method, roster, session
+        self._spread = robustness if robustness and robustness.spread else None
+        self._problem = roster.problem(roster.layout(0))
+
+    def outline(self) -> Outline:
         roster, method = self._roster, self._method
-        problem = roster.problem(roster.layout(0))
-        several = len(roster.conditions) > 1 or bool(self._robustness and self._robustness.spread)
-        provable = problem.controller.has_steady_map
-        for k, condition in enumerate(roster.conditions):
-            if condition.kind != "lost edge" and (objection := roster.objection(k)):
-                provable = False
-                if method.needs == "lab":
-                    refusal = Design(
-                        method=method.name, epsilon=problem.epsilon, gains=None, reason=objection
-                    )
-                    return (
-                        self._refused(refusal, roster, k, refusal) if several else Outline(refusal)
-                    )
-        design = self._plain(session, problem)
-        if design.gains is None and roster.could_travel and MAY_TRAVEL not in (design.reason or ""):
-            design = replace(
-                design, reason=f"{design.reason} These agents end on a ramp. {MAY_TRAVEL}"
+        several = len(roster.conditions) > 1 or self._spread is not None
+        own = (k for k, condition in enumerate(roster.conditions) if condition.kind != "lost edge")
+        k, objection = next(((k, why) for k in own if (why := roster.objection(k))), (0, None))
+        if objection and method.needs == "lab":
+            refusal = Design(
+                method=method.name, epsilon=self._problem.epsilon, gains=None, reason=objection
             )
-        if not several or design.gains is None:
-            return Outline(design, deciding=roster.conditions[0].name if several else None)
-        if not provable:
+            return (
+                _refused(refusal, roster.conditions[k].name, refusal)
+                if several
+                else Outline(refusal)
+            )
+        plain = self._plain()
+        if not several or plain.gains is None:
+            return Outline(plain, deciding=roster.conditions[0].name if several else None)
+        if objection or not self._problem.controller.has_steady_map:
             doubt = (
-                "No coverage is shown for the spread, as these loops have no steady state to prove."
+                "No coverage is shown for the spread: these loops have no steady state to prove."
             )
-            return Outline(
-                replace(design, bound=None),
-                doubt=doubt if self._robustness and self._robustness.spread else None,
-            )
-        return self._for_all(design, session)
+            return Outline(replace(plain, bound=None), doubt=doubt if self._spread else None)
+        try:
+            return self._for_all(plain, plain.gains)
+        except _Obstacle as obstacle:
+            return _refused(plain, *obstacle.args)
 
-    def _plain(self, session: Session, problem: Problem) -> Design:
-        passivate = np.array([agent.passivate for agent in session.preparation.agents])
+    def _plain(self) -> Design:
+        session, problem = self._session, self._problem
         if problem.travels and not self._method.serves_moving:
             raise InputError(
                 "it needs agents that come to rest, and these travel",
                 place=f"method {self._method.name!r}",
                 remedy='Choose the method "certified" for a formation that moves.',
             )
-        return design_passivated(
+        design = design_passivated(
             partial(self._design_from, session, problem),
             session.lab,
             problem.wiring,
-            passivate=passivate,
+            passivate=np.array([agent.passivate for agent in session.preparation.agents]),
             epsilon=problem.epsilon,
             measure=partial(measure_dynamics, session.prober),
         )
+        reason = design.reason or ""
+        if design.gains is None and self._roster.could_travel and MAY_TRAVEL not in reason:
+            return replace(design, reason=f"{reason} These agents end on a ramp. {MAY_TRAVEL}")
+        return design
 
     def _design_from(
         self, session: Session, problem: Problem, lab: Lab, compensation: Compensation
@@ -123,9 +126,10 @@ class Designer:
         return self._method.design(problem)
 
     def _serve(
-        self, roster: Roster, gains: Floats, compensation: Compensation, what: str
+        self, compensation: Compensation, roster: Roster, gains: Floats, *, keep: bool = False
     ) -> Served:
         tasks, method = roster.tasks(compensation), self._method
+        what = "cases" if roster is self._roster else "cases of drawn fleets"
         cases = Cases(len(roster.conditions), tasks, what)
 
         def design(k: int) -> Design:
@@ -135,109 +139,62 @@ class Designer:
             session, own = roster.session(k), compensation.of(roster.layout(k).agents)
             return self._design_from(session, problem, session.lab, own)
 
-        if method.needs == "nothing":
-            return cases.prove(gains)
-        return cases.serve(gains, design, insist=method.needs == "lab")
-
-    def _for_all(self, plain: Design, session: Session) -> Outline:
-        roster, outline, source, gains = self._roster, Outline(plain), plain, plain.gains
-        while True:
-            assert gains is not None
-            served = self._serve(roster, gains, plain.compensation, "cases")
-            if served.gains is None:
-                return self._refused(plain, roster, *served.deciding)  # type: ignore[misc]
-            source, gains = served.deciding[1] if served.deciding else source, served.gains
-            if not (self._robustness and self._robustness.spread) or outline.spread:
-                break
-            raised = self._cover(outline, gains)
-            if isinstance(raised, Outline):
-                return raised
-            if (raised == gains).all():
-                break
-            gains, outline.deciding = raised, DRAWN
-        outline.proofs = {
-            k: self._in_own_terms(k, proof, plain, session) for k, proof in served.proofs.items()
+        try:
+            if keep or method.needs == "nothing":
+                served = cases.prove(gains)
+            else:
+                served = cases.serve(gains, design, insist=method.needs == "lab")
+        except Unserved as unserved:
+            raise _Obstacle(roster.conditions[unserved.number].name, unserved.design) from None
+        if (feedback := compensation.feedback) is None:
+            return served
+        proofs = {
+            k: self._in_own_terms(proof, feedback, roster.layout(k).agents)
+            for k, proof in served.proofs.items()
         }
-        worst = max(served.proofs, key=lambda k: served.proofs[k].error)
-        outline.deciding = outline.deciding or roster.conditions[worst].name
-        own, travels = outline.proofs[0].design, plain.rates is not None
-        samples = tuple(map(tuple, session.lab.samples))
-        assumptions = [
-            *plain.assumptions,
-            *(a for p in outline.proofs.values() for a in p.design.assumptions),
-        ]
+        return served._replace(proofs=proofs)
+
+    def _for_all(self, plain: Design, gains: Floats) -> Outline:
+        roster, serve = self._roster, partial(self._serve, plain.compensation)
+        gains, proofs, source = serve(roster, gains)
+        outline, source = Outline(plain), source or plain
+        if self._spread is not None:
+            method = self._method
+            is_uniform = method.needs == "lab" and getattr(method, "gains", "uniform") == "uniform"
+            at_once = method.needs == "nothing" or (
+                is_uniform and is_never_worse(self._problem, gains)
+            )
+            raised, outline.spread, outline.doubt = cover(
+                self._spread, roster, gains, serve, at_once=at_once
+            )
+            if (raised != gains).any():
+                gains, proofs, _ = serve(roster, raised, keep=not at_once)
+                outline.deciding, source = DRAWN, replace(plain, sweep=(), warnings=())
+        worst = max(proofs, key=lambda k: proofs[k].error)
+        outline.proofs, outline.deciding = proofs, outline.deciding or roster.conditions[worst].name
+        own, samples = proofs[0].design, tuple(map(tuple, self._session.lab.samples))
+        assumptions = (line for proof in proofs.values() for line in proof.design.assumptions)
         outline.design = replace(
-            plain,
+            own,
+            method=plain.method,
             gains=gains,
-            bound=own.bound,
-            inputs=own.inputs,
-            outputs=own.outputs,
-            rates=own.rates,
-            samples=() if travels or own.rates is not None else samples,
-            rate_samples=samples if travels or own.rates is not None else (),
-            sweep=() if outline.deciding == DRAWN else source.sweep,
-            assumptions=tuple(dict.fromkeys(assumptions)),
-            warnings=_about_the_gain(plain, source, raised=(gains != plain.gains).any()),
+            reason=plain.reason,
+            samples=() if self._problem.travels else samples,
+            rate_samples=samples if self._problem.travels else (),
+            extra_experiments=plain.extra_experiments,
+            sweep=source.sweep,
+            history=plain.history,
+            compensation=plain.compensation,
+            assumptions=tuple(dict.fromkeys([*plain.assumptions, *assumptions])),
+            warnings=_still_true(plain, source),
         )
         return outline
 
-    def _cover(self, outline: Outline, gains: Floats) -> Floats | Outline:
-        """Draw fleets, and return the gains that serve them. `outline` gets the statement.
-
-        Where a larger gain is never worse, the largest that N fleets need covers the share c of all
-        with the confidence 1 − cᴺ (Wilks). Other gains must pass fleets that had no say in them,
-        and each further attempt takes half of the risk that is left.
-        """
-        robustness, roster, plain = self._robustness, self._roster, outline.design
-        assert robustness is not None
-        attempt, self._attempts = self._attempts, self._attempts + 1
-        wiring, problem = (layout := roster.layout(0)).wiring, roster.problem(layout)
-        one_go = self._method.needs == "nothing" or (
-            is_never_worse(problem, gains) and self._method.needs == "lab"
-            and getattr(self._method, "gains", "uniform") == "uniform"
-        )  # fmt: skip
-        number = robustness.draws((1 - CONFIDENCE) / (1 if one_go else 2 ** max(attempt, 1)))
-        shape = number, wiring.agent_count, len(robustness.spread)
-        draws = np.random.default_rng([robustness.seed, attempt]).uniform(-1, 1, shape)
-        before, proofs, size = gains, [], max(_POOL // wiring.agent_count, 1)
-        for first in range(0, number, size):
-            drawn = roster.drawn(robustness.spreads, draws[first : first + size])
-            served = self._serve(drawn, gains, plain.compensation, "drawn fleets")
-            if served.gains is None:
-                return self._refused(plain, drawn, *served.deciding)  # type: ignore[misc]
-            gains = served.gains
-            proofs += [(proof.holds, proof.error) for proof in served.proofs.values()]
-        held, errors = np.array(proofs).reshape(number, -1, 2).transpose(2, 0, 1)
-        unchanged, failed = bool((gains == before).all()), int((held.min(axis=1) == 0).sum())
-        if one_go or (unchanged and attempt) or attempt == _MOST_REFUTED or (unchanged and failed):
-            holds = not failed and (one_go or unchanged)
-            outline.spread = SpreadResult(
-                draws=number,
-                coverage=robustness.coverage,
-                confidence=CONFIDENCE,
-                holds=holds,
-                parameters=dict(robustness.spread),
-                seed=robustness.seed,
-                largest_error=float(errors.max()) if np.isfinite(errors).all() else None,
-            )
-            if not holds:
-                beyond = int((errors.max(axis=1) > plain.epsilon).sum())
-                outline.doubt = (
-                    f"The coverage of {robustness.coverage:g} is not shown: of {number} drawn "
-                    f"fleets, {beyond} are predicted to miss the goal, and "
-                    f"{max(failed - beyond, 0)} more are not proven to meet it. Raise the gains, "
-                    'or let method = "certified" choose them.'
-                )
-            return gains
-        return gains if not unchanged else self._cover(outline, gains)
-
-    def _in_own_terms(self, k: int, proof: Proof, plain: Design, session: Session) -> Proof:
+    def _in_own_terms(self, proof: Proof, feedback: OutputFeedback, agents: Ints) -> Proof:
         """Under output feedback the proof is of the inputs before it, and must stay inside them."""
-        design, feedback = proof.design, plain.compensation.feedback
-        if feedback is None or design.inputs is None or design.outputs is None:
+        design, hints, own = proof.design, self._session.lab.hints, feedback.of(agents)
+        if design.inputs is None or design.outputs is None:
             return proof
-        agents, hints = self._roster.layout(k).agents, session.lab.hints
-        own = feedback.of(agents)
         inputs = design.inputs - own.gains * (design.outputs - own.centres)
         outside = (inputs <= hints.input_low[agents]) | (inputs >= hints.input_high[agents])
         if (outside & (own.gains > 0)).any():
@@ -245,29 +202,31 @@ class Designer:
             design = replace(design, bound=None, reason=reason)
         return proof._replace(design=replace(design, inputs=inputs))
 
-    @staticmethod
-    def _refused(plain: Design, roster: Roster, k: int, own: Design) -> Outline:
-        name = roster.conditions[k].name
-        refusal = replace(
-            plain,
-            gains=None,
-            bound=None,
-            inputs=None,
-            outputs=None,
-            sweep=(),
-            assumptions=(),
-            reason=f"In the case {name!r}: {own.reason}",
-            next_experiments=own.next_experiments,
-            warnings=own.warnings,
-        )
-        return Outline(refusal, deciding=name)
+
+class _Obstacle(Exception):
+    """Carries the name of a condition that no gain serves, and its design."""
 
 
-def _about_the_gain(plain: Design, source: Design, *, raised: bool) -> tuple[str, ...]:
-    """What the plain design said of its own gain no longer holds of a larger one."""
-    kept = [
-        w
-        for w in plain.warnings
-        if not raised or not ("least gain" in w or w.startswith("The gain is"))
-    ]
-    return tuple(dict.fromkeys([*kept, *(source.warnings if source is not plain else ())]))
+def _refused(plain: Design, name: str, own: Design) -> Outline:
+    refusal = replace(
+        own,
+        method=plain.method,
+        gains=None,
+        bound=None,
+        inputs=None,
+        outputs=None,
+        reason=f"In the case {name!r}: {own.reason}",
+        samples=plain.samples,
+        rate_samples=plain.rate_samples,
+        extra_experiments=(),
+        assumptions=(),
+    )
+    return Outline(refusal, deciding=name)
+
+
+def _still_true(plain: Design, source: Design) -> tuple[str, ...]:
+    """What the plain design said of its own gain does not hold of a larger one."""
+    if source is plain:
+        return plain.warnings
+    kept = [warning for warning in plain.warnings if not _OF_THE_GAIN.search(warning)]
+    return tuple(dict.fromkeys([*kept, *source.warnings]))

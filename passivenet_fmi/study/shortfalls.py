@@ -28,9 +28,10 @@ def shortfalls(found: Stability, goal: Goal, *, reached: bool) -> list[str]:
     return [f"The limit {reason}" for reason in reasons]
 
 
-def unstable_advice(found: Stability) -> str:
+def unstable_advice(found: Stability, goal: Goal) -> str:
     tried = f"{found.filters_tried} filters were tried. " if found.filters_tried > 1 else ""
-    return tried + _help(found, f"{_QUICKER}, or passivate = true for agents that are not passive")
+    more = "" if goal.moving else ", or passivate = true for agents that are not passive"
+    return tried + _help(found, _QUICKER + more)
 
 
 def _best(found: Stability) -> str:

@@ -121,7 +121,7 @@ class LoopUnderTest(NamedTuple):
         """Test the agents about this steady state, unless their dynamics are given."""
         session, wiring, found = self.session, self.network.wiring, self.found
         if not found.dynamics:
-            samples = () if self.travels else found.design.samples or session.lab.samples
+            samples = () if self.travels else found.design.samples or session.lab.known()
             levels = column(self.responses, "start_output") if self.travels else outputs
             points = operating_points(session.lab, inputs, levels, self.goal.epsilon, samples)
             found.dynamics = measure_dynamics(session.prober, points, travels=self.travels)

@@ -28,7 +28,7 @@ def judge(found: Stability, goal: Goal, wiring: Wiring, *, passivated: bool) -> 
     if (settling := found.checked.settling).failure is not None:
         reason = f"The loop does not settle: {settling.failure}."
         if settling.unstable and design.deployment is not None:
-            reason += f" {unstable_advice(found)}"
+            reason += f" {unstable_advice(found, goal)}"
         elif settling.unstable and goal.moving:
             reason += " Add [deployment], whose edge filter damps agents that travel."
         elif settling.unstable and not passivated:

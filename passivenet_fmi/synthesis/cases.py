@@ -51,11 +51,19 @@ class Proof(NamedTuple):
 
 
 class Served(NamedTuple):
-    """`deciding` is the network that called for the gains or was refused, with its own design."""
+    """`source` is the design of the network that called for these gains, if they were raised."""
 
-    gains: Floats | None
+    gains: Floats
     proofs: Mapping[int, Proof]
-    deciding: tuple[int, Design] | None = None
+    source: Design | None = None
+
+
+class Unserved(Exception):
+    """No gain serves the network with this `number`. Its `design` says why."""
+
+    def __init__(self, number: int, design: Design) -> None:
+        super().__init__(design.reason)
+        self.number, self.design = number, design
 
 
 class PartOfLab:
@@ -106,9 +114,9 @@ class Cases:
     def serve(self, gains: Floats, design: Callable[[int], Design], *, insist: bool) -> Served:
         """Raise the gains to each network's own `design` until all are predicted to meet the goal.
 
-        With `insist`, go on until that is proven too.
+        With `insist`, go on until that is proven too. Raises Unserved.
         """
-        epsilon, deciding, tries = self._task(0).problem.epsilon, None, Counter[int]()
+        epsilon, source, tries = self._task(0).problem.epsilon, None, Counter[int]()
         limit, carried = epsilon * (1 - insist * LEAST_ROOM), dict[int, float]()
         short, proofs = list(range(self._count)), dict[int, Proof]()
         while True:
@@ -119,23 +127,23 @@ class Cases:
                 found = proofs = self._carried_over(gains, carried)
                 short = [k for k, proof in proofs.items() if insist and not proof.holds]
             if not short:
-                return Served(gains, proofs, deciding)
+                return Served(gains, proofs, source)
             worst = max(short, key=lambda k: found[k].error)
             task, raised = self._task(worst), gains.copy()
             if tries[worst] > len(_NUDGES):
                 why = found[worst].design.reason or "No gain is proven that serves the others too."
-                return Served(None, found, (worst, replace(found[worst].design, reason=why)))
+                raise Unserved(worst, replace(found[worst].design, reason=why))
             if tries[worst]:
                 raised *= _NUDGES[tries[worst] - 1]
             elif (own := design(worst)).gains is None:
-                return Served(None, found, (worst, own))
+                raise Unserved(worst, own)
             else:
                 is_uniform = gains.min() == gains.max() and own.gains.min() == own.gains.max()
                 larger = np.maximum(gains[task.edges], own.gains)
                 raised[slice(None) if is_uniform else task.edges] = (
                     larger[:1] if is_uniform else larger
                 )
-                deciding = (worst, own) if (raised > gains).any() else deciding
+                source = own if (raised > gains).any() else source
                 if own.bound is not None and is_never_worse(task.problem, raised):
                     carried[worst] = own.bound
             if not is_never_worse(task.problem, raised):

@@ -13,6 +13,7 @@ import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis import ragged
+from passivenet_fmi.analysis.boxes import Boxes
 from passivenet_fmi.analysis.equilibrium import SteadyState
 from passivenet_fmi.analysis.laplacian import grounded_solve
 from passivenet_fmi.analysis.polylines import CurvePoints, Tails, interpolate, monotone_points
@@ -33,10 +34,12 @@ RATES_MONOTONE = (
 # The brackets may add this share to the error.
 _CLOSE = 0.005
 # The second input tried would move the output by this share of epsilon in the agent's time scale.
-_FIRST_MOVE = 0.01
-# Samples are wanted at these distances from the common rate, in widths: from, the aim, and to. The
-# first pair brackets that rate where no leader gives it, and the second pair then the inputs.
-_SHELLS = ((0.0, 0.5, 1.0), (1.0, 1.7, 3.0))
+_FIRST_MOVE = 0.1
+# Samples are wanted no nearer to the common rate than this many times their uncertainty, and a
+# second pair within this many times the first one's distance.
+_NOISES, _OUTER = 3.0, 2.5
+# An aim is off by about this share of its distance from the nearest sample.
+_DOUBT = 0.05
 _MARKUP = 1.01
 
 
@@ -60,8 +63,8 @@ class Travel(Predictor):
             if objection := samples.objection(final=True) or self._leaders_disagree():
                 return objection
             boxes = replace(samples.boxes, input_range=(samples.low, samples.high))
-            self.brackets = bracket_inputs(wiring, boxes, self.leaders)
             self._predict()
+            self.brackets = bracket_inputs(wiring, boxes, self.leaders, self._point.y)
             if not self._measure_more():
                 break
         low, high = self.brackets
@@ -142,17 +145,21 @@ class Travel(Predictor):
         scale = _MARKUP * least
         if ((low <= 0) & (high >= 0)).all():
             scale, least = self.small_gain, 0.0
-            warnings.append(
-                "The agents travel at one rate with next to no input, so there is no least gain. "
-                "This is a small gain on their own scale; a larger one brings them together sooner."
-            )
         for growth in (0.0, *np.geomspace(0.005, 1e7, 96)):
             state = self.solve((1 + growth) * (scale or self.small_gain) * shape)
             if (bound := self.bound(state)) is not None and bound <= epsilon:
                 break
         else:
             return self.refusal(f"No gain is proven. {self._widest()}")
-        if least and growth > 0.05:
+        if not least:
+            warnings.append(
+                f"The samples show no need for a gain this large. {self._widest()}"
+                if growth
+                else "The agents travel at one rate with next to no input, so there is no least "
+                "gain. This is a small gain on their own scale; a larger one brings them together "
+                "sooner."
+            )
+        elif growth > 0.05:
             excess = _MARKUP * (1 + growth)
             warnings.append(
                 f"The gain is about {excess:.3g} times the least that works. {self._widest()}"
@@ -225,27 +232,27 @@ class Travel(Predictor):
         allowed = _CLOSE * size_of(levels[wiring.tails] - levels[wiring.heads], self.problem.norm)
         if (
             np.isfinite(high - low).all()
-            and strain(wiring, self.leaders, (high - low) / 2) <= allowed
+            and strain(wiring, self.leaders, (high - low) / 2, ones) <= allowed
         ):
             return False
-        allowed /= max(strain(wiring, self.leaders, np.ones(len(u))), 1.0)
+        allowed /= max(strain(wiring, self.leaders, np.ones(len(u)), ones), 1.0)
         beside = boxes.y - rate[boxes.agent]
         nearest = ragged.ranks(boxes.agent, np.abs(beside)) == 0
         noise, led = boxes.largest(boxes.dy * nearest), wiring.part_has(self.leaders)
-        # Where the rate is to be found too, all agents of a part must close in on it alike.
-        worst = wiring.part_largest
-        width = allowed / np.maximum(np.where(led, slope, 2 * worst(slope)), 1e-300)
-        width = np.maximum(
-            width, 3 * np.where(led, noise + worst(noise * self.leaders), worst(noise))
+        # Where the rate is to be found too, the gaps of all agents of a part add up.
+        width = (
+            allowed
+            / np.where(led, 1.0, wiring.part_sums(np.ones(len(u))))
+            / np.maximum(slope, 1e-300)
         )
-        aims, wanted = np.zeros(len(u)), np.zeros(len(u), dtype=bool)
-        for inner, aim, outer in _SHELLS:
-            for side in (1, -1):
-                there = side * beside - boxes.dy > (inner * width)[boxes.agent]
-                there &= side * beside + boxes.dy <= (outer * width)[boxes.agent]
-                missing = ~wanted & (np.bincount(boxes.agent, there, len(u)) == 0)
-                missing &= ~self.leaders & ~(led & (inner > 0))
-                aims, wanted = np.where(missing, side * aim * width, aims), wanted | missing
+        width = np.maximum(width, _NOISES * (noise + wiring.part_largest(noise * self.leaders)))
+        aims, wanted = _beside(boxes, beside, np.zeros(len(u)), width)
+        if not wiring.part_has(wanted & ~self.leaders).all():
+            # Noise has set the width. Samples beyond all those gaps say more than their sum.
+            width = np.where(led, width, wiring.part_largest(width))
+            outer, missing = _beside(boxes, beside, width, _OUTER * width)
+            aims, wanted = np.where(wanted, aims, outer), wanted | (missing & ~led)
+        wanted &= ~self.leaders
         inputs = self._at(rate + aims).u
         if samples.failures.any():
             safe = boxes.largest(np.where(nearest, boxes.u, -np.inf))
@@ -284,3 +291,17 @@ class Travel(Predictor):
             f"lie between {ends[0]:.6g} and {ends[1]:.6g}: its rate is noisy, depends on its "
             "level, or is the same for many inputs."
         )
+
+
+def _beside(boxes: Boxes, distances: Floats, inner: Floats, outer: Floats) -> tuple[Floats, Bools]:
+    """Where to aim, for the agents that lack a sample between these distances on either side."""
+    gaps = [
+        boxes.least(
+            np.where(side * distances - boxes.dy > inner[boxes.agent], side * distances, np.inf)
+        )
+        for side in (1, -1)
+    ]
+    # The further the nearest sample is, the less the aim can be trusted to land on its side.
+    doubt = _DOUBT * boxes.least(np.abs(distances))
+    aim = np.maximum(inner + (outer - inner) / 2, doubt)
+    return np.where(gaps[0] >= gaps[1], aim, -aim), np.maximum(*gaps) > outer

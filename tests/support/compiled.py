@@ -15,6 +15,8 @@ const double period = PASSIVENET_PERIOD, delay = PASSIVENET_DELAY;
 static passivenet_state state;
 void init(void) {{ passivenet_init(&state); }}
 int step(const double *y, double *u) {{ return passivenet_step(&state, y, u); }}
+int offset(int agent, double y) {{ return passivenet_set_formation(&state, agent, y); }}
+int cut(int edge, int on) {{ return passivenet_set_cut(&state, edge, on); }}
 """
 
 
@@ -38,6 +40,12 @@ class Compiled:
 
     def init(self):
         self._library.init()
+
+    def set_formation(self, agent, offset):
+        return self._library.offset(agent, ctypes.c_double(offset))
+
+    def set_cut(self, edge, cut):
+        return self._library.cut(edge, int(cut))
 
     def try_step(self, outputs):
         """The status and the inputs."""

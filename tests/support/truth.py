@@ -281,6 +281,16 @@ class FakeLab:
         return Sample(u, y + 0.9 * dy * math.cos(3 * wobble), du, dy)
 
 
+class RememberingLab(FakeLab):
+    """One whose samples serve later designs too."""
+
+    def measure(self, experiments):
+        answers = super().measure(experiments)
+        for agent, answer in answers.items():
+            self._known[agent] += [answer] if isinstance(answer, Sample) else []
+        return answers
+
+
 def _hint(curve):
     t = curve.root(lambda u, _: u)
     if t is None or curve.point(-1.0)[0] == curve.point(1.0)[0]:

@@ -53,9 +53,11 @@ def assess(
             yield None
         else:
             band = frequencies[row, kept] / unit
-            # The band says nothing of the side on which a slower pole lies.
-            unseen = (poles.real > 0) & (np.abs(poles) < band[0])
-            poles = np.where(unseen, -poles.conj(), poles)
+            # The band says nothing of the side on which a slower pole lies. Such poles are moved
+            # together, since a double integrator is fitted as two of them and their distance.
+            slower = np.abs(poles) < band[0]
+            unseen = slower & (poles.real > 0)
+            poles = poles - 2 * slower * poles.real[unseen].max(initial=0.0)
             model = LinearModel(
                 (0j,) if unfounded[row] else tuple(poles.tolist()),
                 tuple((fit.residues[row] / unit).tolist()),
