@@ -63,7 +63,9 @@ def study_deployed(
     if candidates is not None and not deployment.fixes_filter:
         progress.announce("Designing the edge filter")
         law = SampledLaw(test.interconnection, test.gains, deployment.period)
-        first = float(np.abs(law.tick(starts) * ~test.session.lab.hints.setpoints).max())
+        first = float(
+            np.abs(law.tick(starts) * ~np.asarray(test.session.lab.hints.setpoints)).max()
+        )
 
         def trial(one: EdgeFilter | None) -> Observed:
             return trials.run(one) if others is None else others.observe(one, trials.run(one))

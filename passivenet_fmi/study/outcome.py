@@ -106,9 +106,7 @@ def _case(
 ) -> CaseOutcome:
     design = outline.design
     if design.gains is None:
-        return CaseOutcome(
-            condition, Judgement(verdict="uncertified", bound=None, reason=design.reason)
-        )
+        return CaseOutcome(condition, findings[0].judgement)
     if place is None:
         return CaseOutcome(condition, Judgement(verdict="steady-state-certified", bound=0.0), 0.0)
     proof = outline.proofs.get(place)

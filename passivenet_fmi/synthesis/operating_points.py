@@ -24,7 +24,9 @@ def operating_points(
     `samples` give better slopes than the lab's hints, which come from near rest.
     """
     slopes = lab.hints.slope
-    usable = lab.measurable & np.isfinite(inputs + outputs + slopes)
+    usable = (
+        lab.measurable & np.isfinite(inputs + outputs + slopes) & ~np.asarray(lab.hints.setpoints)
+    )
     return {
         # Rounded, so that the solver's last digits do not hide a stored measurement.
         agent: OperatingPoint(

@@ -76,17 +76,17 @@ def test_a_spread_covers_fresh_fleets_and_wastes_little(norm, seeds):
 
 
 def test_given_gains_are_judged_in_each_case_and_for_the_spread():
-    heavy = pn.Case("heavy", parameters={"car1": {"w": 9.0}})
+    heavy = pn.Case("heavy", parameters={"car1": {"w": 30.0}})
     scenario = pn.Scenario(vehicles(3), epsilon=0.2, method="fixed", options={"gain": 4.0})
     result = pn.run(replace(scenario, cases=[heavy]))
     truth = [
-        vehicles_error(C[:3], w, incidence(result), 4.0) for w in (W[:3], np.array([W[0], 9, W[2]]))
+        vehicles_error(C[:3], w, incidence(result), 4.0) for w in (W[:3], np.array([W[0], 30, W[2]]))
     ]
     assert [case.error for case in result.cases] == pytest.approx(truth, abs=1e-3)
     assert [case.verdict for case in result.cases] == ["met", "missed"]
     assert result.verdict == "missed" and "In the case 'heavy'" in result.reason
 
-    result = pn.run(replace(scenario, robustness=pn.Robustness(spread={"w": 3.0}, coverage=0.8)))
+    result = pn.run(replace(scenario, robustness=pn.Robustness(spread={"w": 9.0}, coverage=0.8)))
     assert (result.verdict, result.spread.holds) == ("missed", False)
 
 

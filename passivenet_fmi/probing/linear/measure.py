@@ -19,7 +19,6 @@ def measure_dynamics(
 
     Where the formation `travels`, that point is the steady motion under its input.
     """
-    points = {agent: point for agent, point in points.items() if prober.fleet.agents[agent].spec}
     if not points:
         return {}
     progress.announce(f"Testing the passivity of {progress.agents(len(points))}")
