@@ -10,7 +10,6 @@ import hashlib
 import re
 import warnings
 from collections.abc import Callable, Generator
-from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -126,6 +125,8 @@ def _looks_like_scenario(path: Path) -> bool:
 class ScenarioFile(pytest.File):
     """A test of the whole scenario, and one for each of its cases. They share one run."""
 
+    _outcome: tuple[Result, Path] | str | None = None
+
     def collect(self) -> list[pytest.Item]:
         from fmu_tools.text import printable
 
@@ -138,17 +139,22 @@ class ScenarioFile(pytest.File):
             item.add_marker("passivenet")
         return list(items)
 
-    @cached_property
-    def outcome(self) -> tuple[Result, Path] | str:
+    def outcome(self, case: str | None) -> tuple[Result, Path] | str:
         """The result and its folder, or the error that the run ended in."""
         from fmu_tools.errors import PassivenetError
         from fmu_tools.text import printable
 
         name = self.nodeid.removesuffix(".toml")
-        try:
-            return _run(self.config, self.path, name), _folder(self.config, name)
-        except PassivenetError as error:
-            return printable(str(error))
+        # Under xdist several workers run the scenario, and only its own test writes the files.
+        is_shared = hasattr(self.config, "workerinput")
+        if self._outcome is None or (is_shared and case is None):
+            options = {"out": None} if is_shared and case is not None else {}
+            try:
+                result = _run(self.config, self.path, name, **options)
+                self._outcome = result, _folder(self.config, name)
+            except PassivenetError as error:
+                self._outcome = printable(str(error))
+        return self._outcome
 
 
 def _case_names(path: Path) -> list[str]:
@@ -170,7 +176,7 @@ class ScenarioItem(pytest.Item):
 
     def runtest(self) -> None:
         assert isinstance(self.parent, ScenarioFile)
-        if isinstance(outcome := self.parent.outcome, str):
+        if isinstance(outcome := self.parent.outcome(self.case), str):
             pytest.fail(outcome, pytrace=False)
         result, out = outcome
         case = next((case for case in result.cases if case.name == self.case), None)

@@ -115,6 +115,11 @@ class Trials:
         loop.run(EvenSteps(step, 1e-3 * size), [ringing], [pulse])
         loop.coupling.disturbance = None
         self._at_rest = loop if ringing.decays else None
+        period = min(cycle, self._cycle or cycle) / _LEAST_TICKS_TO_A_SWING
+        period -= period % self.constant_step if self.constant_step else 0.0
+        if ringing.decays and period and loop.coupling.edge_states.size:
+            # The master damps a controller's state, so a loop with no loss would pass for stable.
+            return self.from_rest(Timing(period))
         return _seen(ringing, 0, state.time - began)
 
     def _rested(self) -> ClosedLoop | None:

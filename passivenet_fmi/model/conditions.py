@@ -15,8 +15,10 @@ from passivenet_fmi.model.network import Network
 from passivenet_fmi.model.script import Editor, Script, Stage, Values, require_all
 from passivenet_fmi.model.wiring import Wiring
 
-Kind = Literal["plain", "case", "event", "signal", "lost edge"]
-PLAIN = "plain"
+Kind = Literal["plain", "case", "event", "signal", "script", "lost edge"]
+PLAIN, WHOLE_SCRIPT = "plain", "the whole script"
+# This many of the longest stretches in which all signals hold still are conditions.
+_MOST_STILL = 100
 
 
 class Layout(NamedTuple):
@@ -65,11 +67,16 @@ class Condition:
 def list_conditions(
     network: Network, script: Script, cases: Sequence[Case] = (), lost_edges: int = 0
 ) -> list[Condition]:
-    """The plain network, the states that the script leads to, the cases and the lost edges."""
+    """The plain network, the cases, the states that the script leads to, and the lost edges.
+
+    The script itself follows its states, as the condition that it ends in.
+    """
     require_all(cases, Case, "cases", MOST_CASES)
     start, at_start = script.stages[0], _with_signals({}, script, 0.0, before=False)
     plain = Condition(PLAIN, "plain", at_start, _ramps(start, 0.0), start.offsets)
     conditions, editor = [plain, *_along(script, network)], Editor(network)
+    if script.has_changes:
+        conditions.append(replace(conditions[-1], name=WHOLE_SCRIPT, kind="script"))
     for edge, (tail, head) in enumerate(network.edges if lost_edges else ()):
         name = f"without {tail} - {head}"
         conditions.append(replace(plain, name=name, kind="lost edge", cut=frozenset([edge])))
@@ -95,6 +102,8 @@ def _along(script: Script, network: Network) -> Iterator[Condition]:
     }
     for moment, name in _turning_points(script, network.wiring.names):
         moments.setdefault(moment, (name, "signal"))
+    for time in _still_from(script):
+        moments.setdefault((time, True), (f"with the signals held, from {time:.12g} s", "signal"))
     stage, waiting = script.stages[0], list(reversed(stages))
     for (time, after), (name, kind) in sorted(moments.items()):
         while waiting and (waiting[-1].time < time or (after and waiting[-1].time == time)):
@@ -123,6 +132,26 @@ def _turning_points(
             if sign * value > sign * signal.at(0.0):
                 name = f"with {names[agent]}.{key} at its {word}, at {time:.12g} s"
                 yield (time, value == signal.at(time)), name
+
+
+def _still_from(script: Script) -> list[float]:
+    """When the longest stretches begin in which nothing changes, one for each set of values."""
+    signals = list({signal: 0 for _, _, signal in script.every_signal})
+    events = np.array([stage.time for stage in script.stages])
+    changes = [np.stack([events, events])]
+    for signal in signals:
+        rows = np.flatnonzero(np.diff(signal.values))
+        changes.append(np.stack([signal.times[rows], signal.times[rows + 1]]))
+    starts, ends = np.concatenate(changes, axis=1)
+    order = np.argsort(starts, kind="stable")
+    since = np.maximum.accumulate(ends[order])[:-1]
+    lengths = np.where(since > 0, starts[order][1:] - since, 0.0)
+    longest = np.argsort(-lengths, kind="stable")[: min((lengths > 0).sum(), 10 * _MOST_STILL)]
+    found: dict[object, float] = {}
+    for time in since[longest].tolist():
+        stage = events.searchsorted(time, "right")
+        found.setdefault((stage, *(signal.at(time) for signal in signals)), time)
+    return list(found.values())[:_MOST_STILL]
 
 
 def _merged(values: Values, new: Values) -> dict[int, Mapping[str, Value]]:

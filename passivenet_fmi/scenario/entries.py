@@ -109,7 +109,10 @@ def _with_fmus_names(document: Document, index: int, agent: Agent) -> Agent:
         return agent
     fmu = _checked_fmu(agent, lambda key: document.place("agents", index, key))
     with placed(document.place("agents", index, "signals")):
-        names = [variable_name(header, fmu) for header in agent.signals]
+        inputs = [v.name for v in fmu.variables if v.causality == "input"]
+        driven = [agent.input] if agent.input or len(inputs) > 1 else inputs
+        tunable = [v.name for v in fmu.variables if v.tunable and v.name not in driven]
+        names = [variable_name(header, fmu, offered=tunable) for header in agent.signals]
         for name in (name for name in names if names.count(name) > 1):
             raise InputError(f"two columns set {name!r}", place=name, remedy="Keep only one.")
     return replace(agent, signals=dict(zip(names, agent.signals.values(), strict=True)))

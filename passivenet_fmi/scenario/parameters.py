@@ -27,10 +27,13 @@ def read_columns(table: Table, columns: Iterable[int], fmu: Fmu) -> dict[str, Se
     return found
 
 
-def variable_name(header: str, fmu: Fmu, others: Sequence[str] = ()) -> str:
+def variable_name(
+    header: str, fmu: Fmu, others: Sequence[str] = (), *, offered: Sequence[str] | None = None
+) -> str:
     """The settable variable that a column stands for. `others` are further words that are known.
 
-    An exact name comes first, since c and C may be two parameters.
+    An exact name comes first, since c and C may be two parameters. For a wrong name, the
+    `offered` ones are suggested, or else all that can be set.
     """
 
     def error(cause: str, remedy: str) -> InputError:
@@ -53,8 +56,9 @@ def variable_name(header: str, fmu: Fmu, others: Sequence[str] = ()) -> str:
         )
     if alike:
         return alike[0]
-    guess = nearest(header, [*settable, *others])
-    some = ", ".join(list(settable)[:12]) + (", ..." if len(settable) > 12 else "")
+    offered = offered or list(settable)
+    guess = nearest(header, [*offered, *others])
+    some = ", ".join(offered[:12]) + (", ..." if len(offered) > 12 else "")
     raise error(
         f"the column {header!r} is not a parameter of the model",
         f"Did you mean {guess!r}?" if guess else f"Remove it, or choose from: {some}.",

@@ -19,6 +19,9 @@ from passivenet_fmi.scenario.sheet import Table, column_key, read_table
 
 _UNCERTAINTIES = ("input_uncertainty", "output_uncertainty")
 
+# Three years: a signal that starts later has Unix times.
+_CALENDAR = 1e8
+
 
 def read_gains(
     path: str | PathLike[str], wiring: Wiring, *, warnings: list[str] | None = None
@@ -128,6 +131,13 @@ def read_signals(
     """Read a table with a column `time`, in seconds. Each other column is a signal of that name."""
     table = read_table(Path(path), ("time",), most_rows=MOST_ROWS, warnings=warnings)
     times, signals = table.numbers(first := table.column("time")), {}
+    if len(times) and times[0] > _CALENDAR:
+        raise table.cell_error(
+            0,
+            first,
+            f"the first time is {times[0]:.12g} s, which looks like a date",
+            "Give seconds from the start of the run: subtract the first time from each.",
+        )
     for column, header in enumerate(table.headers):
         if header in signals:
             raise table.header_error(f"there are two columns {header!r}", "Keep only one.")

@@ -11,7 +11,7 @@ import numpy as np
 from fmu_tools.errors import FmuError
 from passivenet_fmi import progress
 from passivenet_fmi.model.compensation import EdgeFilter
-from passivenet_fmi.model.goal import Goal, Transient
+from passivenet_fmi.model.goal import REACHED, Goal, Transient
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.script import Script
 from passivenet_fmi.model.wiring import Wiring
@@ -24,8 +24,9 @@ from passivenet_fmi.study.verdict import Judgement, judge
 from passivenet_fmi.synthesis.edge_filter.search import Observed, broken_limits
 
 # Of the lost edges, and of the states of a script, as many are co-simulated as make this many
-# agents in all, and never fewer than the second number.
-_AGENTS_IN_ALL, _FEWEST = 4096, 4
+# agents in all, and never fewer than the second number. The script passes through its states
+# anyway, so the third number is enough of those.
+_AGENTS_IN_ALL, _FEWEST, _MOST_STATES = 4096, 4, 16
 SCRIPT = -1
 
 
@@ -51,10 +52,10 @@ class OtherChecks:
     ) -> None:
         self._whole, self._plain, self._roster = whole, plain, roster
         self._outline, self._script, self._last = outline, script, last
-        self.scripted = script.has_changes or bool(script.records)
-        self._critical = [SCRIPT] if self.scripted else []
+        self._critical = [SCRIPT] if script.has_changes else []
         self._found: dict[tuple[int, EdgeFilter | None], Stability] = {}
-        self.wanted = self._critical + self._worth_running()
+        self.wanted = [SCRIPT] * (script.has_changes or bool(script.records))
+        self.wanted += self._worth_running()
 
     def _worth_running(self) -> list[int]:
         """The user's cases, all that is not proven, and the worst of the rest."""
@@ -69,13 +70,13 @@ class OtherChecks:
                     not proofs[k].holds and proofs[k].error <= proofs[k].design.epsilon
                     for k in alike
                 )
-                alike = alike[: most + shown]
+                alike = alike[: (min(most, _MOST_STATES) if "event" in kinds else most) + shown]
             wanted += sorted(alike)
         return wanted
 
     def observe(self, chosen: EdgeFilter | None, own: Observed) -> Observed:
         """The worst of what a filter does in the plain network, and wherever another has failed."""
-        margin, timed = own.gain_margin, [] if self.scripted else [own]
+        margin, timed = own.gain_margin, [] if self._script.has_changes else [own]
         for k in self._critical if own.transient else ():
             if (seen := self._observed(k, chosen)).transient is None:
                 return seen
@@ -117,7 +118,23 @@ class OtherChecks:
             found.filters_tried = self._plain.found.filters_tried
             found.design = replace(found.design, deployment=self._plain.found.design.deployment)
             judgement = judge(found, self._goal(k), self._wiring(k), passivated=passivated)
+            if k == SCRIPT:
+                judgement = replace(judgement, warnings=judgement.warnings + self._lagging(found))
             yield k, Finding(found, judgement)
+
+    def _lagging(self, played: Stability) -> tuple[str, ...]:
+        """Nothing is proven while a signal moves, so say what was seen then."""
+        goal, peak = self._whole.goal, played.checked and played.checked.transient.peak_error
+        keys = {key for _, key, _ in self._script.every_signal}
+        if not keys or "peak_error" in goal.limits or (peak or 0.0) <= REACHED * goal.epsilon:
+            return ()
+        warning = (
+            f"The error rises to {peak:.4g} on the way, which is above epsilon. Only the listed "
+            "states are proven, each with the signals held. Set peak_error to limit the rest."
+        )
+        if goal.moving and "setpoint" in keys:
+            warning += " To prove a set point's motion, give its signal as a rate."
+        return (warning,)
 
     def _goal(self, k: int) -> Goal:
         """A state of the script is run from a start that the script never makes."""
@@ -137,6 +154,7 @@ class OtherChecks:
     def _play(self, chosen: EdgeFilter | None) -> Stability:
         design, proof = self._plain.found.design, self._outline.proofs.get(self._last or 0)
         bound = proof.design.bound if proof else design.bound if self._last == 0 else None
+        bound = 0.0 if self._last is None else bound
         compensation = replace(design.compensation, filter=chosen)
         found = Stability(replace(design, bound=bound, compensation=compensation))
         found.checked = self._whole._replace(found=found).play(self._script)

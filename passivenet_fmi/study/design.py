@@ -130,7 +130,7 @@ class Study:
         whole = LoopUnderTest(self.session, network, brief.goal, found)
         test = whole._replace(session=session, travels=roster.travels(roster.layout(0)))
         others = OtherChecks(whole, test, roster, outline, self._script, self._places[self._last])
-        if others.scripted:
+        if self._script.has_changes:
             test = test._replace(goal=brief.goal.without_limits())
         passivated = all(agent.passivate or agent.ramp for agent in session.preparation.agents)
         findings: dict[int, Finding] = {}
@@ -151,9 +151,7 @@ class Study:
             unknown = "The sample period is unknown. "
             found.warnings.append(unknown + spent.during("testing the agents and the sampled loop"))
         plain = Finding(found, judge(found, test.goal, wiring, passivated=passivated))
-        return conclude(
-            plain, findings, outline, self._conditions, self._places, self._last, wiring
-        )
+        return conclude(plain, findings, outline, self._conditions, self._places, wiring)
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from passivenet_fmi.study.verdict import Judgement
 # Warnings that differ only in these are said once.
 _FIGURES = re.compile(r"(?<= )[-+]?[0-9][0-9.,e+-]*")
 _BEST_FIRST = ("steady-state-certified", "met", "uncertified", "missed", "not-settled")
+_NO_PERIOD = ("script", "lost edge")
 
 
 class CaseOutcome(NamedTuple):
@@ -59,26 +60,25 @@ def conclude(
     outline: Outline,
     conditions: Sequence[Condition],
     places: Sequence[int | None],
-    last: int,
     wiring: Wiring,
 ) -> Outcome:
     """`places` gives each condition its number among the proofs and the `findings`.
 
-    That is None where no edge remains. The script ends in the condition numbered `last`.
+    That is None where no edge remains.
     """
     played, found = findings.get(SCRIPT), plain.found
     cases = [
-        _case(condition, place, {**findings, 0: plain}, outline)
+        CaseOutcome(condition, played.judgement, None, played.found, rate_of(played.found))
+        if played and condition.kind == "script"
+        else _case(condition, place, {**findings, 0: plain}, outline)
         for condition, place in zip(conditions, places, strict=True)
     ]
-    if played is not None:
-        cases[last] = cases[last]._replace(judgement=_both(cases[last].judgement, played.judgement))
     shown = played.found.checked if played else found.checked
     if len(cases) == 1 and not (outline.spread or outline.doubt or outline.deciding):
         return Outcome(found, plain.judgement, cases[0].judgement, shown)
 
     others = [finding.found for k, finding in findings.items() if k != SCRIPT]
-    periodic = [c.found for c in cases if c.found and c.condition.kind != "lost edge"]
+    periodic = [c.found for c in cases if c.found and c.condition.kind not in _NO_PERIOD]
     found = replace(
         found,
         period=_least([one.period for one in periodic]),
@@ -125,23 +125,6 @@ def _case(
     return CaseOutcome(condition, judgement, predicted, rate=rate)
 
 
-def _both(state: Judgement, played: Judgement) -> Judgement:
-    """A state that was run afresh, and reached through the script too."""
-    errors = [one.error for one in (state, played) if one.error is not None]
-    worst = max(played, state, key=lambda one: _BEST_FIRST.index(one.verdict))
-    reason = worst.reason
-    if reason and worst is played and played.verdict == "not-settled":
-        reason = f"After the events and signals: {reason}"
-    return replace(
-        worst,
-        bound=None if played.bound is None else state.bound,
-        error=max(errors) if errors and worst.verdict != "not-settled" else None,
-        reason=reason,
-        warnings=tuple(w for one in (state, played) for w in one.warnings if w != one.reason)
-        + ((reason,) if reason and worst.verdict == "not-settled" else ()),
-    )
-
-
 def _overall(cases: Sequence[CaseOutcome], outline: Outline) -> Judgement:
     judgements = [case.judgement for case in cases]
     worst = max(
@@ -151,14 +134,7 @@ def _overall(cases: Sequence[CaseOutcome], outline: Outline) -> Judgement:
     if reason and outline.design.gains is not None and len(cases) > 1:
         failing = sum(one.reason is not None for one in judgements) - 1
         more = f" The goal fails in {failing:,} more case{'s' * (failing > 1)}." if failing else ""
-        where = (
-            "In the run through the script"
-            if worst.condition.kind in ("event", "signal")
-            and reason.startswith("The limit")
-            and "gain_margin" not in reason[:22]
-            else f"In the case {worst.condition.name!r}"
-        )
-        reason = f"{where}: {reason}{more}"
+        reason = f"In the case {worst.condition.name!r}: {reason}{more}"
     if outline.doubt:
         beyond = outline.spread and (outline.spread.largest_error or 0) > outline.design.epsilon
         verdict = max(verdict, "missed" if beyond else "uncertified", key=_BEST_FIRST.index)
@@ -181,7 +157,8 @@ def _warnings(cases: Sequence[CaseOutcome]) -> list[str]:
     alike: dict[str, list[tuple[Condition, str]]] = defaultdict(list)
     for condition, judgement, _, found, _ in cases:
         warnings = [warning for warning in judgement.warnings if warning != judgement.reason]
-        if found and found.checked:
+        # The result has those of the script's trajectory already.
+        if found and found.checked and condition.kind != "script":
             warnings += [*found.warnings, *found.checked.trajectory.warnings]
         for warning in dict.fromkeys(warnings):
             alike[_FIGURES.sub("", warning)].append((condition, warning))
@@ -197,9 +174,8 @@ def _more(rest: Sequence[object]) -> str:
 
 def _remarks(cases: Sequence[CaseOutcome], wiring: Wiring) -> tuple[str, ...]:
     whole = wiring.parts.max() + 1
-    split = [
-        c.condition.name for c in cases if c.condition.cut and _parts(c.condition, wiring) > whole
-    ]
+    cut = [c.condition for c in cases if c.condition.cut and c.condition.kind != "script"]
+    split = [condition.name for condition in cut if _parts(condition, wiring) > whole]
     if not split:
         return ()
     return (

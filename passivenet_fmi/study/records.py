@@ -85,7 +85,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
         deployment=_deployment(found),
         moving=moving,
         rate=_at(rates, 0),
-        cases=[_case(case) for case in outcome.cases],
+        cases=[_case(case, scripted=script.has_changes) for case in outcome.cases],
         deciding_case=outcome.deciding,
         spread=outcome.spread,
         events=_events(script, scenario.events),
@@ -98,10 +98,10 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
     )
 
 
-def _case(case: CaseOutcome) -> record.CaseResult:
+def _case(case: CaseOutcome, *, scripted: bool) -> record.CaseResult:
     condition, judgement, predicted, found, rate = case
     gain, delay = (found and found.margins) or (None, None)
-    is_timed = condition.kind not in ("event", "signal")
+    is_timed = condition.kind not in ("event", "signal", *["plain"] * scripted)
     return record.CaseResult(
         name=condition.name,
         kind=condition.kind,

@@ -108,7 +108,7 @@ class Designer:
         )
         reason = design.reason or ""
         if design.gains is None and self._roster.could_travel and MAY_TRAVEL not in reason:
-            return replace(design, reason=f"{reason} These agents end on a ramp. {MAY_TRAVEL}")
+            return replace(design, reason=f"These agents end on a ramp. {MAY_TRAVEL} {reason}")
         return design
 
     def _design_from(

@@ -230,7 +230,8 @@ def _attempt(
     if isinstance(campaign, Design):
         return Proof(campaign, math.inf)
     design = campaign.attempt(gains, proving=proving, measuring=measuring)
-    assert design.outputs is not None
+    if design.outputs is None:
+        return Proof(design, math.inf)
     errors = campaign.problem.wiring.edge_errors(design.outputs)
     return Proof(design, size_of(errors, campaign.problem.norm))
 

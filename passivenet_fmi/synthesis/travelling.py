@@ -41,6 +41,8 @@ _NOISES, _OUTER = 3.0, 2.5
 # An aim is off by about this share of its distance from the nearest sample.
 _DOUBT = 0.05
 _MARKUP = 1.01
+# Where gains give no steady motion, its error counts as this many times epsilon.
+_ADRIFT = 1e12
 
 
 class Travel(Predictor):
@@ -89,11 +91,26 @@ class Travel(Predictor):
         other._start(problem, self.samples.hints.slope[~self.leaders])
         return other
 
+    def solve(self, gains: Floats) -> SteadyState:
+        """A controller that saturates may fall short of the inputs that the motion takes."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            state = self.solver.solve(self.curves, gains, self._u, self._y)
+        at_epsilon = gains.max() * self.controller_slope * self.problem.epsilon
+        if not np.abs(state.imbalance).max() <= 1e-3 * (self.input_reach / TRUST + at_epsilon):
+            return replace(state, edge_errors=np.full(len(gains), _ADRIFT * self.problem.epsilon))
+        self.resume_from(state)
+        return state
+
+    def _is_adrift(self, state: SteadyState) -> bool:
+        return state.error >= _ADRIFT * self.problem.epsilon
+
     def attempt(self, gains: Floats, *, proving: bool = True, measuring: bool = True) -> Design:
         """As for a `Campaign`. The brackets serve all gains, so nothing more is measured."""
         return self.design(self.solve(gains), sweep=False)
 
     def bound(self, state: SteadyState) -> float | None:
+        if self._is_adrift(state):
+            return None
         problem = self.problem
         return travel_bound(problem.wiring, problem.controller, state, self.brackets, self.leaders)
 
@@ -108,6 +125,9 @@ class Travel(Predictor):
         )
 
     def design(self, state: SteadyState, *warnings: str, sweep: bool = True) -> Design:
+        if self._is_adrift(state):
+            reason = "At these gains the controllers saturate, and cannot keep the agents in step."
+            return replace(self.refusal(reason), gains=state.gains)
         assumptions = [RATES_MONOTONE, SAMPLES_HOLD]
         if guessed := np.flatnonzero(self.leaders & ~self.samples.hints.setpoints).tolist():
             assumptions.append(f"No input moves the output of {self.samples.listed(guessed)}.")
@@ -124,6 +144,7 @@ class Travel(Predictor):
             sweep=tuple(
                 SweepPoint(float(other.gains.max()), other.error, self.bound(other))
                 for other in map(self.solve, others)
+                if not self._is_adrift(other)
             ),
             assumptions=() if bound is None else tuple(assumptions),
             warnings=warnings + self.samples.warnings(),
@@ -275,11 +296,11 @@ class Travel(Predictor):
         agent = int(np.argmax(np.isinf(high - low)))
         if samples.failures[agent]:
             return samples.restless(agent)
+        alone = "Agents with no drag or leak keep no rate of their own, and need a set point. "
+        alone *= not self.problem.wiring.part_has(self.leaders)[agent]
         return (
             f"No gain is proven: the samples of agent {samples.names[agent]!r} do not bracket a "
-            "rate that the formation can keep. Agents with no drag or leak keep no rate of their "
-            "own, and need a set point to follow. Otherwise raise max_experiments above "
-            f"{self.budget}."
+            f"rate that the formation can keep. {alone}Raise max_experiments above {self.budget}."
         )
 
     def _widest(self) -> str:

@@ -48,6 +48,7 @@ def test_a_set_point_adds_up_its_rates_and_steps_to_a_new_level():
         ("time,w\n0,1\n1,\n2,1\n", "line 3, column 'w'", "has a gap"),
         ("time,w\n0,1\n1,NaN\n", "line 3, column 'w'", "not a number"),
         ("time,w\n1,1\n1,2\n1,3\n", "line 4", "three rows"),
+        ("time,w\n1700000000,1\n", "line 2, column 'time'", "looks like a date"),
         ("time\n0\n", "line 1", "no column but time"),
         ("t,w\n0,1\n", "signals.csv", "no header has the column 'time'"),
     ],

@@ -1,5 +1,7 @@
 """Formations that travel, judged by the true equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -85,7 +87,7 @@ def test_trucks_keep_their_gaps_and_so_does_their_exported_controller(tmp_path):
     edges, gain = incidence(result), result.edges[0].gain
     assert (result.verdict, result.deciding_case) == ("met", "after the event at 200 s")
     assert result.rate == pytest.approx(25.0) and result.deployment.gain_margin >= 2
-    for case, speed in zip(result.cases, (20, 25), strict=True):
+    for case, speed in zip(result.cases, (20, 25, 25), strict=True):
         error = np.linalg.norm(travelling_errors(np.append(0, DRAG * speed**2 - 0.12), edges, gain))
         assert error <= case.bound and case.error == pytest.approx(error, abs=0.01)
     assert error >= 2.0 / 1.1
@@ -105,6 +107,13 @@ def test_trucks_keep_their_gaps_and_so_does_their_exported_controller(tmp_path):
     assert errors.max() == pytest.approx(result.transient.peak_error, rel=0.01)
     assert times[errors > 2.1][-1] - 200 == pytest.approx(result.transient.time_to_goal, rel=0.03)
 
+    controller = Compiled(tmp_path / "controller.c")
+    assert (controller.set_cut(3, True), controller.set_formation(4, 0.0)) == (1, 1)
+    assert controller.set_cut(2, True) == controller.set_formation(1, -24.0) == 0
+    assert not controller.step(GAPS + np.array([0.0, 1.0, 0.0, 7.0])).any()
+    assert controller.set_cut(2, False) == 0
+    assert controller.step(GAPS + np.array([0.0, 1.0, 0.0, 7.0]))[3] < 0
+
     (warning,) = [w for w in pn.export_ssp(tmp_path, tmp_path / "all.ssp") if "events" in w]
     ends = run_ssp(tmp_path / "all.ssp", 150.0, [["leader", "y"], ["t3", "y"]])
     assert ends == pytest.approx(rows[1500, [0, 3]], abs=2.1) and "starts" in warning
@@ -117,6 +126,37 @@ def test_masses_with_no_drag_follow_a_leader():
         travelling_errors(np.full(4, -0.12), incidence(result), result.edges[0].gain)
     )
     assert result.verdict == "met" and 2.0 / 1.1 <= error <= result.bound <= 2.0
+
+
+def integrators(folder, *drifts):
+    source = folder / "Drifter.mo"
+    source.write_text(
+        "model Drifter input Real u; output Real y(start = 0, fixed = true); parameter Real w = 0;"
+        " equation der(y) = u + w; end Drifter;"
+    )
+    return [
+        pn.ModelicaAgent("Drifter", source=source, name=f"a{i}", parameters={"w": w})
+        for i, w in enumerate(drifts)
+    ]
+
+
+def test_a_controller_that_saturates_gets_the_gain_that_the_motion_takes(tmp_path):
+    """Each needs an input of 0.75, and gain·0.05·tanh(error/0.05) supplies it."""
+    network = pn.Network(integrators(tmp_path, 1.0, -0.5), [(0, 1)], controller=pn.Saturating(0.05))
+    scenario = pn.Scenario(network, epsilon=0.1, moving=True)
+    result = pn.run(scenario)
+    assert result.verdict == "met"
+    assert result.edges[0].gain == pytest.approx(1.01 * 15 / np.tanh(2), rel=0.005)
+    result = pn.run(replace(scenario, method="fixed", options={"gain": 14.0}))
+    assert (result.verdict, result.bound) == ("not-settled", None)
+
+
+def test_a_loop_with_no_loss_does_not_settle(tmp_path):
+    """An integrator under an integral controller swings for ever."""
+    agents = [pn.SetpointAgent(30.0, name="leader"), *integrators(tmp_path, 0.0)]
+    network = pn.Network(agents, [(0, 1)], controller=pn.Integral())
+    result = pn.run(pn.Scenario(network, epsilon=0.1, method="fixed", options={"gain": 1e-3}))
+    assert result.verdict == "not-settled"
 
 
 def test_agents_that_come_to_rest_follow_a_ramp_only_if_it_ends():

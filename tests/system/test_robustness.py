@@ -80,7 +80,8 @@ def test_given_gains_are_judged_in_each_case_and_for_the_spread():
     scenario = pn.Scenario(vehicles(3), epsilon=0.2, method="fixed", options={"gain": 4.0})
     result = pn.run(replace(scenario, cases=[heavy]))
     truth = [
-        vehicles_error(C[:3], w, incidence(result), 4.0) for w in (W[:3], np.array([W[0], 30, W[2]]))
+        vehicles_error(C[:3], w, incidence(result), 4.0)
+        for w in (W[:3], np.array([W[0], 30, W[2]]))
     ]
     assert [case.error for case in result.cases] == pytest.approx(truth, abs=1e-3)
     assert [case.verdict for case in result.cases] == ["met", "missed"]

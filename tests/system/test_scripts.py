@@ -136,7 +136,7 @@ REFUSALS = {
     "coverage": ("[robustness]\ncoverage = 95", 19, "such as 0.95"),
     "record": ('record = ["speed"]', 8, "no variable 'speed'"),
     "signal": ('signals = "drag.csv"', 8, "cannot change while the FMU runs"),
-    "column": ('signals = "wind.csv"', 13, "'wind' is not a parameter"),
+    "column": ('signals = "wind.csv"', 13, "choose from: w, load"),
 }
 
 
@@ -154,6 +154,32 @@ def test_bad_input_is_refused_before_any_fmu_runs(tmp_path, fault):
     assert f"s.toml, line {line}" in refusal.value.place and words in str(refusal.value)
 
 
+def test_a_state_between_the_extremes_of_two_signals_decides_the_gain():
+    """The loads differ only from 20 s on, and then the pair rests 1/(1 + 2·gain) apart."""
+    agents = [
+        pn.ModelicaAgent(
+            "PassiveNet.Agents.FirstOrder",
+            name=name,
+            signals={"w": pn.Signal([10, 10, end, end], [0, 1, 1, 0])},
+        )
+        for name, end in (("a", 60), ("b", 20))
+    ]
+    result = pn.run(pn.Scenario(pn.Network(agents, [(0, 1)]), epsilon=0.1))
+    assert (result.verdict, result.deciding_case) == ("met", "with the signals held, from 20 s")
+    assert result.edges[0].gain == pytest.approx(1.01 * 4.5, rel=0.005)
+
+
+def test_a_lag_behind_a_signal_is_told_and_a_limit_on_it_fails_the_script_alone():
+    leader = pn.SetpointAgent(name="r", signals={"setpoint": pn.Signal([5, 5], [0, 1])})
+    network = pn.Network(
+        [leader, pn.ModelicaAgent("PassiveNet.Agents.FirstOrder", name="y")], [(0, 1)]
+    )
+    result = pn.run(pn.Scenario(network, epsilon=0.1))
+    assert result.holds and any("The error rises to 1 on the way" in w for w in result.warnings)
+    result = pn.run(pn.Scenario(network, epsilon=0.1, peak_error=0.5))
+    assert [case.name for case in result.cases if not case.holds] == ["the whole script"]
+
+
 def test_the_command_writes_the_records_and_the_row_before_an_event(tmp_path):
     scenario = SCENARIO.format(fmu=faulty_fmu("tunable"), more='record = ["w"]')
     scenario = scenario.replace('fail_after = -1.0, failure = "crash"', "c = 0.0, d = 1.0")
@@ -163,7 +189,7 @@ def test_the_command_writes_the_records_and_the_row_before_an_event(tmp_path):
     result = pn.read_result(tmp_path / "out")
     gain = result.edges[0].gain
     assert [case.error for case in result.cases] == pytest.approx(
-        np.array([1, 2]) / (1 + gain), 1e-3
+        np.array([1, 2, 2]) / (1 + gain), 1e-3
     )
     assert gain == pytest.approx(1.01 * 19, rel=0.005)
     # The error falls from 2 + 1/(1 + gain) to 2/(1 + gain), and counts as reached at 0.105.
