@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 import networkx as nx
+import psutil
 
 from benchmarks.bench import LIGHTEST, Bench
 from benchmarks.fmus import HERE
@@ -24,7 +25,7 @@ _ONCE = _SIDE + b'canBeInstantiatedOnlyOncePerProcess="true" '
 
 def warm_runs(bench: Bench) -> list[str]:
     """Run rings of vehicles on each binary in turn, once Wine is set up and the FMUs are tried."""
-    rows, gains = [], []
+    rows, gains, load = [], [], psutil.getloadavg()[0]
     jobs = [
         (30, "Measured anew, with `--fresh`", _SIDE, ["--fresh"], 5),
         (30, "Measurements from the store", _SIDE, [], 5),
@@ -49,7 +50,8 @@ def warm_runs(bench: Bench) -> list[str]:
     difference = max(abs(wine / native - 1) for native, wine in gains)
     return [
         table(("Vehicles", "`run`", "Native, s", "Under Wine, s", "Ratio"), rows),
-        f"The largest relative difference in the gain is {difference:.1g}.",
+        f"The largest relative difference in the gain is {difference:.1g}. The load average "
+        f"beforehand was {load:.1f}.",
     ]
 
 
