@@ -130,8 +130,9 @@ def _on_suspicion(trial: Trial, least: Isolation, first: SoloRun, second: SoloRu
     """A file or a global variable may be read back long after the trial has ended."""
     if first.wrote_files or second.wrote_files or trial.writes_later():
         return "process"
-    differ = first.checksum_of_globals != second.checksum_of_globals
-    return "copy" if least == "shared" and differ and not first.leaks_keys else least
+    if least == "shared" and first.checksum_of_globals != second.checksum_of_globals:
+        return "process" if first.leaks_keys else "copy"
+    return least
 
 
 def _solos(

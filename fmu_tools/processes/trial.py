@@ -29,7 +29,7 @@ from fmu_tools.reading.host import PLATFORM, WINDOWS
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
 # Raise it when a trial changes.
-_TRIAL_VERSION = 6
+_TRIAL_VERSION = 7
 _FIRST_STEP = 1e-6
 _FEWEST_STEPS = 4
 _MOST_STEPS = 18

@@ -83,6 +83,6 @@ def load_failure(error: int, log: bytes) -> tuple[str, str]:
     if _DEBUG_RUNTIME.fullmatch(name):
         return cause, "It is a debug build, for Visual Studio. Ask its vendor for a release build."
     return cause, (
-        f"Put {name} in a folder that the environment variable WINEPATH names, or ask the vendor "
-        "for an FMU that includes it."
+        f"Put {name} in a folder that the environment variable WINEPATH names (separate "
+        "several with ;), or ask the vendor for an FMU that includes it."
     )

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -62,8 +63,9 @@ class Prepared:
         adapter = [float(value) for value in self.adapter]
         parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
         running = _RUNTIME_VERSION, float(spec.origin), spec.longest_step
-        # A vendor's Windows binary need not be the same model as its sources or its other binaries.
-        binary = ["wine"] if spec.fmu.under_wine else []
+        # A vendor's Windows binary need not be the same model as its sources or its other binaries,
+        # and may take a part of its model from a DLL on the WINEPATH.
+        binary = ["wine", os.environ.get("WINEPATH", "")] if spec.fmu.under_wine else []
         text = json.dumps([*parts, self.passivate, *running, *binary], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 

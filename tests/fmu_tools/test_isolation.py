@@ -41,8 +41,9 @@ def test_instances_are_kept_as_far_apart_as_they_need(runner, caplog, kind, vers
     assert caplog.messages == said
 
 
-def test_a_global_variable_that_acts_after_the_trial_is_not_shared(runner):
-    specs, steps = instances(faulty_fmu("shared-drag-later"), *CARS), [6.0, 1.0, 1.0, 1.0]
+@pytest.mark.parametrize("more", [(), ("leaks-keys",)])
+def test_a_global_variable_that_acts_after_the_trial_is_not_shared(runner, more):
+    specs, steps = instances(faulty_fmu("shared-drag-later", *more), *CARS), [6.0, 1.0, 1.0, 1.0]
     assert_allclose(play(runner, specs, INPUTS, steps), vehicle_truth(CARS, INPUTS, steps))
 
 

@@ -136,8 +136,9 @@ def test_a_lost_value_is_refused(runner, values):
         play(runner, instances(windows("resets-in-exit", "typed"), {}, values), 1.0, STEPS)
 
 
-def test_a_global_variable_that_acts_after_the_trial_is_not_shared(runner):
-    specs, steps = instances(windows("shared-drag-later"), *CARS), [6.0, 1.0, 1.0, 1.0]
+@pytest.mark.parametrize("more", [(), ("leaks-keys",)])
+def test_a_global_variable_that_acts_after_the_trial_is_not_shared(runner, more):
+    specs, steps = instances(windows("shared-drag-later", *more), *CARS), [6.0, 1.0, 1.0, 1.0]
     assert_allclose(play(runner, specs, INPUTS, steps), vehicle_truth(CARS, INPUTS, steps))
 
 

@@ -32,6 +32,7 @@ BEHAVIOURS = {
     "shared-state": "all instances have one state, undeclared",
     "shared-drag": "all instances use the latest c, undeclared",
     "shared-drag-later": "... but only after 5 s",
+    "leaks-keys": "takes a thread key with each instance, and keeps it",
     "sticky": "every instance after a library's first starts 1 higher",
     "libc-noise": "draws its noise from the C library, which all copies share",
     "chatty": "prints and logs at every step, not in UTF-8",

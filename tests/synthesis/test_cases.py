@@ -9,7 +9,7 @@ import pytest
 
 from passivenet_fmi import Cubic, Proportional
 from passivenet_fmi.model.conditions import Condition
-from passivenet_fmi.synthesis.cases import Cases, PartOfLab, Task
+from passivenet_fmi.synthesis.cases import Cases, PartOfLab, Task, Unserved
 from passivenet_fmi.synthesis.methods import Problem, make_method
 from tests.support import truth as true
 
@@ -34,7 +34,10 @@ def serve(curves, wiring, epsilon, controller, norm="euclidean", **options):
     ]
     if (plain := design(0)).gains is None:
         return None, truths, layouts
-    return Cases(len(cuts), task).serve(plain.gains, design, insist=True), truths, layouts
+    try:
+        return Cases(len(cuts), task).serve(plain.gains, design, insist=True), truths, layouts
+    except Unserved:  # A lost edge can leave a part with no steady state.
+        return None, truths, layouts
 
 
 def test_no_bound_is_false_with_leaders_and_lost_edges():

@@ -245,7 +245,9 @@ int model_initialize(Model *m) {
     }
 #ifdef _WIN32
     if (model_is(m, "spawns") && !spawn_sleeper(m->resources)) return model_broken(m, "no sleeper");
+    if (model_is(m, "leaks-keys")) TlsAlloc();
 #else
+    if (model_is(m, "leaks-keys")) pthread_key_create(&(pthread_key_t){0}, NULL);
     if (model_is(m, "spawns") && fork() == 0) for (;;) sleep(1);
 #endif
     return misbehave(m, 0);

@@ -14,6 +14,7 @@
 #ifdef _WIN32
 #include "on_windows.h"
 #else
+#include <pthread.h>
 #include <unistd.h>
 #define crash_as_told(token)
 #endif
