@@ -155,13 +155,16 @@ def _overall(cases: Sequence[CaseOutcome], outline: Outline) -> Judgement:
 def _warnings(cases: Sequence[CaseOutcome]) -> list[str]:
     """Each kind once, with where it arose unless that is the plain network."""
     alike: dict[str, list[tuple[Condition, str]]] = defaultdict(list)
+    told: list[str] = []  # The result has those of the script's trajectory already.
     for condition, judgement, _, found, _ in cases:
         warnings = [warning for warning in judgement.warnings if warning != judgement.reason]
-        # The result has those of the script's trajectory already.
-        if found and found.checked and condition.kind != "script":
+        if found and found.checked:
             warnings += [*found.warnings, *found.checked.trajectory.warnings]
+            told += found.checked.trajectory.warnings if condition.kind == "script" else ()
         for warning in dict.fromkeys(warnings):
             alike[_FIGURES.sub("", warning)].append((condition, warning))
+    for warning in told:
+        alike.pop(_FIGURES.sub("", warning), None)
     return [
         text if first.kind == "plain" else f"In the case {first.name!r}{_more(rest)}: {text}"
         for (first, text), *rest in alike.values()
