@@ -87,6 +87,9 @@ def _mirror_tree(source: Path, target: Path) -> None:
                     changed[link] = link.stat().st_mtime
         for link in sorted(changed, key=changed.__getitem__, reverse=True):
             true = link.resolve()
+            # With TMPDIR in the working folder, the mirror would come to hold itself.
+            if target.resolve().is_relative_to(true):
+                continue
             if room and (size := 1 + len(_entries(true))) <= room:
                 room -= size
                 link.unlink()

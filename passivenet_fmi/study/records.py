@@ -33,7 +33,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
     script = write_script(network, scenario.events)
     adapters = {agent.name: agent.adapter for agent in session.preparation.agents}
     warnings = [*scenario.warnings, *judgement.warnings, *session.warnings]
-    warnings += [text for run in (checked, shown) if run for text in run.trajectory.warnings]
+    warnings += shown.trajectory.warnings if shown else ()
     rested = shown.settling if shown and shown.settling.failure is None and settling else None
     rates = design.rates if shown is None else rested.rates if rested else None
     warnings += [*design.warnings, *found.warnings]

@@ -39,7 +39,7 @@ def hold(result, true_errors):
 
 def test_platoon(tmp_path):
     result, trucks, edges, gain = run("platoon", tmp_path)
-    inputs = [np.append(0, trucks["c"] * speed**2 - 0.12) for speed in (20, 23, 23)]
+    inputs = [np.append(0, trucks["c"] * speed**2 - 0.12) for speed in (20, 23, 23, 23)]
     hold(result, [travelling_errors(u, edges, gain) for u in inputs])
 
     def rates(t, x, u):
@@ -78,7 +78,7 @@ def test_grid(tmp_path):
         inputs = areas["D"] * surplus.sum() / areas["D"].sum() - surplus
         return travelling_errors(inputs, np.delete(edges, list(lost), axis=1), gain)
 
-    script = [errors(surplus), errors(surplus, [6]), errors(later, [6]), errors(later)]
+    script = [errors(surplus), errors(surplus, [6]), errors(later, [6]), *[errors(later)] * 2]
     hold(result, script + [errors(surplus, [lost]) for lost in range(8)])
 
     def rates(t, x, since):
@@ -104,13 +104,13 @@ def test_building(tmp_path):
         wanted = (294.15 if 6 <= hour < 22 else 291.15) - 3 * np.eye(5)[4]
         return (losses * (wanted - outside) - heat) / (gain + losses)
 
-    hold(result, map(errors, (0, 3, 6, 12, 14, 15, 16, 22, 24)))
+    hold(result, map(errors, (0, 3, 6, 12, 14, 15, 16, 22, 24, 24)))
 
 
 def test_battery(tmp_path):
     result, cells, edges, gain = run("battery", tmp_path)
     aged = np.where(np.arange(6) == 3, 38.0, cells["Q"])
-    conditions = (1.0, cells["Q"]), (1.0, aged), (2.0, cells["Q"])
+    conditions = (1.0, cells["Q"]), (1.0, aged), *[(2.0, cells["Q"])] * 2
     hold(
         result,
         [travelling_errors(load * (1 - q / q.mean()), edges, gain) for load, q in conditions],

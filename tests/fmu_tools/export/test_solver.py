@@ -233,7 +233,7 @@ def test_reset_and_saved_states_repeat_a_run():
         assert model.step(0.7)["y"] == second
         model.slave.freeFMUstate(saved)
         with pytest.raises(FMICallException):
-            model.set(c=3.0)
+            model.set(v0=3.0)
         model.slave.reset()
         model.slave.enterInitializationMode()
         model.slave.exitInitializationMode()
