@@ -18,13 +18,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Whole jobs, the benchmark and the FMU runtime start many processes. Of them, only these are quick.
 SLOW_FOLDERS = {"system", "benchmarks", "fmu_tools"}
 QUICK_FILES = {"test_archive", "test_releases", "test_shard", "test_stored_formats", "test_text"}
+# Together these would take a quarter of the time that the quick set has.
+SLOW_TESTS = {
+    "test_the_least_compensation_gives_a_stable_certified_loop",
+    "test_a_design_promises_nothing_for_other_gains",
+    "test_without_a_compiler_the_numbers_are_the_same_to_the_last_bit",
+}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         folder = item.path.relative_to(Path(__file__).parent).parts[0]
-        if folder not in SLOW_FOLDERS or item.path.stem in QUICK_FILES:
+        is_quick = folder not in SLOW_FOLDERS or item.path.stem in QUICK_FILES
+        if is_quick and item.name.partition("[")[0] not in SLOW_TESTS:
             item.add_marker("quick")
 
 
