@@ -180,6 +180,12 @@ class Host:
 
 def _launch(environment: dict[str, str]) -> subprocess.Popen[bytes]:
     prctl = ctypes.CDLL(None).prctl
+
+    def prepare() -> None:
+        prefix.fix_addresses()
+        # A host that hangs would not notice that this process was killed for it.
+        prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
     try:
         return subprocess.Popen(
             [wine_program(), str(prefix.windows_path(host_program()))],
@@ -187,8 +193,7 @@ def _launch(environment: dict[str, str]) -> subprocess.Popen[bytes]:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
-            # A host that hangs would not notice that this process was killed for it.
-            preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
+            preexec_fn=prepare,
         )
     except OSError as error:
         raise prefix.failure(f"cannot be run: {error.strerror}") from error

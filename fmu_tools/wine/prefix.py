@@ -5,6 +5,7 @@ cache's drive C. So runs side by side share no process, and a kill can spoil not
 """
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import logging
@@ -31,6 +32,7 @@ _NEVER = "mscoree,mshtml,winemenubuilder.exe,winedbg.exe,services.exe"
 _REGISTRY = ("system.reg", "user.reg", "userdef.reg")
 _READY = "ready"
 _LOG = "log"
+_ADDR_NO_RANDOMIZE, _QUERY = 0x0040000, 0xFFFFFFFF
 
 _log = logging.getLogger(__name__)
 # Popen objects warn if they are dropped while their process runs.
@@ -54,6 +56,12 @@ def windows_path(path: Path) -> PureWindowsPath:
     if path.is_relative_to(cache):
         return PureWindowsPath("P:/", path.relative_to(cache))
     return PureWindowsPath("Z:/", *path.parts[1:])
+
+
+def fix_addresses() -> None:
+    """Call between fork and exec. A random heap can land on an address that Wine must have."""
+    personality = ctypes.CDLL(None).personality
+    personality(personality(ctypes.c_ulong(_QUERY)) | _ADDR_NO_RANDOMIZE)
 
 
 def has_answered(process: subprocess.Popen[bytes], seconds: float) -> bool:
@@ -168,6 +176,7 @@ def _detach(command: list[str], environment: dict[str, str], log: int) -> subpro
             stdout=subprocess.PIPE,
             stderr=log,
             start_new_session=True,
+            preexec_fn=fix_addresses,
         )
     except OSError as error:
         raise failure(f"cannot be run: {error.strerror}") from error
