@@ -14,6 +14,8 @@ class Trajectory:
     `inputs` has the same shape. It holds the value that each agent is given from that time on.
     `steps` counts the master's steps, and `stepping_seconds` is the wall time that they took.
     `recorded` has a value for each time, under names such as `room.wall.T`.
+
+    With several ports, `names` are such as `tug.x`, and `input_names` such as `tug.Fx`.
     """
 
     names: tuple[str, ...]
@@ -24,6 +26,7 @@ class Trajectory:
     stepping_seconds: float = 0.0
     warnings: tuple[str, ...] = ()
     recorded: Mapping[str, Floats] = field(default_factory=dict)
+    input_names: tuple[str, ...] | None = None
 
     def __getitem__(self, name: str) -> Floats:
         """The output of the named agent, or a recorded variable."""

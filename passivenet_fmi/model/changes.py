@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fmu_tools.errors import InputError
 from fmu_tools.shard import Value
 from passivenet_fmi.model.goal import require_between
+from passivenet_fmi.model.ports import PerPort
 from passivenet_fmi.model.signals import LARGEST, LATEST
 
 MOST_EVENTS, MOST_CASES = 1000, 1000
@@ -28,7 +29,7 @@ class Change:
     parameters: Mapping[str, Mapping[str, Value]] = field(default_factory=dict)
     cut: Sequence[Sequence[str]] = ()
     join: Sequence[Sequence[str]] = ()
-    formation: Mapping[str, float] = field(default_factory=dict)
+    formation: Mapping[str, PerPort] = field(default_factory=dict)
     place: str | None = field(default=None, compare=False, repr=False)
 
     @property

@@ -12,7 +12,9 @@ from fmu_tools.arrays import Floats, Ints
 from fmu_tools.shard import Value
 from passivenet_fmi.model.changes import MOST_CASES, Case
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.model.ports import Vector
 from passivenet_fmi.model.script import Editor, Script, Stage, Values, require_all
+from passivenet_fmi.model.setpoints import Ramp
 from passivenet_fmi.model.wiring import Wiring
 
 Kind = Literal["plain", "case", "event", "signal", "script", "lost edge"]
@@ -39,10 +41,10 @@ class Condition:
     name: str
     kind: Kind
     values: Values
-    ramps: Mapping[int, tuple[float, float]]
+    ramps: Mapping[int, Ramp]
     offsets: Floats
     cut: frozenset[int] = frozenset()
-    travelled: float = 0.0
+    travelled: float | Vector = 0.0
 
     @cached_property
     def key(self) -> object:
@@ -52,7 +54,7 @@ class Condition:
 
     @property
     def has_rates(self) -> bool:
-        return any(rate for _, rate in self.ramps.values())
+        return any(ramp.moves for ramp in self.ramps.values())
 
     def layout(self, whole: Wiring) -> Layout:
         edges = np.delete(np.arange(whole.edge_count), list(self.cut))
@@ -60,7 +62,9 @@ class Condition:
         joined = np.bincount(np.concatenate([tails, heads]), minlength=whole.agent_count) > 0
         agents, numbers = np.flatnonzero(joined), np.cumsum(joined) - 1
         names = whole.names if joined.all() else tuple(whole.names[agent] for agent in agents)
-        wiring = Wiring(names, numbers[tails], numbers[heads], self.offsets[agents])
+        wiring = Wiring(
+            names, numbers[tails], numbers[heads], self.offsets[agents], whole.port_weights
+        )
         return Layout(wiring, agents, edges)
 
 
@@ -166,8 +170,8 @@ def _with_signals(values: Values, script: Script, time: float, *, before: bool) 
     return _merged(values, read)
 
 
-def _ramps(stage: Stage, time: float, *, before: bool = False) -> dict[int, tuple[float, float]]:
+def _ramps(stage: Stage, time: float, *, before: bool = False) -> dict[int, Ramp]:
     return {
-        agent: (one.output(time, before=before), one.rate_at(time, before=before))
+        agent: Ramp(one.output(time, before=before), one.rate_at(time, before=before))
         for agent, one in stage.setpoints.items()
     }

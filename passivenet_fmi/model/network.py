@@ -1,15 +1,19 @@
 """Agents, the graph that couples them, their formation and the edges' controller."""
 
-import math
+import copy
+import sys
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.text import nearest
 from passivenet_fmi.model.agents import Agent, SetpointAgent
 from passivenet_fmi.model.controllers import Controller, Proportional
+from passivenet_fmi.model.ports import PerPort, are_numbers, entries, for_each_port, is_list
 from passivenet_fmi.model.wiring import Wiring
 
 
@@ -24,7 +28,10 @@ class Network:
 
     `graph` is a NetworkX graph or a sequence of pairs. Its nodes are the agents' names, or their
     positions in `agents`. `formation` maps names to offsets, or lists one for each agent; the goal
-    is y_i − y_j = offset_i − offset_j on every edge. The default controller is proportional.
+    is y_i − y_j = offset_i − offset_j on every edge. With several ports, an offset is a list. The
+    default controller is proportional.
+
+    `ports` is None until it is known, which may take a look into the FMUs.
     """
 
     def __init__(
@@ -32,7 +39,7 @@ class Network:
         agents: Iterable[Agent],
         graph: Any,
         *,
-        formation: Mapping[str, float] | Sequence[float] | None = None,
+        formation: Mapping[str, PerPort] | Sequence[PerPort] | None = None,
         controller: Controller | None = None,
     ) -> None:
         self.agents = tuple(agents)
@@ -45,16 +52,37 @@ class Network:
             )
         positions = _positions(self.agents)
         tails, heads = _edges(graph, positions)
+        self._formation = _offsets(formation, positions)
+        self.ports: int | None = None
+        # Until the ports are known, the longest offset stands for them and the others are padded.
+        width = max(map(len, self._formation.values()), default=1)
         self.wiring = Wiring(
             tuple(positions),
             np.array(tails, dtype=np.intp),
             np.array(heads, dtype=np.intp),
-            np.array(_offsets(formation, positions), dtype=float),
+            self._offsets(width),
+            np.ones(width),
         )
         for lone in np.flatnonzero(self.wiring.degrees == 0):
             raise self.agents[lone].error(
                 "the agent has no edge", "Connect it in the graph, or remove it."
             )
+
+    def with_ports(self, weights: Floats) -> "Network":
+        """The same network, now that its agents are known to have a port for each weight."""
+        for agent, offset in self._formation.items():
+            error = self.agents[agent].error
+            for_each_port("its offset in the formation", offset, len(weights), error, shared=False)
+        network = copy.copy(self)
+        network.ports, offsets = len(weights), self._offsets(len(weights))
+        network.wiring = replace(self.wiring, offsets=offsets, port_weights=weights)
+        return network
+
+    def _offsets(self, ports: int) -> Floats:
+        offsets = np.zeros((len(self.agents), ports))
+        for agent, offset in self._formation.items():
+            offsets[agent, : len(offset)] = offset
+        return offsets.ravel() if ports == 1 else offsets
 
     @property
     def edges(self) -> tuple[tuple[str, str], ...]:
@@ -131,9 +159,9 @@ def _ends(
 
 
 def _offsets(
-    formation: Mapping[str, float] | Sequence[float] | None, positions: Mapping[str, int]
-) -> list[float]:
-    offsets = [0.0] * len(positions)
+    formation: Mapping[str, PerPort] | Sequence[PerPort] | None, positions: Mapping[str, int]
+) -> dict[int, list[float]]:
+    offsets: dict[int, list[float]] = {}
     if formation is None:
         return offsets
     if not isinstance(formation, Mapping) and len(formation) != len(positions):
@@ -145,11 +173,11 @@ def _offsets(
     for node, offset in (
         formation.items() if isinstance(formation, Mapping) else enumerate(formation)
     ):
-        if not math.isfinite(offset):
+        if not are_numbers(offset, sys.float_info.max):
             raise InputError(
                 f"the offset of {node!r} is {offset}",
                 place="formation",
-                remedy="Give a finite number.",
+                remedy=f"Give a finite number{' for each port' * is_list(offset)}.",
             )
-        offsets[_position(node, positions, "formation")] = offset
+        offsets[_position(node, positions, "formation")] = entries(offset)
     return offsets

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-Vector = tuple[float, ...]
+from passivenet_fmi.model.ports import Vector as Vector
 
 
 class PortSample(NamedTuple):

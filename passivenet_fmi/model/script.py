@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ from fmu_tools.text import nearest
 from passivenet_fmi.model.agents import RunnableAgent, SampledAgent, SetpointAgent
 from passivenet_fmi.model.changes import MOST_EVENTS, Change, Event
 from passivenet_fmi.model.network import Network
-from passivenet_fmi.model.signals import LARGEST, Setpoint, Signal
+from passivenet_fmi.model.ports import are_numbers, for_each_port, is_list, packed
+from passivenet_fmi.model.setpoints import PortSetpoints, Setpoint, key_and_port
+from passivenet_fmi.model.signals import LARGEST, Signal
 from passivenet_fmi.model.wiring import Wiring
 
 Values = Mapping[int, Mapping[str, Value]]
@@ -26,14 +27,16 @@ class Stage:
 
     time: float
     offsets: Floats
-    setpoints: Mapping[int, Setpoint]
+    setpoints: Mapping[int, Setpoint | PortSetpoints]
     values: Values = field(default_factory=dict)
     cut: frozenset[int] = frozenset()
 
     def wiring(self, whole: Wiring) -> Wiring:
         """All agents, with the edges that remain."""
         live = whole.remaining(self.cut)
-        return Wiring(whole.names, whole.tails[live], whole.heads[live], self.offsets)
+        return replace(
+            whole, tails=whole.tails[live], heads=whole.heads[live], offsets=self.offsets
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,7 @@ class Script:
     @property
     def has_rates(self) -> bool:
         setpoints = (one for stage in self.stages for one in stage.setpoints.values())
-        return any(one.rate or "rate" in one.signals for one in setpoints)
+        return any(one.moves for one in setpoints)
 
     def record_names(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"{names[a]}.{name}" for a, own in self.records.items() for name in own)
@@ -72,7 +75,7 @@ class Script:
 def write_script(network: Network, events: Sequence[Event] = ()) -> Script:
     require_all(events, Event, "events", MOST_EVENTS)
     agents = list(enumerate(network.agents))
-    setpoints = {i: agent.path for i, agent in agents if isinstance(agent, SetpointAgent)}
+    setpoints = {i: a.path(network.ports) for i, a in agents if isinstance(a, SetpointAgent)}
     stages, editor = [Stage(0.0, network.wiring.offsets, setpoints)], Editor(network)
     for event in events:
         if event.at < stages[-1].time:
@@ -102,7 +105,10 @@ def require_all(items: Any, kind: type, what: str, most: int) -> None:
 
 
 class Editor:
-    """Applies changes to stages of one network, and refuses those that make no sense there."""
+    """Applies changes to stages of one network, and refuses those that make no sense there.
+
+    Until the network's number of ports is known, a list is checked and has no effect.
+    """
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -112,14 +118,16 @@ class Editor:
     def apply(self, stage: Stage, change: Change, time: float) -> Stage:
         offsets = stage.offsets.copy() if change.formation else stage.offsets
         for name, offset in self._table(change, "formation", change.formation).items():
-            offsets[self._agent(change, name)] = self._number(change, f"{name}'s offset", offset)
+            agent = self._agent(change, name)
+            if self._fits(change, f"{name}'s offset", offset, shared=False):
+                offsets[agent] = packed(np.ravel(offset).tolist())
         values, setpoints = {}, dict(stage.setpoints)
         for name, given in self._table(change, "parameters", change.parameters).items():
             agent = self._agent(change, name)
             self._check_values(change, agent, self._table(change, f"parameters.{name}", given))
             if agent in setpoints:
-                signals = {k: s for k, s in setpoints[agent].signals.items() if k not in given}
-                setpoints[agent] = replace(setpoints[agent].changed(time, given), signals=signals)
+                own = {k: v for k, v in given.items() if self._fits(change, f"{name}'s {k}", v)}
+                setpoints[agent] = setpoints[agent].changed(time, own)
             elif given:
                 values[agent] = dict(given)
         return Stage(time, offsets, setpoints, values, self._rewired(stage.cut, change))
@@ -146,13 +154,14 @@ class Editor:
         if isinstance(agent, SampledAgent):
             cause = f"agent {agent.name!r} has only samples, and no parameters"
             raise change.error(cause, "Give it an FMU or a model.")
-        for name, value in values.items():
+        signals = set(getattr(agent, "signals", ()))
+        if isinstance(agent, SetpointAgent):
+            signals = {found[0] for found in map(key_and_port, signals) if found}
+        for name in values:
             if isinstance(agent, SetpointAgent) and name not in ("setpoint", "rate"):
                 cause = f"the set point {agent.name!r} has no parameter {name!r}"
                 raise change.error(cause, "Give setpoint or rate.")
-            if isinstance(agent, SetpointAgent):
-                self._number(change, f"{agent.name}'s {name}", value)
-            if isinstance(change, Event) and name in getattr(agent, "signals", ()):
+            if isinstance(change, Event) and name in signals:
                 cause = f"{name!r} of agent {agent.name!r} follows a signal"
                 raise change.error(cause, "Put the change into the signal's table, as a step.")
 
@@ -187,10 +196,9 @@ class Editor:
             raise change.error(f"{key} is {given!r:.80}", remedy)
         return given
 
-    @staticmethod
-    def _number(change: Change, what: str, value: Any) -> float:
-        if isinstance(value, bool) or not (
-            isinstance(value, Real) and abs(float(value)) <= LARGEST
-        ):
+    def _fits(self, change: Change, what: str, value: Any, *, shared: bool = True) -> bool:
+        if not are_numbers(value, LARGEST):
             raise change.error(f"{what} is {value!r:.80}", f"Give a number within ±{LARGEST:g}.")
-        return float(value)
+        if (ports := self._network.ports) is not None:
+            for_each_port(what, value, ports, change.error, shared=shared)
+        return ports is not None or not is_list(value)

@@ -1,9 +1,7 @@
-"""A value over time, and the set point that may follow one."""
+"""A value over time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -115,39 +113,3 @@ def _row_error(row: Any, cause: str, remedy: str) -> RowError:
     error = RowError(cause, place=f"signal, row {row + 1}", remedy=remedy)
     error.row = int(row)
     return error
-
-
-@dataclass(frozen=True, eq=False)
-class Setpoint:
-    """An output that was at `level` at the time `since`. `signals` add to it, and to its rate.
-
-    By then its rates had taken it as far as `travelled`.
-    """
-
-    level: float
-    rate: float
-    signals: Mapping[str, Signal]
-    since: float = 0.0
-    travelled: float = 0.0
-
-    def output(self, time: float, *, before: bool = False) -> float:
-        given = self.signals.get("setpoint")
-        return self.level + self._ramp(time) + (given.at(time, before=before) if given else 0.0)
-
-    def rate_at(self, time: float, *, before: bool = False) -> float:
-        given = self.signals.get("rate")
-        return self.rate + (given.at(time, before=before) if given else 0.0)
-
-    def changed(self, time: float, values: Mapping[str, Any]) -> Self:
-        """A new rate goes on from where the output is, and a new set point is a step."""
-        level = float(values.get("setpoint", self.level + self._ramp(time)))
-        rate = float(values.get("rate", self.rate))
-        return replace(self, level=level, rate=rate, since=time, travelled=self.travel(time))
-
-    def travel(self, time: float) -> float:
-        return self.travelled + self._ramp(time)
-
-    def _ramp(self, time: float) -> float:
-        given = self.signals.get("rate")
-        rate = self.rate + (given.mean(self.since, time) if given else 0.0)
-        return rate * (time - self.since)

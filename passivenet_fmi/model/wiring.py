@@ -1,6 +1,6 @@
 """Who is coupled to whom, and the formation that they should reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import InputError
+from passivenet_fmi.model.goal import Norm, size_of
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -36,12 +37,45 @@ class Wiring:
 
     Its error is (y - offsets)[tail] - (y - offsets)[head], the paper's ζ − ζ*. The graph has no
     loops, repeated edges or lone agents. It may have several connected parts.
+
+    With several ports, offsets, outputs and errors have a row for each agent or edge. Port j of an
+    edge has its gain times `port_weights[j]`, and its error counts `port_scales[j]` times.
     """
 
     names: tuple[str, ...]
     tails: Ints
     heads: Ints
     offsets: Floats
+    port_weights: Floats = field(default_factory=lambda: np.ones(1))
+
+    @property
+    def ports(self) -> int:
+        return len(self.port_weights)
+
+    @property
+    def port_scales(self) -> Floats:
+        return np.sqrt(self.port_weights)
+
+    @cached_property
+    def signals(self) -> "Wiring":
+        """One copy of the graph for each port: agent i has the nodes from i·ports on.
+
+        Its edges are numbered in the same way, and their gains are the `signal_gains`.
+        """
+        if (ports := self.ports) == 1:
+            return self
+        tails, heads = (
+            np.ravel(ports * ends[:, None] + np.arange(ports)) for ends in (self.tails, self.heads)
+        )
+        names = tuple(name for name in self.names for _ in range(ports))
+        return Wiring(names, tails, heads, self.offsets.ravel())
+
+    def signal_gains(self, gains: Floats) -> Floats:
+        return np.outer(gains, self.port_weights).ravel()
+
+    def error(self, outputs: Floats, norm: Norm) -> float:
+        """The norm of the edge errors, in the first port's unit."""
+        return size_of((self.edge_errors(outputs) * self.port_scales).ravel(), norm)
 
     @property
     def agent_count(self) -> int:
@@ -129,7 +163,7 @@ class Wiring:
 
     def without_formation(self) -> "Wiring":
         """The same graph, for outputs from which the offsets have been taken."""
-        return Wiring(self.names, self.tails, self.heads, np.zeros(self.agent_count))
+        return replace(self, offsets=np.zeros_like(self.offsets))
 
     def remaining(self, cut: frozenset[int]) -> Bools:
         """The edges that are not among these."""

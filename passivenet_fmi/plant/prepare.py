@@ -131,7 +131,7 @@ class _Preparer:
         if isinstance(agent, SampledAgent):
             return self._sampled(agent)
         if isinstance(agent, SetpointAgent):
-            ramp = agent.path.output(0.0), agent.path.rate_at(0.0)
+            ramp = agent.path().output(0.0), agent.path().rate_at(0.0)
             return Prepared(agent.name, Adapter(0.0, 1, -math.inf, math.inf), ramp=ramp)
         if not isinstance(agent, FmuAgent | ModelicaAgent):
             raise agent.error(

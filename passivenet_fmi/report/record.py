@@ -9,6 +9,9 @@ FORMAT = 1
 Verdict = Literal["met", "steady-state-certified", "missed", "not-settled", "uncertified"]
 _HOLDING = ("met", "steady-state-certified")
 Scalar = bool | int | float | str
+# A number, or with several ports a list that has one for each.
+Number = float | list[float]
+Range = tuple[float | None, float | None]
 
 
 class Record(BaseModel):
@@ -18,12 +21,15 @@ class Record(BaseModel):
 
 
 class EdgeResult(Record):
-    """`gain` is null where no gain was found; `error` is from the settled co-simulation."""
+    """`gain` is null where no gain was found; `error` is from the settled co-simulation.
+
+    With several ports, each port's error is in its own unit.
+    """
 
     tail: str = Field(alias="from")
     head: str = Field(alias="to")
     gain: float | None
-    error: float | None = None
+    error: Number | None = None
 
 
 class Origin(Record):
@@ -38,18 +44,27 @@ class Origin(Record):
     model: str | None = None
     backend: str | None = None
     kind: str = "co-simulation"
-    input: str
-    output: str
+    input: str | list[str]
+    output: str | list[str]
     parameters: dict[str, Scalar | list[Scalar]] = {}
     step: float | None = None
-    output_factor: float = 1.0
-    output_offset: float = 0.0
+    output_factor: Number = 1.0
+    output_offset: Number = 0.0
     interface: str | None = None
     start_time: float = 0.0
     stop_time: float | None = None
     time_unit: float = 1.0
     given: list[str] = []
     under_wine: bool = False
+
+
+class PortResult(Record):
+    """One port of the network, with the names that the first agent to have any gives it."""
+
+    input: str
+    output: str
+    input_unit: str | None = None
+    output_unit: str | None = None
 
 
 class PassivityFindings(Record):
@@ -83,30 +98,30 @@ class AgentResult(Record):
     extra_experiments: int = 0
     runs: int | None = None
     simulated_seconds: float | None = None
-    samples: list[tuple[float, float]] = []
-    uncertainties: list[tuple[float, float]] = []
-    input: float | None = None
-    output: float | None = None
-    predicted_input: float | None = None
-    predicted_output: float | None = None
-    formation: float = 0.0
-    input_offset: float = 0.0
-    sign: int = 1
-    input_range: tuple[float | None, float | None] = (None, None)
+    samples: list[tuple[Number, Number]] = []
+    uncertainties: list[tuple[Number, Number]] = []
+    input: Number | None = None
+    output: Number | None = None
+    predicted_input: Number | None = None
+    predicted_output: Number | None = None
+    formation: Number = 0.0
+    input_offset: Number = 0.0
+    sign: int | list[int] = 1
+    input_range: Range | list[Range] = (None, None)
     time_scale: float | None = None
     feedback: FeedbackResult | None = None
     passivity: PassivityFindings | None = None
     origin: Origin | None = None
-    setpoint: float | None = None
-    rate: float | None = None
-    rate_samples: list[tuple[float, float, float, float]] = []
+    setpoint: Number | None = None
+    rate: Number | None = None
+    rate_samples: list[tuple[Number, Number, Number, Number]] = []
     signals: list[str] = []
 
 
 class NextExperimentResult(Record):
     agent: str
-    input: float
-    output: float
+    input: Number
+    output: Number
 
 
 class ControllerResult(Record):
@@ -160,7 +175,7 @@ class CaseResult(Record):
     kind: str = "case"
     predicted_error: float | None = None
     reason: str | None = None
-    rate: float | None = None
+    rate: Number | None = None
     transient: TransientResult | None = None
     gain_margin: float | None = None
     delay_margin: float | None = None
@@ -178,7 +193,7 @@ class EventResult(Record):
     """From `at` on, these agents have other offsets, and these edges, by number, are `cut`."""
 
     at: float
-    formation: dict[str, float] = {}
+    formation: dict[str, Number] = {}
     cut: list[int] = []
 
 
@@ -217,6 +232,9 @@ class RunRecord(Record):
     `delayed_sample_period` is the same with one step of delay in the loop. `sampled_ticks` is for
     how long the loop was run from its start at that period, or at that of its `deployment`.
     `bound`, `error`, the periods and the margins are the worst of all `cases`.
+
+    Port j of an edge has its gain times `port_weights[j]`. `epsilon`, `bound` and `error` are in
+    `unit`, the first port's. `ports` is empty in results that are older than it.
     """
 
     format: int = FORMAT
@@ -244,7 +262,9 @@ class RunRecord(Record):
     transient: TransientResult | None = None
     deployment: DeploymentResult | None = None
     moving: bool = False
-    rate: float | None = None
+    rate: Number | None = None
+    port_weights: list[float] = [1.0]
+    ports: list[PortResult] = []
     cases: list[CaseResult] = Field(default=[], repr=False)
     deciding_case: str | None = None
     spread: SpreadResult | None = None
@@ -285,5 +305,6 @@ class ProbeRecord(Record):
     monotone: bool
     ignores_input: bool = False
     unit: str | None = None
+    ports: list[PortResult] = []
     warnings: list[str] = []
     versions: dict[str, str] = {}

@@ -1,10 +1,9 @@
 """A scenario: a network, a tolerance and a method, from a TOML file or from Python."""
 
-import math
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from passivenet_fmi.model.conditions import Condition, list_conditions
 from passivenet_fmi.model.deployment import Deployment, require_deployment
 from passivenet_fmi.model.goal import Goal, Norm
 from passivenet_fmi.model.network import EdgeError, Network
+from passivenet_fmi.model.ports import PerPort, are_numbers, entries
 from passivenet_fmi.model.script import write_script
 from passivenet_fmi.scenario.changes import read_cases, read_events, read_robustness
 from passivenet_fmi.scenario.document import Document, read_document
@@ -44,7 +44,7 @@ class Scenario:
 
     network: Network
     _: KW_ONLY
-    epsilon: float
+    epsilon: PerPort
     method: str = "certified"
     options: Mapping[str, Any] = field(default_factory=dict)
     name: str = ""
@@ -61,7 +61,7 @@ class Scenario:
 
     @property
     def goal(self) -> Goal:
-        return Goal(
+        return Goal.of(
             self.epsilon,
             self.norm,
             self.time_to_goal,
@@ -83,7 +83,7 @@ class Scenario:
                 place="Scenario",
                 remedy="Pass a Network, or read a file with load_scenario.",
             )
-        if not isinstance(self.epsilon, Real) or not 0 < self.epsilon < math.inf:
+        if not are_numbers(self.epsilon, sys.float_info.max) or min(entries(self.epsilon)) <= 0:
             raise InputError(
                 f"epsilon is {self.epsilon!r}", place="Scenario", remedy="Give a positive number."
             )
@@ -120,7 +120,7 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
     _check_method(document, chosen, options)
     goal = content.goal.model_dump(exclude={"formation"})
     with _at_key(document, "goal"):
-        Goal(**goal)
+        Goal.of(**goal)
     with _at_key(document, "robustness"):
         robustness = read_robustness(document, content)
     names = Names(network.wiring.names)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 from passivenet_fmi import InputError, Signal, read_signals
-from passivenet_fmi.model.signals import Setpoint
+from passivenet_fmi.model.setpoints import Setpoint
 
 STEPPED = Signal([1.0, 2.0, 2.0, 4.0], [0.0, 1.0, 5.0, 1.0])
 
