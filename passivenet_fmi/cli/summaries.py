@@ -45,7 +45,8 @@ def show_simulation(
     trajectory: Trajectory, wiring: Wiring, folder: Path, remarks: Sequence[str], *, json: bool
 ) -> None:
     path, stop = folder / "trajectory.csv", float(trajectory.time[-1])
-    error = math.hypot(*wiring.edge_errors(trajectory.outputs[-1]))
+    last = trajectory.outputs[-1].reshape(wiring.offsets.shape)
+    error = math.hypot(*(wiring.edge_errors(last) * wiring.port_scales).ravel())
     if json:
         say_json(
             {

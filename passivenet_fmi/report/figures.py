@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
+from passivenet_fmi.report.ports import each, table
 from passivenet_fmi.report.record import AgentResult, NextExperimentResult
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.wording import gain_range
@@ -128,16 +129,19 @@ def agent_figure(
     wanted: Sequence[NextExperimentResult] = (),
 ) -> Figure:
     """The samples, the boxes between them that hold a monotone curve, and the operating point."""
-    samples = np.array(agent.samples).reshape(-1, 2)
-    margins = np.array(agent.uncertainties) if agent.uncertainties else np.zeros_like(samples)
+    ports = len(each(agent.samples[0][0])) if agent.samples else 1
+    samples, margins = (
+        table([half for pair in pairs for half in pair], ports)[:, 0].reshape(-1, 2)
+        for pairs in (agent.samples, agent.uncertainties or [(0.0, 0.0)] * len(agent.samples))
+    )
     data = []
     if len(samples):
         # Neither coordinate alone orders a curve with flat and vertical stretches.
         spans = np.maximum(np.ptp(samples, axis=0), 10 * margins.max(axis=0))
-        order = np.argsort(samples / np.where(spans > 0, spans, 1.0) @ [agent.sign, 1])
+        order = np.argsort(samples / np.where(spans > 0, spans, 1.0) @ [np.ravel(agent.sign)[0], 1])
         order = order[np.unique(np.linspace(0, len(order) - 1, _MOST_SAMPLES).round().astype(int))]
         samples, margins = samples[order], margins[order]
-        if boxes:
+        if boxes and ports == 1:
             data.append(_boxes(samples, margins))
         bars = {"width": 0, "thickness": 1, "color": BLUE}
         data.append(
@@ -148,12 +152,21 @@ def agent_figure(
         )
     if agent.input is not None and agent.output is not None:
         style = {"color": ORANGE, "size": 13, "symbol": "diamond"}
-        data.append(_marks([agent.input], [agent.output], "operating point", **style))
+        data.append(
+            _marks(each(agent.input)[:1], each(agent.output)[:1], "operating point", **style)
+        )
     elif agent.predicted_input is not None and agent.predicted_output is not None:
         style = {"color": ORANGE, "size": 13, "symbol": "diamond-open"}
-        data.append(_marks([agent.predicted_input], [agent.predicted_output], "predicted", **style))
+        data.append(
+            _marks(
+                each(agent.predicted_input)[:1],
+                each(agent.predicted_output)[:1],
+                "predicted",
+                **style,
+            )
+        )
     if wanted:
-        inputs, outputs = [step.input for step in wanted], [step.output for step in wanted]
+        inputs, outputs = [each(s.input)[0] for s in wanted], [each(s.output)[0] for s in wanted]
         data.append(_marks(inputs, outputs, "measure next", color=RED, size=9, symbol="x"))
     layout = {"xaxis": axis("input"), "yaxis": axis("output", unit), "showlegend": False}
     return {"data": data, "layout": layout}

@@ -8,6 +8,7 @@ import numpy as np
 from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.report.figures import GREY, Figure, edge_ends, label, values
 from passivenet_fmi.report.layout import positions
+from passivenet_fmi.report.ports import edge_sizes
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.wording import number
 
@@ -31,7 +32,7 @@ class GraphViews:
 
 
 def graph_views(result: Result) -> GraphViews:
-    errors = np.abs(np.array([edge.error for edge in result.edges], dtype=np.float64))
+    errors = edge_sizes(result)
     gains = np.array([edge.gain for edge in result.edges], dtype=np.float64)
     ranking = np.argsort(-np.nan_to_num(errors), kind="stable")
     shown = ranking[: _WORST_EDGES if len(ranking) > _MOST_EDGES else None]

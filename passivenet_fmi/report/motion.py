@@ -20,6 +20,7 @@ from passivenet_fmi.report.figures import (
     tolerance,
     values,
 )
+from passivenet_fmi.report.ports import ports_of, table
 from passivenet_fmi.report.result import Result
 
 # The rows drawn of the first view, and of the rest of the run.
@@ -40,26 +41,33 @@ def motion_figures(
     rows = _thinned(time, end)
     ends = time[[0, -1]]
 
-    data = _signals(trajectory, trajectory.outputs, rows, names, "linear")
-    figures = {"Outputs": _figure(data, across, axis("output", result.unit))}
-    if result.moving:
-        # On the scale of the whole way, the formation would be one line.
-        first = next((a for a in result.agents if a.setpoint is not None), result.agents[0]).name
-        relative = trajectory.outputs - trajectory[first][:, np.newaxis]
-        data = _signals(trajectory, relative, rows, names, "linear")
-        up = axis("output, less that of " + label(first), result.unit)
-        figures = {"Outputs, seen from the formation": _figure(data, across, up)}
+    ports, agents = ports_of(result), [agent.name for agent in result.agents]
+    figures = {}
+    for j, port in enumerate(ports):
+        of = "" if len(ports) == 1 else f": {port.output}"
+        outputs, title, up = trajectory.outputs[:, j :: len(ports)], "Outputs", "output"
+        if result.moving:
+            # On the scale of the whole way, the formation would be one line.
+            first = next((i for i, a in enumerate(result.agents) if a.setpoint is not None), 0)
+            outputs = outputs - outputs[:, [first]]
+            title = "Outputs, seen from the formation"
+            up = "output, less that of " + label(agents[first])
+        data = _signals(time, agents, outputs, rows, names, "linear")
+        figures[title + of] = _figure(data, across, axis(up, port.output_unit))
 
-    if trajectory.inputs is not None:
-        data = _signals(trajectory, trajectory.inputs, rows, names, "hv")
+    for j, port in enumerate(ports):
+        if trajectory.inputs is None:
+            break
+        data = _signals(time, agents, trajectory.inputs[:, j :: len(ports)], rows, names, "hv")
         if across.get("type") == "log":
             # Zero is off this axis, and the first input, often the largest, still holds here.
             for trace in data:
                 trace["x"][0] = float(time[1]) / 2
         # The limit is on the network's u, which is what agents with no offset are given.
-        if (peak := limits.peak_input) and not any(agent.input_offset for agent in result.agents):
+        if (peak := limits.peak_input) and not any(np.any(a.input_offset) for a in result.agents):
             data.append(_limit([*ends, np.nan, *ends], [peak, peak, np.nan, -peak, -peak], "input"))
-        figures["Inputs"] = _figure(data, across, axis("input"))
+        of = "" if len(ports) == 1 else f": {port.input}"
+        figures["Inputs" + of] = _figure(data, across, axis("input", port.input_unit))
 
     rows = _with_peaks(rows, errors)
     # An error that passes through zero would stretch the axis over many empty decades.
@@ -96,24 +104,22 @@ def _limit(x: Any, y: Any, figure: str) -> Figure:
 
 
 def _signals(
-    trajectory: Trajectory, signals: Floats, rows: Ints, names: Sequence[str], shape: str
+    time: Floats, agents: list[str], signals: Floats, rows: Ints, names: Sequence[str], shape: str
 ) -> list[Figure]:
     """A line for each named agent, over the range of all."""
     drawn: list[tuple[Floats, str, float, Figure]] = []
-    if len(names) < len(trajectory.names):
+    if len(names) < len(agents):
         band: Figure = {"hoverinfo": "skip", "fillcolor": "#e4e9f0"}
         drawn += [
             (signals.max(axis=1), "highest", 0.0, band | {"showlegend": False}),
             (signals.min(axis=1), "all agents", 0.0, band | {"fill": "tonexty"}),
         ]
     own = {"showlegend": len(names) <= 8}
-    drawn += [(signals[:, trajectory.names.index(name)], label(name), 1.4, own) for name in names]
+    drawn += [(signals[:, agents.index(name)], label(name), 1.4, own) for name in names]
     data = []
     for series, name, width, more in drawn:
         kept = _with_peaks(rows, series)
-        data.append(
-            line(trajectory.time[kept], series[kept], name, width=width, shape=shape) | more
-        )
+        data.append(line(time[kept], series[kept], name, width=width, shape=shape) | more)
     return data
 
 
@@ -123,10 +129,10 @@ def _with_peaks(rows: Ints, series: Floats) -> Ints:
 
 def _sizes(result: Result, trajectory: Trajectory) -> tuple[Floats, Floats]:
     """At each row, how far the outputs are from their last, and the error in the goal's norm."""
-    columns = {name: column for column, name in enumerate(trajectory.names)}
-    order = np.array([columns[agent.name] for agent in result.agents])
-    offsets = np.array([agent.formation for agent in result.agents])
-    (tails, heads), outputs = edge_ends(result), trajectory.outputs
+    scales = np.sqrt(result.port_weights)
+    offsets = table([agent.formation for agent in result.agents], len(scales))
+    tails, heads = edge_ends(result)
+    outputs = trajectory.outputs.reshape(-1, *offsets.shape)
     norm = np.inf if result.norm == "max" else 2
     numbers = {agent.name: number for number, agent in enumerate(result.agents)}
     # A row at an event's time shows what was there just before it.
@@ -134,17 +140,20 @@ def _sizes(result: Result, trajectory: Trajectory) -> tuple[Floats, Floats]:
     distances, errors, live = [], [], np.ones(len(tails), dtype=bool)
     for rows, event in zip(np.split(outputs, ends), [None, *result.events], strict=True):
         if event is not None:
-            offsets[[numbers[name] for name in event.formation]] = list(event.formation.values())
+            offsets[[numbers[name] for name in event.formation]] = table(
+                list(event.formation.values()), len(scales)
+            )
             live = ~np.isin(np.arange(len(tails)), event.cut)
         for block in np.array_split(rows, 1 + len(rows) * len(tails) // _NUMBERS_AT_ONCE):
             # A diverging run overflows here, and its line then simply ends.
             with np.errstate(over="ignore", invalid="ignore"):
-                levels, moves = block[:, order] - offsets, block - outputs[-1]
-                errors.append(
-                    np.linalg.norm(live * (levels[:, tails] - levels[:, heads]), norm, axis=1)
-                )
+                levels, moves = (block - offsets) * scales, (block - outputs[-1]) * scales
+                gaps = live[:, np.newaxis] * (levels[:, tails] - levels[:, heads])
+                errors.append(np.linalg.norm(gaps.reshape(-1, len(tails) * len(scales)), norm, 1))
                 distances.append(
-                    np.ptp(moves, axis=1) if result.moving else np.abs(moves).max(axis=1)
+                    (np.ptp(moves, axis=1) if result.moving else np.abs(moves).max(axis=1)).max(
+                        axis=1
+                    )
                 )
     return np.concatenate(distances), np.concatenate(errors)
 

@@ -7,6 +7,7 @@ from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fmu_tools.text import printable
@@ -14,6 +15,7 @@ from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.report import figures, tables, wording
 from passivenet_fmi.report.graph_figure import graph_views
 from passivenet_fmi.report.motion import motion_figures
+from passivenet_fmi.report.ports import edge_sizes
 from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.result import ProbeResult, Result
 
@@ -38,7 +40,8 @@ def run_page(result: Result, trajectory: Trajectory | None) -> str:
         result=result,
         graph=graph_views(result),
         worst=wording.worst_edges(result, _WORST_EDGES),
-        squared=sum((edge.error or 0.0) ** 2 for edge in result.edges),
+        sizes=(sizes := np.sort(np.nan_to_num(edge_sizes(result)))[::-1]),
+        squared=sizes @ sizes,
         travels=any(agent.rate_samples for agent in result.agents),
         motion=motion,
         transient=tables.transient_rows(result),

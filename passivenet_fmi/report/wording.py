@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING
@@ -10,12 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from passivenet_fmi.notebook import card, line_plot
+from passivenet_fmi.report.ports import each, edge_sizes, ports_of, table
 
 if TYPE_CHECKING:
     from passivenet_fmi.report.record import (
         AgentResult,
         CaseResult,
         EdgeResult,
+        Number,
         ProbeRecord,
         RunRecord,
     )
@@ -33,9 +34,11 @@ HEADLINES = {
 }
 
 
-def number(value: float | None, digits: int = 4) -> str:
+def number(value: Number | None, digits: int = 4) -> str:
     if value is None:
         return "none"
+    if isinstance(value, list):
+        return f"[{', '.join(number(entry, digits) for entry in value)}]"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
 
 
@@ -48,6 +51,14 @@ def upper(value: float, digits: int = 4) -> str:
 
 def with_unit(text: str, unit: str | None) -> str:
     return f"{text} {unit}" if unit and unit != "1" else text
+
+
+def outputs_text(value: Number | None, result: RunRecord, digits: int = 4) -> str:
+    """An output or an edge's error, with each port's own unit."""
+    if value is None:
+        return "none"
+    pairs = zip(each(value), ports_of(result), strict=False)
+    return ", ".join(with_unit(number(entry, digits), port.output_unit) for entry, port in pairs)
 
 
 def count(amount: int, thing: str) -> str:
@@ -120,8 +131,8 @@ def other_warnings(result: RunRecord) -> list[str]:
 
 def worst_edges(result: RunRecord, most: int) -> list[EdgeResult]:
     """The edges with the largest settled errors, worst first."""
-    settled = (edge for edge in result.edges if edge.error is not None)
-    return heapq.nlargest(most, settled, key=lambda edge: abs(edge.error or 0.0))
+    ranked = (result.edges[e] for e in np.argsort(-edge_sizes(result), kind="stable")[:most])
+    return [edge for edge in ranked if edge.error is not None]
 
 
 def proven(result: RunRecord) -> list[str]:
@@ -285,9 +296,7 @@ def run_facts(result: RunRecord) -> Facts:
         ("Settled error", error_text(result)),
         (
             "Rate",
-            None
-            if result.rate is None
-            else f"{with_unit(number(result.rate), result.unit)} a second",
+            None if result.rate is None else f"{outputs_text(result.rate, result)} a second",
         ),
         ("Cases", cases_text(result)),
         ("Spread", spread_text(result)),
@@ -304,7 +313,7 @@ def run_facts(result: RunRecord) -> Facts:
 
 def worst_edge_lines(result: RunRecord, most: int = 5) -> list[str]:
     return [
-        f"{edge.tail} - {edge.head}: error {with_unit(number(edge.error), result.unit)}, "
+        f"{edge.tail} - {edge.head}: error {outputs_text(edge.error, result)}, "
         f"gain {number(edge.gain)}"
         for edge in worst_edges(result, most)
     ]
@@ -312,7 +321,7 @@ def worst_edge_lines(result: RunRecord, most: int = 5) -> list[str]:
 
 def next_experiment_lines(result: RunRecord, most: int = 8) -> list[str]:
     lines = [
-        f"{step.agent}: input {step.input:.6g}, output {step.output:.6g}"
+        f"{step.agent}: input {number(step.input, 6)}, output {number(step.output, 6)}"
         for step in result.next_experiments
     ]
     return first_few(lines, most)
@@ -332,10 +341,12 @@ def probe_facts(result: ProbeRecord) -> Facts:
     agent = result.agent
     facts = [("Samples", f"{len(agent.samples):,}")]
     if agent.samples:
-        inputs, outputs = zip(*agent.samples, strict=True)
-        facts.append(("Inputs", f"{number(min(inputs), 6)} to {number(max(inputs), 6)}"))
-        span = f"{number(min(outputs), 6)} to {number(max(outputs), 6)}"
-        facts.append(("Outputs", with_unit(span, result.unit)))
+        ports = ports_of(result)
+        units = [port.input_unit for port in ports], [port.output_unit for port in ports]
+        for side, title in enumerate(("Inputs", "Outputs")):
+            columns = table([sample[side] for sample in agent.samples], len(ports)).T
+            spans = [f"{number(c.min(), 6)} to {number(c.max(), 6)}" for c in columns]
+            facts.append((title, "; ".join(map(with_unit, spans, units[side]))))
     if agent.time_scale is not None:
         facts.append(("Time scale", f"{number(agent.time_scale, 3)} s"))
     if cost := cost_text([agent]):
@@ -354,7 +365,8 @@ def run_card(result: RunRecord) -> str:
 
 
 def probe_card(result: ProbeRecord) -> str:
-    samples = np.array(sorted(result.agent.samples)).reshape(-1, 2)
+    ports = len(ports_of(result))
+    samples = np.array(sorted(result.agent.samples)).reshape(-1, 2, ports)[..., 0]
     return card(
         f"{result.agent.name}: {probe_headline(result)}",
         probe_facts(result),

@@ -28,7 +28,7 @@ from passivenet_fmi.spreadsheet import guard
 if TYPE_CHECKING:
     from fmu_tools.arrays import Floats
     from passivenet_fmi.cosim.trajectory import Trajectory
-    from passivenet_fmi.report.record import Record
+    from passivenet_fmi.report.record import Number, Record
     from passivenet_fmi.report.result import ProbeResult, Result
 
 log = logging.getLogger(__name__)
@@ -96,7 +96,8 @@ def _over_time(trajectory: Trajectory | None) -> list[tuple[Sequence[str], Float
         return [((), None)] * len(OVER_TIME)
     names, recorded = trajectory.names, trajectory.recorded
     table = np.column_stack(list(recorded.values())) if recorded else None
-    return [(names, trajectory.outputs), (names, trajectory.inputs), (list(recorded), table)]
+    inputs = trajectory.input_names or names, trajectory.inputs
+    return [(names, trajectory.outputs), inputs, (list(recorded), table)]
 
 
 def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
@@ -105,14 +106,18 @@ def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
     In the folder of a run, the report goes into the subfolder `probe`.
     """
     from passivenet_fmi.report.page import probe_page
+    from passivenet_fmi.report.ports import ports_of, table
 
     folder = Path(folder)
     agent = result.agent
-    header: tuple[str, ...] = ("input", "output")
-    rows: Sequence[tuple[float, ...]] = agent.samples
+    header = ["input", "output"]
+    parts: Sequence[tuple[Number, ...]] = agent.samples
     if agent.uncertainties:
-        header += ("input_uncertainty", "output_uncertainty")
-        rows = [a + b for a, b in zip(agent.samples, agent.uncertainties, strict=True)]
+        header += ["input_uncertainty", "output_uncertainty"]
+        parts = [a + b for a, b in zip(agent.samples, agent.uncertainties, strict=True)]
+    if (ports := len(ports_of(result))) > 1:
+        header = [f"{name}{port + 1}" for name in header for port in range(ports)]
+    rows = [table(row, ports).ravel().tolist() for row in parts]
     _write(folder / "samples.csv", _csv([header, *sorted(rows)]))
     report = probe_report(folder)
     _write(report, probe_page(result))
@@ -156,10 +161,14 @@ def trajectory_writer(
 
 @contextmanager
 def simulation_writers(
-    folder: Path, names: Sequence[str], recorded: Sequence[str] = ()
+    folder: Path,
+    names: Sequence[str],
+    recorded: Sequence[str] = (),
+    *,
+    input_names: Sequence[str] | None = None,
 ) -> Iterator[list[TrajectoryWriter]]:
     """Stream the tables of `simulate` into its `simulation_folder`."""
-    headers = dict(zip(OVER_TIME, (names, names, recorded), strict=True))
+    headers = dict(zip(OVER_TIME, (names, input_names or names, recorded), strict=True))
     with ExitStack() as stack:
         yield [
             stack.enter_context(trajectory_writer(folder / file, header))

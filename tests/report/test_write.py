@@ -15,7 +15,7 @@ from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.scenario.tables import read_gains, read_samples
 from passivenet_fmi.spreadsheet import guard, unguard
-from tests.support.results import linear_run
+from tests.support.results import PORTS, linear_run, ported_run
 
 NAMES = [
     "=1+1",
@@ -143,3 +143,19 @@ def test_the_first_format_reads_with_only_its_required_keys(tmp_path):
     )
     result = write.read_result(tmp_path)
     assert result.holds and (result.edges[0].head, result.edges[0].gain) == ("b", 29.07)
+
+
+def test_the_tables_of_several_ports_name_each_port(tmp_path):
+    result, trajectory = ported_run(nx.path_graph(2), PORTS[:2])
+    write.write_run(tmp_path, result, trajectory)
+    assert write.read_result(tmp_path) == result
+    assert rows(tmp_path / "trajectory.csv")[0][:4] == ["time", "agent1.x", "agent1.y", "agent2.x"]
+    assert rows(tmp_path / "inputs.csv")[0][:4] == ["time", "agent1.Fx", "agent1.Fy", "agent2.Fx"]
+
+    agent = AgentResult(name="rig", samples=[([1, 2], [3, 4])], uncertainties=[(0.5, [6, 7])])
+    write.write_probe(tmp_path, ProbeResult(agent=agent, monotone=True, ports=PORTS[:2]))
+    assert (tmp_path / "samples.csv").read_text().split() == [
+        "input1,input2,output1,output2,"
+        "input_uncertainty1,input_uncertainty2,output_uncertainty1,output_uncertainty2",
+        "1.0,2.0,3.0,4.0,0.5,0.5,6.0,7.0",
+    ]

@@ -57,3 +57,36 @@ def linear_run(graph, *, names=None, gain=20.0, rows=200, **changes):
     motion = outputs + (rests - outputs) * np.exp(-np.outer(time, slopes))
     trajectory = Trajectory(names=tuple(names), time=time, outputs=motion)
     return Result.model_validate(content | changes), trajectory
+
+
+PORTS = [
+    {"input": "Fx", "output": "x", "input_unit": "N", "output_unit": "m"},
+    {"input": "Fy", "output": "y", "input_unit": "N", "output_unit": "m"},
+    {"input": "M", "output": "psi", "input_unit": "N.m", "output_unit": "rad"},
+]
+
+
+def ported_run(graph, ports=PORTS, weights=(1.0, 1.0, 16.0), **changes):
+    """The same on each port, scaled by its number and moved to a formation on a circle."""
+    result, trajectory = linear_run(graph)
+    count, factors = len(result.agents), np.arange(1.0, len(ports) + 1)
+    angles = 2 * np.pi * np.arange(count) / count
+    offsets = 10 * np.cos(angles[:, None] - np.pi / 2 * (factors - 1))
+    content = result.model_dump() | {"ports": ports, "port_weights": weights[: len(ports)]}
+    for edge in content["edges"]:
+        edge["error"] = list(edge["error"] * factors)
+    for agent, offset in zip(content["agents"], offsets, strict=True):
+        agent["samples"] = [
+            (list(u * factors), list(y * factors + offset)) for u, y in agent["samples"]
+        ]
+        agent["input"] = list(agent["input"] * factors)
+        agent["output"] = list(agent["output"] * factors + offset)
+        agent["formation"] = list(offset)
+    outputs = (trajectory.outputs[..., None] * factors + offsets).reshape(-1, count * len(ports))
+    names, input_names = (
+        tuple(f"{agent}.{port[side]}" for agent in trajectory.names for port in ports)
+        for side in ("output", "input")
+    )
+    return Result.model_validate(content | {"unit": "m"} | changes), Trajectory(
+        names=names, input_names=input_names, time=trajectory.time, outputs=outputs, inputs=-outputs
+    )
