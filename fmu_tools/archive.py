@@ -12,7 +12,7 @@ import shutil
 import stat
 import tempfile
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -161,6 +161,18 @@ class Fmu:
         Structural parameters among `values` may change the size of the port's array.
         """
         return self.lookup.port(name, causality, values or {})
+
+    def ports(
+        self,
+        names: str | Sequence[str] | None,
+        causality: Literal["input", "output"],
+        values: Mapping[str, object] | None = None,
+    ) -> list[Port]:
+        """Return the ports called `names`, where an array stands for its elements, row by row.
+
+        None means the only port, or the only array. A port that is named twice is refused.
+        """
+        return self.lookup.ports(names, causality, values or {})
 
     def check_values(self, values: Mapping[str, object]) -> None:
         """Raise InputError for a value that is unknown, unsettable, mistyped or out of range."""

@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError, InputError
 
 if TYPE_CHECKING:
-    from fmu_tools.archive import Fmu
+    from fmu_tools.archive import Fmu, Port, Variable
 
 _GUESSED_STEP = 1e-3
 
@@ -34,27 +36,40 @@ class Timing(NamedTuple):
 
 @dataclass(frozen=True)
 class InstanceSpec:
-    """One instance of an FMU, with one input and one output. A port may be an array element.
+    """One instance of an FMU, whose inputs are paired with its outputs in order.
 
+    A port is a scalar or an element of an array. One port is a name, and several are a tuple.
     `start_time` and `stop_time` are the user's, on the FMU's own clock and in its unit. Trials
-    drive the instance near `rest_input`, which is by default the input's start value. No call
-    asks for more than `longest_step` seconds, where the FMU can step so little.
+    drive the instance near `rest_input`, which is by default the inputs' start values. No
+    call asks for more than `longest_step` seconds, where the FMU can step so little.
 
     The last three fields are filled in by trials, and when a failure is repeated.
     """
 
     name: str
     fmu: Fmu
-    input: str
-    output: str
+    input: str | tuple[str, ...]
+    output: str | tuple[str, ...]
     values: Mapping[str, Value] = field(default_factory=dict)
     start_time: float | None = None
     stop_time: float | None = None
-    rest_input: float | None = None
+    rest_input: float | tuple[float, ...] | None = None
     longest_step: float = math.inf
     timing: Timing | None = None
     setting: Setting = "before"
     logging: bool = False
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.input,) if isinstance(self.input, str) else tuple(self.input)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return (self.output,) if isinstance(self.output, str) else tuple(self.output)
+
+    @property
+    def ports(self) -> int:
+        return len(self.inputs)
 
     @property
     def origin(self) -> float:
@@ -83,12 +98,18 @@ class InstanceSpec:
         return self.fmu.constant_step or self.internal_step is not None
 
     @property
-    def declared_input(self) -> float:
-        return self.fmu.port(self.input, "input", self.values).start or 0.0
+    def input_ports(self) -> list[Port]:
+        return [self.fmu.port(name, "input", self.values) for name in self.inputs]
 
     @property
-    def trial_input(self) -> float:
-        return self.declared_input if self.rest_input is None else self.rest_input
+    def declared_inputs(self) -> tuple[float, ...]:
+        return tuple(port.start or 0.0 for port in self.input_ports)
+
+    @property
+    def trial_inputs(self) -> tuple[float, ...]:
+        if self.rest_input is None:
+            return self.declared_inputs
+        return tuple(np.broadcast_to(self.rest_input, self.ports).tolist())
 
     @property
     def trial_step(self) -> float:
@@ -102,6 +123,22 @@ class InstanceSpec:
         """Return the seconds from the start until the FMU's clock reads `time`."""
         return (time - self.origin) * self.fmu.description.time_unit
 
+    def locate(self, causality: Literal["input", "output"]) -> list[tuple[Variable, int | None]]:
+        """Return the variable of each input or output, with its index where it is an element."""
+        names = self.inputs if causality == "input" else self.outputs
+        return [self.fmu.lookup.locate_port(name, causality, self.values) for name in names]
+
+    def check_ports(self) -> None:
+        """Raise InputError unless each input has an output, and no input is driven twice."""
+        if not 0 < self.ports == len(self.outputs):
+            raise InputError(
+                f"it has the inputs {list(self.inputs)} and the outputs {list(self.outputs)}",
+                place=f"agent {self.name!r}",
+                remedy="Name one output for each input, in the same order.",
+            )
+        if self.ports > 1:
+            self.fmu.lookup.check_distinct(self.inputs, "input", self.values)
+
     def check_timing(self) -> None:
         """Raise InputError for times that make no run, and for a clock that cannot be ticked."""
         fmu = self.fmu
@@ -112,7 +149,7 @@ class InstanceSpec:
                 remedy="Give a finite `start_time` and a later `stop_time`, on the FMU's clock.",
             )
         for clock in fmu.description.clocks:
-            ports = (fmu.lookup.locate(name, self.values) for name in (self.input, self.output))
+            ports = (fmu.lookup.locate(name, self.values) for name in self.inputs + self.outputs)
             remedy = "Export the model with the clock inside it, and not as an input."
             if clock.interval is None:
                 why = "it has no declared period"
@@ -129,6 +166,23 @@ class InstanceSpec:
                 place=str(fmu.path),
                 remedy=remedy,
             )
+
+
+def common_ports(specs: Sequence[InstanceSpec]) -> int:
+    """Return the number of ports, which all instances of a shard share."""
+    for spec in specs:
+        if spec.ports != specs[0].ports:
+            raise InputError(
+                f"they have {specs[0].ports} and {spec.ports} ports",
+                place=f"agents {specs[0].name!r} and {spec.name!r}",
+                remedy="Give all agents the same number of inputs and outputs.",
+            )
+    return specs[0].ports if specs else 1
+
+
+def by_instance(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return flat inputs as a row of ports for each instance. One number stands for all."""
+    return np.broadcast_to(np.asarray(values, float), math.prod(shape)).reshape(shape)
 
 
 def with_timings(
@@ -156,7 +210,10 @@ class ShardLost(BaseException):
 
 
 class Shard(Protocol):
-    """Instances that are stepped together. Arrays have one entry for each instance.
+    """Instances that are stepped together, each with the same number p of ports.
+
+    Inputs and outputs are flat: instance i has the p entries from i·p on. All other arrays have one
+    entry for each instance.
 
     Call order: `start`, then any number of `step`; `start` may be called again at any time.
     Returned arrays belong to the caller. Times are in seconds from the start, whatever the FMU's
@@ -164,8 +221,8 @@ class Shard(Protocol):
 
     An instance that reports Discard or Error, or gives an output that is not finite, has failed.
     By default that raises its `FmuError`. With `tolerant`, the error goes into `faults` instead,
-    and the instance gives NaN and is left alone until it is started again. Fatal corrupts all
-    instances of an FMU, so the runner treats it as a crash.
+    and the instance gives NaN on all its ports and is left alone until it is started again. Fatal
+    corrupts all instances of an FMU, so the runner treats it as a crash.
     """
 
     faults: dict[int, FmuError]
@@ -188,7 +245,7 @@ class Shard(Protocol):
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         """Hold `inputs` for `h` seconds, and return the outputs at the end.
 
-        An instance whose h is zero is not called and repeats its output. One whose h exceeds its
+        An instance whose h is zero is not called and repeats its outputs. One whose h exceeds its
         longest step takes the fewest equal substeps that fit. One with a constant step takes the
         whole number of steps that brings it nearest to the sum of all its h so far.
         """

@@ -48,25 +48,34 @@ static inline bool do_step(Trace *trace, Slot *slot, double h, double end) {
     return true;
 }
 
-static inline bool get_output(Trace *trace, Slot *slot, double *output) {
-    const Port *port = &slot->output;
-    Number scalar = {0};
-    void *values = port->values ? port->values : &scalar;
-    announce(trace, slot, GET_OUTPUT);
-    if (!access_port(slot, port, values)) return false;
-    *output = port->single_precision ? ((float *)values)[port->index]
-                                     : ((double *)values)[port->index];
-    return isfinite(*output) || fail(slot, NOT_FINITE);
+static inline bool get_outputs(Trace *trace, Slot *slot, double *outputs) {
+    const Side *side = &slot->output;
+    for (const Transfer *call = side->transfers; call < side->transfers + side->count; call++) {
+        /* A getter that does nothing must not leave another instance's outputs. */
+        for (uint32_t k = 0; k < call->place_count; k++) put(call, call->places[k].index, 0);
+        announce(trace, slot, GET_OUTPUT);
+        if (!transfer(slot, side, call)) return false;
+        for (uint32_t k = 0; k < call->place_count; k++) {
+            Place place = call->places[k];
+            outputs[place.port] = call->single_precision ? ((float *)call->values)[place.index]
+                                                         : ((double *)call->values)[place.index];
+            if (!isfinite(outputs[place.port])) return fail(slot, NOT_FINITE);
+        }
+    }
+    return true;
 }
 
 /* Stop a run of substeps that diverges. Some FMUs never return once they have overflowed. */
-static inline bool still_bounded(Trace *trace, Slot *slot, int64_t done) {
-    double output;
+static inline bool still_bounded(Trace *trace, Slot *slot, int64_t done, double *outputs) {
     if (done % CHECK_EVERY != 0) return true;
-    return get_output(trace, slot, &output) && (fabs(output) < BOUND || fail(slot, NOT_FINITE));
+    if (!get_outputs(trace, slot, outputs)) return false;
+    for (int32_t j = 0; j < slot->ports; j++) {
+        if (fabs(outputs[j]) >= BOUND) return fail(slot, NOT_FINITE);
+    }
+    return true;
 }
 
-static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
+static bool take_ticks(Trace *trace, Slot *slot, int64_t last, double *outputs) {
     for (int64_t done = 1; slot->ticks < last; done++) {
         int64_t left = last - slot->ticks;
         int64_t ticks = left < slot->ticks_per_call ? left : slot->ticks_per_call;
@@ -74,26 +83,29 @@ static bool take_ticks(Trace *trace, Slot *slot, int64_t last) {
         slot->ticks += ticks;
         double end = slot->origin + ((double)slot->ticks - slot->shortfall) * slot->max_step;
         if (!do_step(trace, slot, length * slot->max_step, end)) return false;
-        if (!still_bounded(trace, slot, done)) return false;
+        if (!still_bounded(trace, slot, done, outputs)) return false;
     }
     return true;
 }
 
-static bool take_substeps(Trace *trace, Slot *slot, double h) {
+static bool take_substeps(Trace *trace, Slot *slot, double h, double *outputs) {
     double start = slot->time, count = ceil(h / slot->max_step * SLACK), each = h / count;
     for (double done = 1; done <= count; done++) {
         double end = done == count ? start + h : start + done * each;
         if (!do_step(trace, slot, end > slot->time ? end - slot->time : each, end)) return false;
-        if (!still_bounded(trace, slot, (int64_t)done)) return false;
+        if (!still_bounded(trace, slot, (int64_t)done, outputs)) return false;
     }
     return true;
 }
 
-static inline bool advance(const Batch *batch, Slot *slot, double input, double h, double *output) {
-    Trace *trace = batch->trace;
+static inline bool advance(
+    Trace *trace, Slot *slot, const double *inputs, double h, double *outputs
+) {
     bool stepped;
     slot->call = SET_INPUT;
-    if (!isfinite(input)) return fail(slot, BAD_INPUT);
+    for (int32_t j = 0; j < slot->ports; j++) {
+        if (!isfinite(inputs[j])) return fail(slot, BAD_INPUT);
+    }
     slot->call = DO_STEP;
     h /= slot->time_unit;
     double span = slot->stop - slot->origin;
@@ -104,7 +116,7 @@ static inline bool advance(const Batch *batch, Slot *slot, double input, double 
         h = left;
     }
     if (slot->solver) {
-        stepped = integrate(trace, slot, input, h);
+        stepped = integrate(trace, slot, inputs, h);
     } else if (slot->constant_step) {
         slot->wanted += h;
         double last = floor(slot->wanted / slot->max_step + 0.5);
@@ -112,13 +124,14 @@ static inline bool advance(const Batch *batch, Slot *slot, double input, double 
         if (last > 9e18) return fail(slot, PAST_STOP);
         /* With no step to take, nothing is set either: no get may follow a set. */
         if ((int64_t)last <= slot->ticks) return true;
-        stepped = set_input(trace, slot, input) && take_ticks(trace, slot, (int64_t)last);
+        stepped = set_inputs(trace, slot, inputs, true)
+            && take_ticks(trace, slot, (int64_t)last, outputs);
     } else if (h * SLACK <= slot->max_step) {
-        stepped = set_input(trace, slot, input) && do_step(trace, slot, h, slot->time + h);
+        stepped = set_inputs(trace, slot, inputs, true) && do_step(trace, slot, h, slot->time + h);
     } else {
-        stepped = set_input(trace, slot, input) && take_substeps(trace, slot, h);
+        stepped = set_inputs(trace, slot, inputs, true) && take_substeps(trace, slot, h, outputs);
     }
-    return stepped && get_output(trace, slot, output);
+    return stepped && get_outputs(trace, slot, outputs);
 }
 
 /* Return how many slots failed in this call, or -1 where a step is negative or NaN. */
@@ -132,7 +145,8 @@ EXPORT int step_batch(Batch *batch) {
         Slot *slot = &batch->slots[i];
         double h = own_steps ? batch->steps[i] : batch->step;
         if (!slot->live || h == 0 || slot->under_wine != batch->under_wine) continue;
-        if (advance(batch, slot, batch->inputs[i], h, &batch->outputs[i])) continue;
+        size_t at = i * batch->ports;
+        if (advance(batch->trace, slot, batch->inputs + at, h, batch->outputs + at)) continue;
         slot->live = false;
         failures++;
         if (slot->status == FATAL) break;

@@ -32,11 +32,24 @@ typedef struct {
     volatile int32_t position, call;
 } Trace;
 
+/* The number of a port, and where its value lies among those of a call. */
 typedef struct {
-    void *function;
-    void *values; /* the whole array, where the port is one element of it */
-    uint32_t reference, count, index, single_precision;
-} Port;
+    uint32_t port, index;
+} Place;
+
+/* One call that sets or gets ports of one type. An array is passed whole. */
+typedef struct {
+    const uint32_t *references;
+    void *values;
+    const Place *places;
+    uint32_t reference_count, value_count, place_count, single_precision, continuous;
+} Transfer;
+
+typedef struct {
+    void *functions[2]; /* for double and for single precision */
+    const Transfer *transfers;
+    int64_t count;
+} Side;
 
 /* A periodic input clock, which next ticks at first + ticks * interval. */
 typedef struct {
@@ -53,19 +66,20 @@ typedef struct {
     void *get_status; /* only for FMI 2 co-simulation, and optional */
     Solver *solver;   /* only for model exchange */
     Clock *clocks;
-    Port input, output;
+    double *held;     /* only for model exchange: the inputs that were last set */
+    Side input, output;
     double origin, stop, time_unit, time, max_step;
     double shortfall; /* with a constant step: the share of the last one that is not asked for */
     double wanted;  /* with a constant step: the sum of all h so far */
     int64_t ticks;  /* with a constant step: the steps taken so far */
     int64_t ticks_per_call, clock_count;
-    double held, next_event;
-    int32_t position, version, constant_step, continuous_input, live, status, call, under_wine;
+    double next_event;
+    int32_t position, version, constant_step, ports, live, status, call, under_wine;
 } Slot;
 
 typedef struct {
     Slot *slots;
-    size_t count;
+    size_t count, ports; /* Slot i has `ports` inputs and outputs, from i * ports on. */
     const double *inputs, *steps;
     double *outputs;
     Trace *trace;
@@ -132,29 +146,34 @@ static inline bool fail(Slot *slot, int status) {
     return false;
 }
 
-static inline bool access_port(Slot *slot, const Port *port, void *values) {
+static inline bool transfer(Slot *slot, const Side *side, const Transfer *call) {
     typedef int (*Access2)(void *, const uint32_t *, size_t, void *);
     typedef int (*Access3)(void *, const uint32_t *, size_t, void *, size_t);
+    void *function = side->functions[call->single_precision], *instance = slot->instance;
+    size_t count = call->reference_count;
     return passed(slot, slot->version == 2
-        ? ((Access2)port->function)(slot->instance, &port->reference, 1, values)
-        : ((Access3)port->function)(slot->instance, &port->reference, 1, values, port->count));
+        ? ((Access2)function)(instance, call->references, count, call->values)
+        : ((Access3)function)(instance, call->references, count, call->values, call->value_count));
 }
 
-typedef union {
-    double wide;
-    float narrow;
-} Number;
-
-static inline bool set_input(Trace *trace, Slot *slot, double input) {
-    const Port *port = &slot->input;
-    Number scalar;
-    void *values = port->values ? port->values : &scalar;
-    if (port->single_precision) ((float *)values)[port->index] = (float)input;
-    else ((double *)values)[port->index] = input;
-    announce(trace, slot, SET_INPUT);
-    return access_port(slot, port, values);
+static inline void put(const Transfer *call, uint32_t index, double value) {
+    if (call->single_precision) ((float *)call->values)[index] = (float)value;
+    else ((double *)call->values)[index] = value;
 }
 
-bool integrate(Trace *trace, Slot *slot, double input, double h);
+static inline bool set_inputs(Trace *trace, Slot *slot, const double *inputs, bool discrete_too) {
+    const Side *side = &slot->input;
+    for (const Transfer *call = side->transfers; call < side->transfers + side->count; call++) {
+        if (!discrete_too && !call->continuous) continue;
+        for (uint32_t k = 0; k < call->place_count; k++) {
+            put(call, call->places[k].index, inputs[call->places[k].port]);
+        }
+        announce(trace, slot, SET_INPUT);
+        if (!transfer(slot, side, call)) return false;
+    }
+    return true;
+}
+
+bool integrate(Trace *trace, Slot *slot, const double *inputs, double h);
 
 #endif

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 from fmu_tools.native.faults import die_if_crashed
@@ -11,16 +12,16 @@ from fmu_tools.native.layout import (
     Call,
     CallFailed,
     ClockSlot,
-    PortSlot,
+    SideSlot,
     Slot,
     Status,
     Trace,
     check,
 )
 from fmu_tools.native.library import Library
+from fmu_tools.native.ports import Ports, input_ports, output_ports
 from fmu_tools.native.space import Space
-from fmu_tools.native.values import accessor
-from fmu_tools.reading.description import Scalar, Variable
+from fmu_tools.reading.description import Scalar
 from fmu_tools.shard import InstanceSpec
 
 _FMI2_TERMINATED = 3
@@ -29,46 +30,6 @@ _c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
 _float_environment = (ctypes.c_uint64 * 16)()  # room for any platform's fenv_t
 _c_library.fegetenv(_float_environment)
 _restore_floats = functools.partial(_c_library.fesetenv, _float_environment)
-
-
-class _Port:
-    """The arguments that set or get a port, together with the rest of its array."""
-
-    def __init__(
-        self,
-        space: Space,
-        verb: str,
-        variable: Variable,
-        index: int,
-        elements: tuple[Scalar, ...],
-        version: int,
-    ) -> None:
-        name, c_type = accessor(variable, version)
-        count = len(elements)
-        self.function = verb + name
-        self.index = index
-        self.continuous = variable.variability == "continuous"
-        self.values = space.allocate(c_type * count)
-        self.values[:] = elements
-        self.arguments = (ctypes.pointer(ctypes.c_uint32(variable.reference)), 1, self.values)
-        self.arguments += (count,) if version == 3 else ()  # type: ignore[assignment]
-        array = space.address(self.values) if count > 1 else None
-        single = variable.type == "Float32"
-        self._slot = PortSlot(None, array, variable.reference, count, index, single)
-        self._library: Library | None = None
-
-    def holds(self, variable: Variable) -> bool:
-        return bool(self._slot.reference == variable.reference)
-
-    def slot(self, library: Library) -> PortSlot:
-        if library is not self._library:
-            self._slot.function = library.space.address(library[self.function])
-            self._library = library
-        return self._slot
-
-
-# The values are filled in just before each call, so instances can share one.
-_shared_port = functools.lru_cache(maxsize=256)(_Port)
 
 
 class Caller:
@@ -84,16 +45,20 @@ class Caller:
         space: Space,
         given: dict[str, list[Scalar]],
     ) -> None:
-        """The array of an input that is one element of it is taken out of `given`."""
+        """The arrays that hold an input are taken out of `given`."""
         self.spec = spec
         self.slot = slot
         self.trace = trace
         self.space = space
         self.version = slot.version = spec.fmu.fmi_version
         self.handle: int | None = None
-        self._input = self._port("input", given)
-        self._output = self._port("output", given)
-        slot.continuous_input = self._input.continuous
+        slot.ports = spec.ports
+        self._inputs = input_ports(spec, space, given)
+        self._outputs = output_ports(spec, space)
+        self.held: Any = [math.nan]
+        if spec.fmu.kind == "model-exchange":
+            self.held = space.allocate(ctypes.c_double * spec.ports)
+            slot.held = space.address(self.held)
         self.clocks: Any = ()
         if clocks := spec.fmu.description.clocks:
             self.clocks = space.allocate(ClockSlot * len(clocks))
@@ -123,18 +88,24 @@ class Caller:
         if status:
             check(status)
 
-    def set_input(self, value: float) -> None:
-        port = self._input
-        port.values[port.index] = value
-        self.require(Call.SET_INPUT, port.function, *port.arguments)
+    def set_inputs(self, inputs: Sequence[float], *, discrete_too: bool = True) -> None:
+        for transfer in self._inputs.transfers:
+            if discrete_too or transfer.continuous:
+                for port, index in transfer.places:
+                    transfer.values[index] = inputs[port]
+                self.require(Call.SET_INPUT, transfer.function, *transfer.arguments)
 
-    def get_output(self) -> float:
-        port = self._output
-        self.require(Call.GET_OUTPUT, port.function, *port.arguments)
-        output: float = port.values[port.index]
-        if not math.isfinite(output):
-            raise CallFailed(Status.NOT_FINITE)
-        return output
+    def get_outputs(self) -> list[float]:
+        outputs = [0.0] * self.slot.ports
+        for transfer in self._outputs.transfers:
+            for _, index in transfer.places:
+                transfer.values[index] = 0.0
+            self.require(Call.GET_OUTPUT, transfer.function, *transfer.arguments)
+            for port, index in transfer.places:
+                outputs[port] = transfer.values[index]
+            if not all(map(math.isfinite, outputs)):
+                raise CallFailed(Status.NOT_FINITE)
+        return outputs
 
     def do_step(self, h: float, end: float) -> None:
         event, terminate, early = (ctypes.c_bool() for _ in range(3))
@@ -156,14 +127,9 @@ class Caller:
         self.slot.call = Call.DO_STEP
         return bool(status == Status.OK and ended)
 
-    def _port(self, side: str, given: dict[str, list[Scalar]]) -> _Port:
-        spec, lookup = self.spec, self.spec.fmu.lookup
-        name = spec.input if side == "input" else spec.output
-        variable, index = lookup.locate_port(name, side, spec.values)
-        elements: list[Scalar] = [0.0]
-        if side == "input" and variable.dimensions:
-            elements = given.pop(variable.name, []) or lookup.start_elements(variable, spec.values)
-        elif variable.dimensions:
-            elements *= math.prod(lookup.shape(variable, spec.values))
-        verb = "Set" if side == "input" else "Get"
-        return _shared_port(self.space, verb, variable, index or 0, tuple(elements), self.version)
+    def _side(self, ports: Ports) -> SideSlot:
+        """Bind the ports to the library that is loaded."""
+        functions: list[int | None] = [None, None]
+        for one in ports.transfers:
+            functions[one.single_precision] = self.space.address(self.library[one.function])
+        return SideSlot(*functions, ports.address, len(ports.transfers))

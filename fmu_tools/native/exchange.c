@@ -1,6 +1,6 @@
 /* Integrate a model exchange instance over one communication step, with CVODE and with events.
  *
- * The input jumps at each step, so the solver starts anew each time and keeps nothing of an
+ * The inputs jump at each step, so the solver starts anew each time and keeps nothing of an
  * instance. Its clock starts at zero, so that a nanosecond is resolved after a year.
  * exchange.py does the same arithmetic in the same order, for machines without a compiler.
  */
@@ -272,17 +272,21 @@ static bool run_stretch(Solver *solver, double *elapsed, bool *event) {
     return true;
 }
 
-bool integrate(Trace *trace, Slot *slot, double input, double h) {
+bool integrate(Trace *trace, Slot *slot, const double *inputs, double h) {
     Solver *solver = slot->solver;
     double end = slot->time + h, left = h;
     solver->trace = trace;
     solver->slot = slot;
     int64_t budget = solver->most_steps + (int64_t)fmin(2 * h / slot->max_step, 1e18);
     solver->steps = budget;
-    if (input != slot->held) {
-        slot->held = input;
+    bool changed = false;
+    for (int32_t j = 0; j < slot->ports; j++) {
+        changed = changed || inputs[j] != slot->held[j];
+        slot->held[j] = inputs[j];
+    }
+    if (changed) {
         if (!enter(solver, ENTER_EVENT, solver->enter_event)) return false;
-        if (!set_input(trace, slot, input) || !finish_event(solver)) return false;
+        if (!set_inputs(trace, slot, inputs, true) || !finish_event(solver)) return false;
     }
     while (left > 0) {
         bool timed = slot->next_event <= end, event = false;
@@ -299,5 +303,5 @@ bool integrate(Trace *trace, Slot *slot, double input, double h) {
         }
     }
     /* Some FMUs bring their outputs up to date only when an input has been set. */
-    return !slot->continuous_input || set_input(trace, slot, input);
+    return set_inputs(trace, slot, inputs, false);
 }

@@ -169,16 +169,16 @@ class Binding:
                 return
         raise CallFailed(Status.ENDLESS)
 
-    def integrate(self, instance: Caller, value: float, h: float) -> None:
-        """Hold the input at `value` for the time `h`."""
+    def integrate(self, instance: Caller, inputs: list[float], h: float) -> None:
+        """Hold the inputs for the time `h`."""
         slot, solver = instance.slot, self.solver
         end, left = slot.time + h, h
         solver.instance, solver.binding = instance, self
         solver.steps = budget = _MOST_STEPS + int(min(2 * h / slot.max_step, 1e18))
-        if value != slot.held:
-            slot.held = value
+        if inputs != instance.held[:]:
+            instance.held[:] = inputs
             instance.require(Call.ENTER_EVENT, "EnterEventMode")
-            instance.set_input(value)
+            instance.set_inputs(inputs)
             self.finish_event(instance)
         while left > 0:
             solver.origin = slot.time
@@ -191,8 +191,7 @@ class Binding:
             if event or slot.time >= slot.next_event:
                 instance.require(Call.ENTER_EVENT, "EnterEventMode")
                 self.finish_event(instance)
-        if slot.continuous_input:
-            instance.set_input(value)
+        instance.set_inputs(inputs, discrete_too=False)
 
 
 def _next_tick(clock: ClockSlot) -> float:

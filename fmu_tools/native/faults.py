@@ -97,9 +97,8 @@ def call_name(spec: InstanceSpec, call: int) -> str:
     version = spec.fmu.fmi_version
     name = f"fmi{version}{_FUNCTIONS[call][version - 2]}"
     if name in ("fmi3Set", "fmi3Get"):
-        port = spec.input if call == Call.SET_INPUT else spec.output
-        found = spec.fmu.lookup.locate(port, spec.values)
-        return name + (found[0].type if found else "")
+        ports = spec.locate("input" if call == Call.SET_INPUT else "output")
+        return " or ".join(dict.fromkeys(name + variable.type for variable, _ in ports))
     if name == "fmi3Instantiate":
         return name + spec.fmu.kind.title().replace("-", "")
     return name

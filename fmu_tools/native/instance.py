@@ -8,7 +8,7 @@ terminate; free. An instance is never reset or rolled back, as too many FMUs get
 import ctypes
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fmu_tools.archive import Fmu
@@ -53,6 +53,7 @@ class Instance(Caller):
     ) -> None:
         lookup = spec.fmu.lookup
         resolved = lookup.resolve(spec.values)
+        spec.check_ports()
         spec.check_timing()
         super().__init__(spec, slot, trace, space, resolved)
         self.solver: Binding | None = None
@@ -86,7 +87,7 @@ class Instance(Caller):
             if len(exact) > len(lasting):
                 self._at_start = readings(structural + exact + inputs, self.version)
         self._access: Access | None = None
-        self._as_given = self._input, self.lasting
+        self._as_given = self._inputs, self.lasting
 
     def load(self) -> None:
         """Load the library, unless it is loaded. A private copy serves one instance only."""
@@ -97,8 +98,7 @@ class Instance(Caller):
         loader = functools.partial(Library, private=True) if self._private else shared_library
         self.library = self.call(Call.LOAD, loader, fmu, self.space)
         self._loaded = True
-        slot.input = self._input.slot(self.library)
-        slot.output = self._output.slot(self.library)
+        slot.input, slot.output = self._side(self._inputs), self._side(self._outputs)
         if fmu.kind == "co-simulation":
             slot.do_step = self.space.address(self.library["DoStep"])
             if self.version == 2:
@@ -107,24 +107,24 @@ class Instance(Caller):
             self.solver = solver_for(self)
             slot.solver = self.solver.address
 
-    def start(self, first_input: float, max_step: float) -> float:
-        """Make and initialise an instance, after `load`, and return its first output."""
+    def start(self, inputs: Sequence[float], max_step: float) -> list[float]:
+        """Make and initialise an instance, after `load`, and return its first outputs."""
         slot = self.slot
         slot.time = slot.origin
         slot.wanted = slot.ticks = slot.status = 0
         if self._access is not None:
-            self._access, (self._input, self.lasting) = None, self._as_given
-            slot.input = self._input.slot(self.library)
+            self._access, (self._inputs, self.lasting) = None, self._as_given
+            slot.input = self._side(self._inputs)
         for clock in self.clocks:
             clock.ticks = 0
         self._choose_step(max_step)
         # The first step sets the input again, as some FMUs forget what they were initialised with.
-        slot.held = math.nan
-        if not math.isfinite(first_input):
+        self.held[0] = math.nan
+        if not all(map(math.isfinite, inputs)):
             slot.call = Call.SET_INPUT
             raise CallFailed(Status.BAD_INPUT)
         self._instantiate()
-        self._initialise(first_input)
+        self._initialise(inputs)
         self.reset = self.losses(self._at_start)
         self.lost = [loss for loss in self.reset if not loss.variable.tunable]
         mendable = [(loss.variable, loss.given) for loss in self.reset if loss not in self.lost]
@@ -132,13 +132,13 @@ class Instance(Caller):
         if self.solver is not None:
             self._assign(repairs)
             self.solver.finish_event(self)
-            output = self.get_output()
+            outputs = self.get_outputs()
         else:
             # No get may follow a set without a step, so the check after that step must judge them.
-            output = self.get_output()
+            outputs = self.get_outputs()
             self._assign(repairs)
         slot.live = True
-        return output
+        return outputs
 
     @property
     def access(self) -> Access:
@@ -155,10 +155,12 @@ class Instance(Caller):
         if self.spec.setting != "unread":
             self.lasting = readings(given, self.version)
         for variable, elements in given:
-            if variable.dimensions and self._input.holds(variable):
-                self._input = self._port("input", {variable.name: list(elements)})
-                self.slot.input = self._input.slot(self.library)
-                self.slot.held, self.lasting = math.nan, []
+            if variable.dimensions and self._inputs.holds(variable):
+                if self._inputs is self._as_given[0]:  # which other instances share
+                    self._inputs = self._inputs.copy()
+                    self.slot.input = self._side(self._inputs)
+                self._inputs.fill(variable, elements)
+                self.held[0], self.lasting = math.nan, []
         if self.solver is not None:
             self.require(Call.ENTER_EVENT, "EnterEventMode")
         self._assign(assignments(given, self.version))
@@ -240,7 +242,7 @@ class Instance(Caller):
             # An empty list of categories means all of them.
             self.call(Call.SET_LOGGING, switch, self.handle, True, 0, None)
 
-    def _initialise(self, first_input: float) -> None:
+    def _initialise(self, inputs: Sequence[float]) -> None:
         if self._structural:
             self.require(Call.CONFIGURE, "EnterConfigurationMode")
             self._assign(self._structural)
@@ -258,7 +260,7 @@ class Instance(Caller):
         else:
             self.require(Call.ENTER_INITIALIZATION, "EnterInitializationMode", *experiment)
         self._assign(self._initial)
-        self.set_input(first_input)
+        self.set_inputs(inputs)
         self.require(Call.EXIT_INITIALIZATION, "ExitInitializationMode")
 
     def _assign(self, prepared: list[Assignment]) -> None:
@@ -272,8 +274,7 @@ def _other_inputs(spec: InstanceSpec, given: list[Given]) -> list[Given]:
     An FMU's code need not start them where its description says.
     """
     lookup = spec.fmu.lookup
-    driven, _ = lookup.locate_port(spec.input, "input", spec.values)
-    taken = {(v.type, v.reference) for v in (driven, *(variable for variable, _ in given))}
+    taken = {(v.type, v.reference) for v, _ in (*spec.locate("input"), *given)}
     return [
         (variable, lookup.start_elements(variable, spec.values))
         for key, variable in _declared_inputs(spec.fmu).items()

@@ -31,11 +31,22 @@ class Trace(ctypes.Structure):
     _fields_ = (("count", c_int64), ("time", c_double), ("position", c_int32), ("call", c_int32))
 
 
-class PortSlot(ctypes.Structure):
+class PlaceSlot(ctypes.Structure):
+    _fields_ = (("port", c_uint32), ("index", c_uint32))
+
+
+class TransferSlot(ctypes.Structure):
     _fields_ = (
-        ("function", c_void_p),
-        ("values", c_void_p),
-        *((name, c_uint32) for name in ("reference", "count", "index", "single_precision")),
+        *((name, c_void_p) for name in ("references", "values", "places")),
+        *((name, c_uint32) for name in ("reference_count", "value_count", "place_count")),
+        *((name, c_uint32) for name in ("single_precision", "continuous")),
+    )
+
+
+class SideSlot(ctypes.Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("for_double", "for_single", "transfers")),
+        ("count", c_int64),
     )
 
 
@@ -53,14 +64,14 @@ class Slot(ctypes.Structure):
 
     _fields_ = (
         *((name, c_void_p) for name in ("instance", "do_step", "get_status", "solver", "clocks")),
-        ("input", PortSlot),
-        ("output", PortSlot),
+        ("held", c_void_p),
+        ("input", SideSlot),
+        ("output", SideSlot),
         *((name, c_double) for name in ("origin", "stop", "time_unit", "time", "max_step")),
         *((name, c_double) for name in ("shortfall", "wanted")),
         *((name, c_int64) for name in ("ticks", "ticks_per_call", "clock_count")),
-        ("held", c_double),
         ("next_event", c_double),
-        *((name, c_int32) for name in ("position", "version", "constant_step", "continuous_input")),
+        *((name, c_int32) for name in ("position", "version", "constant_step", "ports")),
         *((name, c_int32) for name in ("live", "status", "call", "under_wine")),
     )
 
@@ -69,6 +80,7 @@ class Batch(ctypes.Structure):
     _fields_ = (
         ("slots", c_void_p),
         ("count", c_size_t),
+        ("ports", c_size_t),
         *((name, c_void_p) for name in ("inputs", "steps", "outputs", "trace")),
         ("step", c_double),
         ("under_wine", c_int64),

@@ -25,7 +25,7 @@ from fmu_tools.native.layout import Batch, Call, CallFailed, Slot, Status, Trace
 from fmu_tools.native.leaks import reserve_thread_keys
 from fmu_tools.native.space import THIS_PROCESS, Space
 from fmu_tools.native.windows import wine_space
-from fmu_tools.shard import InstanceSpec, ShardLost, Value
+from fmu_tools.shard import InstanceSpec, ShardLost, Value, by_instance, common_ports
 
 
 class LocalShard:
@@ -46,7 +46,7 @@ class LocalShard:
         private: Sequence[bool] | None = None,
         lenient: bool = False,
     ) -> None:
-        count = len(specs)
+        count, ports = len(specs), common_ports(specs)
         positions, private = positions or range(count), private or [False] * count
         self.faults: dict[int, FmuError] = {}
         self._trace = trace
@@ -67,15 +67,16 @@ class LocalShard:
             self.instances.append(Instance(spec, unique, slot, trace, space, private=own))
         self._table = np.frombuffer(memoryview(self._slots), np.dtype(Slot))
         self._unconfirmed = np.zeros(0, dtype=np.intp)
-        buffers = [memory.allocate(ctypes.c_double * count) for _ in range(3)]
+        buffers = [memory.allocate(ctypes.c_double * (count * n)) for n in (ports, 1, ports)]
         self._inputs, self._steps, self._outputs = (np.frombuffer(buffer) for buffer in buffers)
         self._outputs[:] = np.nan
+        self._rows = self._outputs.reshape(count, ports)
         self._batches: list[tuple[Batch, Callable[[], int]]] = []
         for space in dict.fromkeys(instance.space for instance in self.instances):
             batch = space.allocate(Batch)
             shared = map(space.address, (self._slots, *buffers))
             batch.slots, batch.inputs, batch.steps, batch.outputs = shared
-            batch.count, batch.under_wine = count, space is wine
+            batch.count, batch.ports, batch.under_wine = count, ports, space is wine
             batch.trace = wine.host.trace if wine and space is wine else ctypes.addressof(trace)
             stepper = space.stepper(batch) or partial(self._step_in_python, batch)
             self._batches.append((batch, stepper))
@@ -90,7 +91,8 @@ class LocalShard:
     ) -> Floats:
         count = len(self.instances)
         chosen = list(range(count)) if which is None else np.flatnonzero(which).tolist()
-        values, limits = (np.broadcast_to(array, count).tolist() for array in (inputs, max_steps))
+        values = by_instance(inputs, self._rows.shape).tolist()
+        limits = np.broadcast_to(max_steps, count).tolist()
         for index in chosen:
             instance = self.instances[index]
             needs_one = not instance.spec.fmu.interface.variable_step
@@ -105,11 +107,11 @@ class LocalShard:
                 for index in chosen:
                     self.faults.pop(index, None)
                     try:
-                        output = self.instances[index].start(values[index], limits[index])
+                        outputs = self.instances[index].start(values[index], limits[index])
                     except CallFailed as failure:
                         self._record(index, failure.status)
                     else:
-                        self._outputs[index] = output
+                        self._rows[index] = outputs
                         self._refuse_losses(self.instances[index])
         finally:
             self._trace.call = Call.NONE
@@ -213,7 +215,8 @@ class LocalShard:
     def _step_in_python(self, batch: Batch) -> int:
         h = batch.step
         steps = self._steps.tolist() if math.isnan(h) else [h] * len(self.instances)
-        return stepping.step_batch(self.instances, self._inputs.tolist(), steps, self._outputs)
+        inputs = self._inputs.reshape(self._rows.shape).tolist()
+        return stepping.step_batch(self.instances, inputs, steps, self._rows)
 
     def _free(self, chosen: Sequence[int]) -> None:
         for index in chosen:
@@ -236,7 +239,7 @@ class LocalShard:
         instance = self.instances[index]
         slot = instance.slot
         slot.live, slot.status = False, status
-        self._outputs[index] = np.nan
+        self._rows[index] = np.nan
         error = status_error(instance.spec, status, slot.call, slot.time, read_log(self._log))
         if status == Status.FATAL:
             raise ShardLost(slot.position, error)

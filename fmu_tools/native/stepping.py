@@ -15,19 +15,19 @@ _OVERSHOOT = 1e-9
 
 
 def step_batch(
-    instances: Sequence[Instance], inputs: list[float], steps: list[float], outputs: Floats
+    instances: Sequence[Instance], inputs: list[list[float]], steps: list[float], outputs: Floats
 ) -> int:
     """Return how many instances failed in this call, or -1 where a step is negative or NaN."""
     if any(one.slot.live and not h >= 0 for one, h in zip(instances, steps, strict=True)):
         return -1
     failures = 0
-    for index, (instance, value, h) in enumerate(zip(instances, inputs, steps, strict=True)):
+    for index, (instance, values, h) in enumerate(zip(instances, inputs, steps, strict=True)):
         slot = instance.slot
         if not slot.live or h == 0 or slot.under_wine:
             continue
         try:
-            if _advance(instance, value, h):
-                outputs[index] = instance.get_output()
+            if _advance(instance, values, h):
+                outputs[index] = instance.get_outputs()
         except CallFailed as failure:
             slot.live, slot.status = False, failure.status
             failures += 1
@@ -38,11 +38,11 @@ def step_batch(
     return failures
 
 
-def _advance(instance: Instance, value: float, h: float) -> bool:
-    """Hold the input for `h`, and return whether any step was taken."""
+def _advance(instance: Instance, values: list[float], h: float) -> bool:
+    """Hold the inputs for `h`, and return whether any step was taken."""
     slot = instance.slot
     slot.call = Call.SET_INPUT
-    if not math.isfinite(value):
+    if not all(map(math.isfinite, values)):
         raise CallFailed(Status.BAD_INPUT)
     slot.call = Call.DO_STEP
     h /= slot.time_unit
@@ -55,7 +55,7 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
             return False
         h = left
     if instance.solver is not None:
-        instance.solver.integrate(instance, value, h)
+        instance.solver.integrate(instance, values, h)
     elif slot.constant_step:
         slot.wanted += h
         last = math.floor(slot.wanted / slot.max_step + 0.5)
@@ -65,7 +65,7 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
             raise CallFailed(Status.PAST_STOP)
         if last <= slot.ticks:
             return False
-        instance.set_input(value)
+        instance.set_inputs(values)
         for done, first in enumerate(range(slot.ticks, last, slot.ticks_per_call), start=1):
             slot.ticks = min(first + slot.ticks_per_call, last)
             end = slot.origin + (slot.ticks - slot.shortfall) * slot.max_step
@@ -73,10 +73,10 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
             instance.do_step(length * slot.max_step, end)
             _check_bounded(instance, done)
     elif h * _SLACK <= slot.max_step:
-        instance.set_input(value)
+        instance.set_inputs(values)
         instance.do_step(h, slot.time + h)
     else:
-        instance.set_input(value)
+        instance.set_inputs(values)
         start, count = slot.time, math.ceil(h / slot.max_step * _SLACK)
         each = h / count
         for done in range(1, count + 1):
@@ -87,5 +87,5 @@ def _advance(instance: Instance, value: float, h: float) -> bool:
 
 
 def _check_bounded(instance: Instance, done: int) -> None:
-    if done % _CHECK_EVERY == 0 and abs(instance.get_output()) >= _BOUND:
+    if done % _CHECK_EVERY == 0 and max(map(abs, instance.get_outputs())) >= _BOUND:
         raise CallFailed(Status.NOT_FINITE)

@@ -41,12 +41,14 @@ def diagnose(
 
 def _cures(spec: InstanceSpec) -> Iterator[tuple[InstanceSpec, str]]:
     """Yield changes that may let an instance start, each with the advice to give if it does."""
-    declared = spec.declared_input
-    if spec.trial_input != declared:
+    declared = spec.declared_inputs
+    if spec.trial_inputs != declared:
+        names = ", ".join(map(repr, spec.inputs))
+        own = "it at its own start value" if spec.ports == 1 else "them at their own start values"
         yield (
             replace(spec, rest_input=declared, timing=None),
-            f"The FMU fails with {spec.input!r} at {spec.trial_input:.15g}, and runs with it at "
-            f"its own start value. Set `input_offset = {declared:.15g}`.",
+            f"The FMU fails with {names} at {_numbers(spec.trial_inputs)}, and runs with {own}. "
+            f"Set `input_offset = {_numbers(declared)}`.",
         )
     if spec.stop_time is not None:
         yield (
@@ -60,9 +62,14 @@ def _cures(spec: InstanceSpec) -> Iterator[tuple[InstanceSpec, str]]:
         )
 
 
+def _numbers(values: Sequence[float]) -> str:
+    listed = ", ".join(f"{value:.15g}" for value in values)
+    return listed if len(values) == 1 else f"[{listed}]"
+
+
 def smoke_test(shard: Shard, spec: InstanceSpec) -> None:
     """Start the shard's one instance, and take one short step."""
-    inputs = np.array([spec.trial_input])
+    inputs = np.array(spec.trial_inputs)
     shard.start(inputs, np.array([spec.trial_step]))
     shard.step(inputs, spec.trial_step if spec.constant_step else _SHORT_STEP)
 

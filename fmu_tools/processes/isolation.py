@@ -49,14 +49,14 @@ _known: dict[tuple[object, ...], _Finding | None] = {}
 
 def choose_treatment(
     specs: Sequence[InstanceSpec],
-    inputs: Sequence[float],
+    inputs: Sequence[Sequence[float]],
     max_steps: Sequence[float],
     timeout: float,
 ) -> list[Treatment]:
-    """Return each instance's treatment, from a trial for each FMU and pair of ports."""
-    kinds: dict[tuple[str, ...], list[int]] = {}
+    """Return each instance's treatment, from a trial for each FMU and choice of ports."""
+    kinds: dict[tuple[object, ...], list[int]] = {}
     for index, spec in enumerate(specs):
-        kind: tuple[str, ...] = (spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output)
+        kind: tuple[object, ...] = (spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output)
         kinds.setdefault(kind, []).append(index)
     chosen: dict[int, Treatment] = {}
     for kind, members in kinds.items():

@@ -19,7 +19,7 @@ from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.supervisor import LocalChild
 from fmu_tools.processes.timing import find_timing
-from fmu_tools.shard import InstanceSpec, ShardLost, Value, with_timings
+from fmu_tools.shard import InstanceSpec, ShardLost, Value, by_instance, common_ports, with_timings
 
 
 class RemoteShard:
@@ -112,7 +112,7 @@ class SpreadShard:
         self._remotes = list(helpers)
         self._local: LocalShard | None = None
         self._here: Ints = np.arange(len(specs))
-        self._outputs = np.full(len(specs), np.nan)
+        self._outputs = np.full((len(specs), common_ports(specs)), np.nan)
 
     @property
     def local_count(self) -> int:
@@ -127,10 +127,9 @@ class SpreadShard:
         tolerant: bool = False,
     ) -> Floats:
         count = len(self._specs)
-        inputs, max_steps = (
-            np.broadcast_to(np.asarray(a, float), count) for a in (inputs, max_steps)
-        )
-        local = self._local or self._arrange(inputs, max_steps)
+        rows = by_instance(inputs, self._outputs.shape)
+        max_steps = np.broadcast_to(np.asarray(max_steps, float), count)
+        local = self._local or self._arrange(rows, max_steps)
         if not self._remotes:
             return local.start(inputs, max_steps, which=which, tolerant=tolerant)
         chosen = np.ones(count, dtype=bool) if which is None else np.asarray(which, dtype=bool)
@@ -139,9 +138,10 @@ class SpreadShard:
         asked = [remote for remote in self._remotes if chosen[remote.positions].any()]
         for remote in asked:
             there = remote.positions
-            remote.begin_start(inputs[there], max_steps[there], chosen[there])
+            remote.begin_start(rows[there].ravel(), max_steps[there], chosen[there])
         here = self._here
-        outputs = local.start(inputs[here], max_steps[here], which=chosen[here], tolerant=True)
+        own = rows[here].ravel()
+        outputs = local.start(own, max_steps[here], which=chosen[here], tolerant=True)
         return self._gather(local, outputs, asked, tolerant)
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
@@ -195,7 +195,7 @@ class SpreadShard:
         for remote in self._remotes:
             remote.abandon()
 
-    def _arrange(self, inputs: Floats, max_steps: Floats) -> LocalShard:
+    def _arrange(self, rows: Floats, max_steps: Floats) -> LocalShard:
         session, specs = self._session, list(self._specs)
         for helper in self._remotes:
             helper.connect()
@@ -206,7 +206,7 @@ class SpreadShard:
         ready = with_timings([specs[position] for position in positions], find)
         treatments = choose_treatment(
             ready,
-            inputs[positions].tolist(),
+            rows[positions].tolist(),
             max_steps[positions].tolist(),
             session.timeout,
         )
@@ -246,28 +246,30 @@ class SpreadShard:
     def _step_everywhere(
         self, local: LocalShard, inputs: Floats, h: float | Floats, tolerant: bool
     ) -> Floats:
-        inputs = np.asarray(inputs, dtype=float)
+        rows = np.asarray(inputs, dtype=float).reshape(self._outputs.shape)
         steps = np.full(len(self._specs), h, dtype=float)
         # NaN marks an instance that has failed or was never started.
-        steps[np.isnan(self._outputs)] = 0.0
+        steps[np.isnan(self._outputs[:, 0])] = 0.0
         if not (steps >= 0).all():
             raise ValueError("a step is negative or NaN")
         asked = []
         for remote in self._remotes:
             own_steps = steps[remote.positions]
             if np.count_nonzero(own_steps):
-                remote.begin_step(inputs[remote.positions], own_steps)
+                remote.begin_step(rows[remote.positions], own_steps)
                 asked.append(remote)
-        outputs = local.step(inputs[self._here], steps[self._here], tolerant=True)
+        outputs = local.step(rows[self._here].ravel(), steps[self._here], tolerant=True)
         return self._gather(local, outputs, asked, tolerant)
 
     def _gather(
         self, local: LocalShard, outputs: Floats, asked: list[RemoteShard], tolerant: bool
     ) -> Floats:
-        self._outputs[self._here] = outputs
+        ports = self._outputs.shape[1]
+        self._outputs[self._here] = outputs.reshape(-1, ports)
         found = {int(self._here[index]): error for index, error in local.faults.items()}
         for remote in asked:
-            self._outputs[remote.positions], faults = remote.finish()
+            outputs, faults = remote.finish()
+            self._outputs[remote.positions] = outputs.reshape(-1, ports)
             found.update(faults)
         fresh = {
             position: found[position] for position in sorted(found.keys() - self.faults.keys())
@@ -275,7 +277,7 @@ class SpreadShard:
         self.faults.update(fresh)
         if fresh and not tolerant:
             raise next(iter(fresh.values()))
-        return self._outputs.copy()
+        return self._outputs.flatten()
 
 
 def nested_link(timeout: float, *, fork: bool = False) -> Link:

@@ -117,13 +117,14 @@ def _stop_after(spec: InstanceSpec, seconds: float) -> float:
 
 
 def _moved(solo: SoloRun) -> bool:
-    return bool(np.ptp(solo.record.outputs))
+    return bool(np.ptp(solo.record.outputs, axis=0).any())
 
 
 def _agree(solo: SoloRun, first: SoloRun) -> bool:
     """Compare as many outputs as both have: an early stop time cuts a run short."""
     pairs = np.array(list(zip(solo.record.outputs, first.record.outputs, strict=False)))
-    return bool(np.abs(np.diff(pairs)).max() <= _SOLVER_ERROR * np.ptp(pairs[:, 1]))
+    allowed = _SOLVER_ERROR * np.ptp(pairs[:, 1], axis=0)
+    return bool((np.abs(pairs[:, 0] - pairs[:, 1]) <= allowed).all())
 
 
 def _is_costly(solo: SoloRun, first: SoloRun) -> bool:
@@ -132,9 +133,9 @@ def _is_costly(solo: SoloRun, first: SoloRun) -> bool:
 
 
 def _runs_on(session: Session, trial: Trial, usual: float) -> bool:
-    """Whether the output still answers to the input well after `usual` seconds."""
+    """Whether an output still answers to the inputs well after `usual` seconds."""
     shard = trial_shard(session, trial.specs[:1])
-    inputs = np.array(trial.inputs[:1])
+    inputs = np.array(trial.inputs[0])
     outputs = shard.start(inputs, np.array([trial.max_step]))
     deadline, elapsed, h = cpu_seconds() + _PATIENCE_SECONDS, 0.0, trial.step(0)
     while elapsed < 2 * usual:
@@ -143,4 +144,4 @@ def _runs_on(session: Session, trial: Trial, usual: float) -> bool:
         outputs = shard.step(inputs, h)
         elapsed += h
         h = elapsed
-    return bool(shard.step(np.array(trial.inputs[1:]), h)[0] != outputs[0])
+    return bool((shard.step(np.array(trial.inputs[1]), h) != outputs).any())

@@ -32,7 +32,7 @@ def find_timing(alike: Sequence[InstanceSpec], timeout: float) -> Timing:
 
 
 def _search(spec: InstanceSpec, timeout: float) -> Timing | None:
-    candidates = make_trials(spec, {}, spec.trial_input, spec.trial_step, timeout)
+    candidates = make_trials(spec, {}, spec.trial_inputs, spec.trial_step, timeout)
     trial = candidates[-1].changed(setting="unread", logging=False)
     stop = search_stop(trial) if spec.stop_time is None else spec.stop_time
     if stop is None:
@@ -50,11 +50,11 @@ def _search(spec: InstanceSpec, timeout: float) -> Timing | None:
 
 
 def _watch_parts(session: Session, trial: Trial, step: float) -> list[int]:
-    """Return the numbers of the parts of steps in which the output moved."""
-    shard, inputs = trial_shard(session, trial.specs[:1]), np.array(trial.inputs[:1])
+    """Return the numbers of the parts of steps in which an output moved."""
+    shard, inputs = trial_shard(session, trial.specs[:1]), np.array(trial.inputs[0])
     part = step / _PARTS
     # After half a part, none ends where rounding would decide whether a step is due.
     outputs = [shard.start(inputs, np.array([np.inf])), shard.step(inputs, part / 2)]
     outputs += [shard.step(inputs, part) for _ in range(_PARTS * _WATCHED - 1)]
-    moves: list[int] = np.flatnonzero(np.diff(np.ravel(outputs))).tolist()
+    moves: list[int] = np.flatnonzero(np.diff(outputs, axis=0).any(axis=1)).tolist()
     return moves

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fmu_tools.archive import Fmu
+from fmu_tools.arrays import Floats
 from fmu_tools.errors import FmuError, InputError
 from fmu_tools.files import whole_file
 from fmu_tools.native.faults import call_name
@@ -24,7 +25,7 @@ from fmu_tools.processes.link import Link
 from fmu_tools.processes.protocols import ChildLost
 from fmu_tools.processes.session import Session
 from fmu_tools.processes.supervisor import LocalChild
-from fmu_tools.reading.description import FLOAT_TYPES, Variable
+from fmu_tools.reading.description import FLOAT_TYPES, Port, Variable
 from fmu_tools.reading.host import PLATFORM, WINDOWS
 from fmu_tools.shard import InstanceSpec, ShardLost, Value
 
@@ -43,9 +44,9 @@ _LONGEST_CALL_SECONDS = 20.0
 
 @dataclass(frozen=True)
 class Record:
-    """What one instance showed: its outputs, and then its parameters as it reports them."""
+    """What one instance showed: its outputs step by step, and then the parameters it reports."""
 
-    outputs: list[float]
+    outputs: list[list[float]]
     parameters: dict[str, list[float]]
 
     def repeats(self, other: "Record") -> bool:
@@ -83,7 +84,7 @@ class Trial:
     """Two instances that should differ, with their inputs and their longest step."""
 
     specs: tuple[InstanceSpec, InstanceSpec]
-    inputs: tuple[float, float]
+    inputs: tuple[tuple[float, ...], tuple[float, ...]]
     max_step: float
     timeout: float
     until: float = math.inf
@@ -116,7 +117,7 @@ class Trial:
                 rows = [[link.call(_take_turn) for link in (one, other)] for _ in range(count + 1)]
             except (FmuError, ChildLost, ShardLost):
                 return False
-        return not np.array_equal(np.transpose(rows), [solo.record.outputs for solo in solos])
+        return not np.array_equal(np.swapaxes(rows, 0, 1), [one.record.outputs for one in solos])
 
     def writes_later(self) -> bool:
         """Whether files are written in a run to rest, or as much of it as a moment allows."""
@@ -170,7 +171,7 @@ def remembered(fmu: Fmu, question: tuple[object, ...], find: Callable[[], Any]) 
 def make_trials(
     spec: InstanceSpec,
     settings: Mapping[str, Value],
-    first_input: float,
+    first_inputs: Sequence[float],
     max_step: float,
     timeout: float,
 ) -> list[Trial]:
@@ -178,14 +179,13 @@ def make_trials(
 
     The second has `settings`, and all real parameters nudged, or the given ones, or none.
     """
-    if not (math.isfinite(first_input) and max_step > 0):
-        first_input, max_step = spec.trial_input, spec.trial_step
+    if not (all(map(math.isfinite, first_inputs)) and max_step > 0):
+        first_inputs, max_step = spec.trial_inputs, spec.trial_step
     max_step = spec.internal_step or max_step
-    port = spec.fmu.port(spec.input, "input", spec.values)
-    change = 0.01 * max(abs(first_input), port.nominal or 1.0)
-    if port.maximum is not None and first_input + change > port.maximum:
-        change = -min(change, first_input - (-math.inf if port.minimum is None else port.minimum))
-    inputs = (first_input + change / 2, first_input + change)
+    # Unequal shares, since an output may answer only to the difference of two inputs.
+    ports = enumerate(zip(spec.input_ports, first_inputs, strict=True), start=1)
+    moves = [(first, _change(port, first, 0.01 / number)) for number, (port, first) in ports]
+    inputs = tuple(u + change / 2 for u, change in moves), tuple(u + change for u, change in moves)
 
     given = spec.fmu.lookup.resolve(spec.values)
     nudged: dict[str, Value] = {}
@@ -206,6 +206,13 @@ def make_trials(
     ]
 
 
+def _change(port: Port, value: float, share: float) -> float:
+    change = share * max(abs(value), port.nominal or 1.0)
+    if port.maximum is not None and value + change > port.maximum:
+        return -min(change, value - (-math.inf if port.minimum is None else port.minimum))
+    return change
+
+
 def _sizes(spec: InstanceSpec) -> dict[str, Value]:
     by_name = spec.fmu.lookup.by_name
     return {
@@ -218,8 +225,8 @@ def _sizes(spec: InstanceSpec) -> dict[str, Value]:
 def _parameters(spec: InstanceSpec) -> list[Variable]:
     """Return the given variables, then the FMU's other parameters."""
     lookup = spec.fmu.lookup
-    driven, _ = lookup.locate_port(spec.input, "input", spec.values)
-    given = [lookup.by_name[name] for name in lookup.resolve(spec.values) if name != driven.name]
+    driven = {variable.name for variable, _ in spec.locate("input")}
+    given = [lookup.by_name[name] for name in lookup.resolve(spec.values) if name not in driven]
     rest = [v for v in lookup.all if v.causality == "parameter" and v.settable and v not in given]
     return given + rest[:_MOST_PARAMETERS]
 
@@ -245,11 +252,14 @@ def trial_shard(
     return LocalShard(specs, session.trace, session.log, private=copies, lenient=True)
 
 
-def _outputs(shard: LocalShard, trial: Trial, inputs: Sequence[float], count: int) -> Iterator[Any]:
-    held = np.array(inputs)
-    yield shard.start(held, np.full(len(held), trial.max_step)).tolist()
+def _outputs(
+    shard: LocalShard, trial: Trial, inputs: Sequence[Sequence[float]], count: int
+) -> Iterator[Floats]:
+    """Yield a row of outputs for each instance, at the start and after each step."""
+    held, instances = np.ravel(inputs), len(inputs)
+    yield shard.start(held, np.full(instances, trial.max_step)).reshape(instances, -1)
     for step in trial.steps(count):
-        yield shard.step(held, step).tolist()
+        yield shard.step(held, step).reshape(instances, -1)
 
 
 def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) -> SoloRun:
@@ -257,14 +267,14 @@ def run_alone(session: Session, trial: Trial, which: int, like: SoloRun | None) 
     shard = trial_shard(session, [trial.specs[which]])
     (instance,) = shard.instances
     before, began = usage(), cpu_seconds()
-    outputs: list[float] = []
+    outputs: list[list[float]] = []
     deadline = math.inf
     for (output,) in _outputs(
         shard, trial, [trial.inputs[which]], _MOST_STEPS if count is None else count
     ):
-        outputs.append(output)
+        outputs.append(output.tolist())
         deadline = min(deadline, time.monotonic() + _SEARCH_SECONDS)
-        moved = abs(output - outputs[0]) > _VISIBLE * abs(outputs[0])
+        moved = (np.abs(output - outputs[0]) > _VISIBLE * np.abs(outputs[0])).any()
         enough = len(outputs) > _FEWEST_STEPS and (moved or time.monotonic() > deadline)
         if count is None and enough:
             break
@@ -291,7 +301,7 @@ def _writes_later(session: Session, trial: Trial) -> bool:
     for (output,) in _outputs(shard, trial, trial.inputs[:1], _MOST_STEPS):
         outputs.append(output)
         is_late = sum(trial.steps(len(outputs) - 2)) > usual
-        if is_late and abs(output - outputs[-2]) < _VISIBLE * abs(output - outputs[0]):
+        if is_late and _rests(outputs):
             break
         # From the first output on, since a slow start would leave no time for any step.
         deadline = min(deadline, cpu_seconds() + _SEARCH_SECONDS / 10)
@@ -300,13 +310,19 @@ def _writes_later(session: Session, trial: Trial) -> bool:
     return bool(session.workspace.was_written())
 
 
+def _rests(outputs: list[Floats]) -> bool:
+    """Whether some output has moved, and each that has is now still."""
+    way, last = np.abs(outputs[-1] - outputs[0]), np.abs(outputs[-1] - outputs[-2])
+    return bool(way.any() and (last <= _VISIBLE * way).all())
+
+
 def _run_together(session: Session, trial: Trial, count: int, private: bool) -> list[Record]:
     """Run both instances in turns. Then replace them with fresh ones, and run those."""
     shard = trial_shard(session, trial.specs, private=private)
     records = []
     for _ in range(2):
         rows = list(_outputs(shard, trial, trial.inputs, count))
-        for index, outputs in enumerate(np.transpose(rows).tolist()):
+        for index, outputs in enumerate(np.swapaxes(rows, 0, 1).tolist()):
             records.append(Record(outputs, _read(shard, index, trial)))
     shard.close()
     return records
@@ -317,5 +333,5 @@ def _begin_turns(session: Session, trial: Trial, which: int, count: int) -> None
     session.shard = _outputs(shard, trial, [trial.inputs[which]], count)
 
 
-def _take_turn(session: Session) -> float:
-    return float(next(session.shard)[0])
+def _take_turn(session: Session) -> Any:
+    return next(session.shard)[0]

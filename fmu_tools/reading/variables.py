@@ -87,12 +87,11 @@ class Variables:
         if causality == "output" and not variables:
             variables = self._changing_locals()
         for variable in variables:
-            if not variable.dimensions:
-                yield variable.name
-                continue
-            shape = self.shape(variable, values)
-            for indices in itertools.product(*(range(1, n + 1) for n in shape)):
-                yield f"{variable.name}[{','.join(map(str, indices))}]"
+            yield from self._elements(variable, values)
+
+    def _elements(self, variable: Variable, values: Mapping[str, Any]) -> Iterator[str]:
+        for indices in itertools.product(*(range(1, n + 1) for n in self.shape(variable, values))):
+            yield f"{variable.name}[{','.join(map(str, indices))}]" if indices else variable.name
 
     def declares(self, causality: str) -> bool:
         """Whether the FMU declares a real input, or a real output."""
@@ -136,6 +135,50 @@ class Variables:
             variable.unit_definition,
             variable.relative,
         )
+
+    def ports(
+        self, names: str | Sequence[str] | None, causality: str, values: Mapping[str, Any]
+    ) -> list[Port]:
+        if names is None:
+            known = list(self.port_names(causality, values)) if self.declares(causality) else []
+            stems = {match[1] if (match := _ELEMENT.fullmatch(name)) else name for name in known}
+            if len(known) < 2 or len(stems) > 1:
+                return [self.port(None, causality, values)]
+            names = stems.pop()
+        given = [names] if isinstance(names, str) else names
+        if not given:
+            raise self._port_error(f"the list of {causality}s is empty", causality, values)
+        expanded = [element for name in given for element in self._expand(name, values)]
+        self.check_distinct(expanded, causality, values)
+        return [self.port(name, causality, values) for name in expanded]
+
+    def _expand(self, name: str, values: Mapping[str, Any]) -> list[str]:
+        """Return the elements of the array `name`. Any other name stands for itself."""
+        if (variable := self.by_name.get(name)) is not None:
+            elements = list(self._elements(variable, values))
+            if not elements:
+                remedy = "Name another port." + _resizing([variable])
+                raise self._error(f"the array {name!r} has no elements", remedy)
+            return elements if len(elements) > 1 else [name]
+        # FMI 2 has no arrays, only scalars with names such as u[1].
+        matches = map(_ELEMENT.fullmatch, (n for n in self.by_name if n.startswith(f"{name}[")))
+        found = [(list(map(int, m[2].split(","))), m[0]) for m in matches if m and m[1] == name]
+        return [element for _, element in sorted(found)] or [name]
+
+    def check_distinct(
+        self, names: Sequence[str], causality: str, values: Mapping[str, Any]
+    ) -> None:
+        """Raise InputError where two of these ports are one."""
+        seen: dict[tuple[int, int], str] = {}
+        for name in names:
+            variable, index = self.locate_port(name, causality, values)
+            if (first := seen.get(key := (variable.reference, index or 0))) is not None:
+                alias = "" if first == name else f": {name!r} is another name for it"
+                raise self._error(
+                    f"the {causality} {first!r} is named twice{alias}",
+                    f"Name each {causality} once. The name of an array stands for all of it.",
+                )
+            seen[key] = name
 
     def locate_port(
         self, name: str, causality: str, values: Mapping[str, Any]
