@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,10 @@ class OperatingPoint(NamedTuple):
     output: float
     slope: float
     scale: float
+
+
+# An agent with several ports has a point for each.
+Point: TypeAlias = OperatingPoint | tuple[OperatingPoint, ...]
 
 
 @dataclass(frozen=True)

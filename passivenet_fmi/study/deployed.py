@@ -12,11 +12,9 @@ from fmu_tools.errors import FmuError
 from passivenet_fmi import progress
 from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.cosim.checking import Checked
-from passivenet_fmi.cosim.response import column
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.model.compensation import EdgeFilter
 from passivenet_fmi.model.deployment import Deployment
-from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.model.sampled_law import SampledLaw
 from passivenet_fmi.study.checking import check_deployed
 from passivenet_fmi.study.stability import LoopUnderTest
@@ -45,7 +43,7 @@ def study_deployed(
 ) -> None:
     """Without `runs`, the filter is the models' choice, and nothing confirms it."""
     found, goal = test.found, test.goal
-    identified, starts = test.identify(*_steady_state(test)), column(test.responses, "start_output")
+    identified, starts = test.identify(*_steady_state(test)), test.outputs("start_output")
     if identified.gap is not None:
         if not deployment.fixes_filter:
             found.warnings.append(
@@ -54,7 +52,7 @@ def study_deployed(
             )
         trials = _FilterTrials(test, deployment, identified, None)
     else:
-        offset = size_of(test.network.wiring.edge_errors(starts), goal.norm) / goal.epsilon
+        offset = test.network.wiring.error(starts, goal.norm) / goal.epsilon
         trials = _FilterTrials(
             test, deployment, identified, Candidates(identified, deployment, offset)
         )
@@ -62,10 +60,7 @@ def study_deployed(
     chosen, candidates = deployment.filter, trials.candidates
     if candidates is not None and not deployment.fixes_filter:
         progress.announce("Designing the edge filter")
-        law = SampledLaw(test.interconnection, test.gains, deployment.period)
-        first = float(
-            np.abs(law.tick(starts) * ~np.asarray(test.session.lab.hints.setpoints)).max()
-        )
+        first = _first_input(test, deployment.period, starts)
 
         def trial(one: EdgeFilter | None) -> Observed:
             return trials.run(one) if others is None else others.observe(one, trials.run(one))
@@ -99,7 +94,16 @@ def _steady_state(test: LoopUnderTest) -> tuple[Floats, Floats]:
     test.check(unfiltered.append)
     if (settling := unfiltered[0].settling).failure is None:
         return settling.inputs, settling.outputs
-    return np.zeros(len(settling.inputs)), column(test.responses, "resting_output")
+    return np.zeros_like(settling.inputs), test.outputs("resting_output")
+
+
+def _first_input(test: LoopUnderTest, period: float, starts: Floats) -> float:
+    """The largest input that an agent is asked for at the first tick, with no filter."""
+    wiring = test.network.wiring
+    signals = replace(test.interconnection, wiring=wiring.signals)
+    asked = SampledLaw(signals, wiring.signal_gains(test.gains), period).tick(starts.ravel())
+    largest = np.abs(asked).reshape(wiring.agent_count, -1).max(axis=1)
+    return float((largest * ~np.asarray(test.session.lab.hints.setpoints)).max())
 
 
 def _reading_step(identified: IdentifiedLoop, period: float) -> float:

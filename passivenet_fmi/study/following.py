@@ -73,11 +73,13 @@ def _resonance(
     stop: float,
 ) -> tuple[float, tuple[str, ...]]:
     """The longest step that follows a resonance which the loop may undamp, and a warning of it."""
-    rates = np.diff(column(responses, "sensitivity"), prepend=0.0) / np.diff(GRID, prepend=0.0)
+    ports = [port for one in responses for port in getattr(one, "ports", ()) or (one,)]
+    rates = np.diff(column(ports, "sensitivity"), prepend=0.0) / np.diff(GRID, prepend=0.0)
     rates *= stop >= GRID
     wiring = interconnection.wiring
-    strengths = rates.max(axis=1) * wiring.weighted_degrees(gains)
-    strengths *= (rates.max(axis=1) > _FASTER * rates[:, 0]) & (column(responses, "runs_away") == 0)
+    strengths = rates.max(axis=1) * wiring.signals.weighted_degrees(wiring.signal_gains(gains))
+    strengths *= (rates.max(axis=1) > _FASTER * rates[:, 0]) & (column(ports, "runs_away") == 0)
+    strengths = plant.limits.layout.largest(strengths) * (wiring.ports == 1)
     if not (tested := [a for a in np.argsort(-strengths)[:_MOST_TESTED] if strengths[a]]):
         return math.inf, ()
     # Few simulations need these, and they are slow to import.

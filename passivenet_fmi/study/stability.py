@@ -64,6 +64,14 @@ class LoopUnderTest(NamedTuple):
         return [response for _, response in sorted(self.session.prober.responses.items())]
 
     @property
+    def port_responses(self) -> list[Response]:
+        return [port for one in self.responses for port in getattr(one, "ports", ()) or (one,)]
+
+    def outputs(self, field: str) -> Floats:
+        """A level from each agent's survey, with a row for each where there are several ports."""
+        return column(self.port_responses, field).reshape(self.network.wiring.offsets.shape)
+
+    @property
     def interconnection(self) -> Interconnection:
         network = self.network
         return Interconnection(network.wiring, network.controller, self.found.design.compensation)
@@ -88,7 +96,7 @@ class LoopUnderTest(NamedTuple):
     def expected(self, identified: IdentifiedLoop | None) -> Expected:
         if identified is None:
             return Expected()
-        surveyed, scales = Sensitivities(self.responses), column(self.responses, "time_scale")
+        surveyed, scales = Sensitivities(self.responses), column(self.port_responses, "time_scale")
         times = [share * scales for share in _REACTION_TIMES]
         ratios = [identified.step_responses(at) / surveyed.at(at) for at in times]
         reaction = _REACTION_ROOM * np.max(ratios, axis=0)
@@ -122,8 +130,9 @@ class LoopUnderTest(NamedTuple):
         session, wiring, found = self.session, self.network.wiring, self.found
         if not found.dynamics:
             samples = () if self.travels else found.design.samples or session.lab.known()
-            levels = column(self.responses, "start_output") if self.travels else outputs
-            points = operating_points(session.lab, inputs, levels, self.goal.epsilon, samples)
+            levels = self.outputs("start_output") if self.travels else outputs
+            scales = self.goal.epsilon / wiring.port_scales
+            points = operating_points(session.lab, inputs, levels, scales, samples)
             found.dynamics = measure_dynamics(session.prober, points, travels=self.travels)
             passivate = np.array([agent.passivate for agent in session.preparation.agents])
             found.warnings += shortage_warnings(

@@ -51,7 +51,8 @@ class IdentifiedLoop:
         missing = [name for agent, name in enumerate(names) if agent not in usable]
         self.gap = f"there are no measured dynamics for {listed(missing)}" if missing else None
         self._dynamics = [usable.get(agent, _MISSING) for agent in range(len(names))]
-        self._about = interconnection, gains, edge_errors
+        # The controllers that serve several ports are linear, so any port's error will do.
+        self._about = interconnection, gains, edge_errors.reshape(len(gains), -1)[:, 0]
         self._filtered: dict[EdgeFilter | None, IdentifiedLoop] = {}
         models = [found.model or LinearModel((), ()) for found in self._dynamics]
         self.loop = SampledLoop.linearised(models, *self._about)
@@ -107,6 +108,8 @@ class IdentifiedLoop:
 
     def step_responses(self, times: Floats) -> Floats:
         """How far a unit step has moved each agent at its own time. Infinite with no model."""
+        if self.loop.wiring.ports > 1:
+            return np.full(len(times), np.inf)
         sizes = np.zeros(len(times))
         for group in self.loop.groups:
             rises = rise(group.poles, times[group.agents, np.newaxis])

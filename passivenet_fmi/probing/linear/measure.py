@@ -5,7 +5,7 @@ from functools import partial
 
 from fmu_tools.errors import FmuError
 from passivenet_fmi import progress
-from passivenet_fmi.analysis.dynamics import LocalDynamics, OperatingPoint
+from passivenet_fmi.analysis.dynamics import LocalDynamics, OperatingPoint, Point
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.linear.small_steps import failure_of, local_dynamics
@@ -13,7 +13,7 @@ from passivenet_fmi.probing.prober import Prober
 
 
 def measure_dynamics(
-    prober: Prober, points: Mapping[int, OperatingPoint], *, travels: bool = False
+    prober: Prober, points: Mapping[int, Point], *, travels: bool = False
 ) -> dict[int, LocalDynamics]:
     """Each agent's dynamics at its point. An FMU that crashes gets a finding that says so.
 
@@ -21,6 +21,8 @@ def measure_dynamics(
     """
     if not points:
         return {}
+    if not isinstance(next(iter(points.values())), OperatingPoint):
+        return dict.fromkeys(points, LocalDynamics.failed("it has several ports"))
     progress.announce(f"Testing the passivity of {progress.agents(len(points))}")
     outcomes = prober.each(
         partial(_job, travels),
