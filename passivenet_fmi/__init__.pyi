@@ -34,6 +34,7 @@ from .model.controllers import Proportional as Proportional
 from .model.controllers import Saturating as Saturating
 from .model.deployment import Deployment as Deployment
 from .model.network import Network as Network
+from .model.port_samples import PortSample as PortSample
 from .model.samples import Sample as Sample
 from .model.signals import Signal as Signal
 from .report.result import ProbeResult as ProbeResult

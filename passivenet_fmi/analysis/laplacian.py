@@ -1,11 +1,11 @@
-"""Sparse solves with a graph's weighted Laplacian plus a positive diagonal."""
+"""Sparse solves with a graph's weighted Laplacian, and the agents that it couples."""
 
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dpbtrf, dpbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import cg, splu
 
@@ -76,6 +76,49 @@ class Laplacian:
             return factored()(right)
 
         return solve
+
+
+class PortLoop:
+    """Factors I + E·diag(weights)·Eᵀ·S, where S has a square block for each agent.
+
+    The wiring has a node for each signal. Skew terms leave the matrix unsymmetric, so this is LU.
+    """
+
+    def __init__(self, wiring: Wiring, ports: int) -> None:
+        self._wiring, self._ports, nodes = wiring, ports, np.arange(wiring.agent_count)
+        # Each entry of the Laplacian meets one row of a block of S.
+        self._rows = np.concatenate([nodes, wiring.tails, wiring.heads])
+        self._through = np.concatenate([nodes, wiring.heads, wiring.tails])
+        rows = np.repeat(self._rows, ports)
+        columns = np.ravel((self._through // ports * ports)[:, None] + np.arange(ports))
+        self._places, self._diagonal = (rows, columns), np.flatnonzero(rows == columns)
+        agents = sparse.csr_array((np.ones(len(rows)), (rows // ports, columns // ports)))
+        order = np.asarray(reverse_cuthill_mckee(agents, symmetric_mode=True), dtype=np.intp)
+        self._order = np.ravel(ports * order[:, None] + np.arange(ports))
+        self._rank = np.argsort(self._order)
+        below = self._rank[rows] - self._rank[columns]
+        self._bandwidth = int(np.abs(below).max())
+        self._band_places = 2 * self._bandwidth + below, self._rank[columns]
+
+    def factor(
+        self, blocks: Floats, weights: Floats, held: Bools | None = None
+    ) -> Callable[[Floats], Floats]:
+        """Return a function that solves the system. The solution is zero where it is `held`."""
+        free = np.ones(self._wiring.agent_count) if held is None else 1.0 * ~held
+        laplacian = np.concatenate([self._wiring.weighted_degrees(weights), -weights, -weights])
+        values = blocks.reshape(-1, self._ports)[self._through]
+        values = (values * (laplacian * free[self._rows])[:, None]).ravel()
+        values[self._diagonal] += 1.0
+        if (width := self._bandwidth) > _MAX_BANDWIDTH:
+            matrix = sparse.csc_array((values, self._places))
+            options = {"SymmetricMode": True}
+            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+            return lambda right: free * factors.solve(free * right)
+        band = np.zeros((3 * width + 1, len(free)), order="F")
+        band[self._band_places] = values
+        lu, pivots, _ = dgbtrf(band, width, width, overwrite_ab=1)
+        order, rank = self._order, self._rank
+        return lambda right: free * dgbtrs(lu, width, width, (free * right)[order], pivots)[0][rank]
 
 
 def least_eigenvalue(wiring: Wiring, weights: Floats, grounded: Bools) -> float:

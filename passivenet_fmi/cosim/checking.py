@@ -13,7 +13,6 @@ from passivenet_fmi.cosim.observers import Rows, Thinned
 from passivenet_fmi.cosim.playing import Player
 from passivenet_fmi.cosim.response import GRID
 from passivenet_fmi.cosim.sampled import Timing
-from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.cosim.settling import Settling, kicked, settle
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.cosim.transient import TransientMeter
@@ -32,7 +31,8 @@ _LAST_STRETCH = 0.05
 class Checked:
     """The trajectory's inputs are the network's u. `ticks` were run with sampled controllers.
 
-    `resting_input` is the largest that an agent is given at the end.
+    `resting_input` is the largest that an agent is given at the end. With several ports, the
+    settling has a row for each agent, and the trajectory a column for each signal.
     """
 
     settling: Settling
@@ -53,7 +53,7 @@ def check(
     state, epsilon, began = loop.state, goal.epsilon, time.perf_counter()
     most = int(np.clip(1_000_000 // loop.wiring.agent_count, 200, 4000))
     # A sampled run has a row for every tick, and its transient must not be thinned for its tail.
-    recorded = loop.plant.recorded if isinstance(loop.plant, ScriptedPlant) else list
+    recorded = loop.scripted.recorded if loop.scripted else list
     rows = Thinned(most, 0.0 if timing is None else 6 / most, recorded)
     rows.observe(state)
     sampled = None if timing is None else loop.sample(timing)
@@ -87,10 +87,11 @@ def check(
     if played is not None:
         arrays = Rows(*(np.concatenate([a[:-1], b]) for a, b in zip(played, arrays, strict=True)))
         warnings += _interrupted(meter.unreached)
-    times, columns, inputs = arrays
+    times, columns, inputs = loop.unscaled(arrays)
     outputs, others = np.hsplit(columns, [loop.wiring.agent_count])
-    names = script.record_names(loop.wiring.names) if script else ()
-    moves = outputs - settling.outputs
+    ports, by_agent = loop.layout.ports, loop.layout.by_agent
+    names = script.record_names(loop.wiring.names[::ports]) if script else ()
+    moves = outputs * loop.scales - settling.outputs
     moves = moves if state.frame is None else np.array([state.frame(row) for row in moves])
     distance = max(_SETTLED * epsilon, 2 * settling.noise)
     last_away = np.flatnonzero(np.abs(moves).max(axis=1) > distance)
@@ -105,9 +106,16 @@ def check(
         stepping_seconds=time.perf_counter() - began,
     )
     settled_at = float(times[min(int(last_away.max(initial=-1)) + 1, len(times) - 1)])
-    resting = float(np.abs(np.where(loop.plant.limits.setpoints, 0.0, settling.inputs)).max())
-    settling = replace(settling, time=settled_at)
-    return Checked(settling, trajectory, loop.max_steps, transient, ticks, resting)
+    held = settling.inputs * loop.scales
+    resting = float(np.abs(np.where(loop.plant.limits.setpoints, 0.0, held)).max())
+    settling = replace(
+        settling,
+        time=settled_at,
+        inputs=by_agent(held),
+        outputs=by_agent(settling.outputs / loop.scales),
+        rates=None if settling.rates is None else by_agent(settling.rates / loop.scales),
+    )
+    return Checked(settling, trajectory, loop.max_steps[::ports], transient, ticks, resting)
 
 
 def _play(

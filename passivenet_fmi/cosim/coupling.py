@@ -7,6 +7,7 @@ import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.cosim.edges import Edges
+from passivenet_fmi.cosim.sensitivity import effect
 from passivenet_fmi.cosim.state import PerClock, State
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.wiring import Wiring
@@ -19,6 +20,9 @@ _NEWTON_SHARE = 0.1
 _KEPT_AGENTS = 200_000
 # A clipped agent is pinned by a diagonal this many times its own.
 _PINNED = 1e12
+
+# From what the law asks beyond the held inputs, to the inputs' shift and the outputs' move.
+Solver = Callable[[Floats], tuple[Floats, Floats]]
 
 
 @dataclass(eq=False)
@@ -36,17 +40,39 @@ class OwnFeedback:
         self, state: State, expected: Floats, sensitivity: Floats, h: PerClock, tolerance: PerClock
     ) -> Floats:
         gap = self.input - state.inputs + self.gain * (self.output - expected)
-        return np.clip(state.inputs + gap / (1 + self.gain * sensitivity), self.low, self.high)
+        if sensitivity.ndim == 1:
+            return np.clip(state.inputs + gap / (1 + self.gain * sensitivity), self.low, self.high)
+        shape, identity = sensitivity.shape[:2], np.eye(sensitivity.shape[1])
+        rows = identity + self.gain.reshape(*shape, 1) * sensitivity
+        clipped, inputs = np.zeros(len(gap), dtype=bool), state.inputs
+        # A port that is clipped stays so, and the agent's others are solved again.
+        for _ in range(shape[1]):
+            matrices = np.where(clipped.reshape(*shape, 1), identity, rows)
+            right = np.where(clipped, inputs - state.inputs, gap).reshape(*shape, 1)
+            free = state.inputs + np.linalg.solve(matrices, right).ravel()
+            inputs = np.where(clipped, inputs, np.clip(free, self.low, self.high))
+            if not (new := ~clipped & (inputs != free)).any():
+                break
+            clipped |= new
+        return inputs
 
 
 class NetworkCoupling:
-    """u = clip(−E·flows − ν·(y − centres) + disturbance(t)). `asked` is u before clipping."""
+    """u = clip(−E·flows − ν·(y − centres) + disturbance(t)). `asked` is u before clipping.
+
+    The wiring has a node for each signal, and each agent has `ports` of them side by side.
+    """
 
     def __init__(
-        self, interconnection: Interconnection, limits: Limits, gains: Floats, outputs: Floats
+        self,
+        interconnection: Interconnection,
+        limits: Limits,
+        gains: Floats,
+        outputs: Floats,
+        ports: int = 1,
     ) -> None:
         # SciPy is slow to import, and only the process that steps needs it.
-        from passivenet_fmi.analysis.laplacian import Laplacian
+        from passivenet_fmi.analysis.laplacian import Laplacian, PortLoop
 
         self.wiring = wiring = interconnection.wiring
         self.disturbance: Callable[[float], Floats] | None = None
@@ -57,8 +83,8 @@ class NetworkCoupling:
         self._clipped = np.zeros(wiring.agent_count)
         law = interconnection.edge_law
         self._edges = None if law.is_proportional else Edges(law, wiring.edge_errors(outputs))
-        self._laplacian = Laplacian(wiring)
-        self._factors: dict[int, tuple[Floats, Callable[[Floats], Floats]]] = {}
+        self._system = Laplacian(wiring) if ports == 1 else PortLoop(wiring, ports)
+        self._factors: dict[int, tuple[Floats, Solver]] = {}
         self._stiffness = 0.0
         self.set_gains(gains)
 
@@ -89,8 +115,7 @@ class NetworkCoupling:
         self._added = None if self.disturbance is None else self.disturbance(float(state.time))
         if edges is None and not self._limited:
             flows = self.gains * self.wiring.edge_errors(expected)
-            move = self._factor(sensitivity)(self._law(expected, flows) - held)
-            self.asked = held + move / sensitivity
+            self.asked = held + self._kept(sensitivity)(self._law(expected, flows) - held)[0]
             return self.asked
 
         bias, weights = np.zeros_like(self.gains), self.gains
@@ -108,7 +133,10 @@ class NetworkCoupling:
                 break
         if edges is not None:
             edges.commit()
-            self._stiffness = float((2 * self.wiring.weighted_degrees(weights) * sensitivity).max())
+            own = (
+                sensitivity if sensitivity.ndim == 1 else np.einsum("ijj->ij", sensitivity).ravel()
+            )
+            self._stiffness = float((2 * self.wiring.weighted_degrees(weights) * own).max())
         self.asked = np.where(self._clipped != 0, self._law(outputs, flows), inputs)
         return np.clip(inputs, self._low, self._high)
 
@@ -125,18 +153,15 @@ class NetworkCoupling:
         clipped = self._clipped != 0
         if clipped.any():
             limit = np.select([self._clipped > 0, clipped], [self._high, self._low], held)
-            expected, held = expected + sensitivity * (limit - held), limit
-            stiff = self.wiring.weighted_degrees(weights) + 1 / sensitivity
-            solve = self._laplacian.factor(
-                np.where(clipped, _PINNED * stiff, self._diagonal(sensitivity)), weights
-            )
+            expected, held = expected + effect(sensitivity, limit - held), limit
+            solve = self._factor(sensitivity, weights, clipped)
         elif weights is self.gains:
-            solve = self._factor(sensitivity)
+            solve = self._kept(sensitivity)
         else:
-            solve = self._laplacian.factor(self._diagonal(sensitivity), weights)
+            solve = self._factor(sensitivity, weights)
         flows = bias + weights * self.wiring.edge_errors(expected)
-        moves = np.where(clipped, 0.0, solve(self._law(expected, flows) - held))
-        return held + moves / sensitivity, expected + moves
+        shifts, moves = solve(self._law(expected, flows) - held)
+        return held + shifts, expected + moves
 
     def _review_limits(self, inputs: Floats, outputs: Floats, flows: Floats) -> bool:
         """Update who is clipped, and return whether that stayed as it was."""
@@ -148,14 +173,27 @@ class NetworkCoupling:
         self._clipped = clipped
         return same
 
-    def _diagonal(self, sensitivity: Floats) -> Floats:
-        return 1 / sensitivity if self._feedback is None else 1 / sensitivity + self._feedback.gains
+    def _factor(self, sensitivity: Floats, weights: Floats, clipped: Bools | None = None) -> Solver:
+        if sensitivity.ndim > 1:
+            shifts = self._system.factor(sensitivity, weights, clipped)  # type: ignore[call-arg]
+            return lambda right: (shift := shifts(right), effect(sensitivity, shift))
+        diagonal = 1 / sensitivity + (0.0 if self._feedback is None else self._feedback.gains)
+        if clipped is not None:
+            stiff = self.wiring.weighted_degrees(weights) + 1 / sensitivity
+            diagonal = np.where(clipped, _PINNED * stiff, diagonal)
+        moves = self._system.factor(diagonal, weights)
 
-    def _factor(self, sensitivity: Floats) -> Callable[[Floats], Floats]:
+        def solve(right: Floats) -> tuple[Floats, Floats]:
+            move = moves(right) if clipped is None else np.where(clipped, 0.0, moves(right))
+            return move / sensitivity, move
+
+        return solve
+
+    def _kept(self, sensitivity: Floats) -> Solver:
         if (kept := self._factors.get(id(sensitivity))) is None:
-            if len(self._factors) > min(64, _KEPT_AGENTS // len(sensitivity)):
+            if len(self._factors) > min(64, _KEPT_AGENTS // sensitivity.size):
                 del self._factors[next(iter(self._factors))]
             # Keeping the array keeps its id from being used again.
-            kept = sensitivity, self._laplacian.factor(self._diagonal(sensitivity), self.gains)
+            kept = sensitivity, self._factor(sensitivity, self.gains)
             self._factors[id(sensitivity)] = kept
         return kept[1]

@@ -63,8 +63,14 @@ def follow(
         moving=moving,
     )
     state, player = loop.state, Player(loop, script)
-    reporter = Reporter(emit, state, stop, interval, scripted.recorded if scripted else list)
-    motion = float(max(np.abs(loop.edge_errors).max(), column(responses, "free_motion").max()))
+    reporter = Reporter(
+        lambda rows: emit(loop.unscaled(rows)),
+        state,
+        stop,
+        interval,
+        scripted.recorded if scripted else list,
+    )
+    motion = float(max(np.abs(loop.edge_errors).max(), column(loop.responses, "free_motion").max()))
     # The first steps meet the jump of the inputs from zero, which is no error.
     accuracy = AlongPath(
         state, tolerance, stop=stop, motion=motion, noise=loop.noise, from_time=loop.quickest / 64

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.cosim.sensitivity import LearntSensitivities, Sensitivities, Step
+from passivenet_fmi.cosim.sensitivity import LearntSensitivities, Sensitivities, Step, effect
 from passivenet_fmi.cosim.state import PerClock, State
 from passivenet_fmi.cosim.step_size import StepSize
 from passivenet_fmi.plant.interface import Plant
@@ -22,7 +22,10 @@ class Coupling(Protocol):
     def solve(
         self, state: State, expected: Floats, sensitivity: Floats, h: PerClock, tolerance: PerClock
     ) -> Floats:
-        """The inputs u that the law gives for the outputs expected + sensitivity·(u − held)."""
+        """The inputs u that the law gives for the outputs expected + sensitivity·(u − held).
+
+        With several ports, the sensitivity is a matrix for each agent.
+        """
 
 
 class LinearlyImplicit:
@@ -72,8 +75,8 @@ class LinearlyImplicit:
         tolerance = accuracy.tolerance
         length = self.step_size.propose(state, longest)
         h = state.spread(length)
-        sensitivity, jump, _ = prediction = self.sensitivities.predict(h)
-        leading = sensitivity if self._lead == 0.5 else 2 * self._lead * sensitivity
+        sensitivity, jump, _, response = prediction = self.sensitivities.predict(h)
+        leading = response if self._lead == 0.5 else 2 * self._lead * response
         drift = self._rate * h
         expected = outputs + self._lead * drift
         inputs = self.coupling.solve(state, expected, leading, length, tolerance)
@@ -82,9 +85,12 @@ class LinearlyImplicit:
         state.advance(plant, inputs, length)
 
         shift, change = state.inputs - held, state.outputs - outputs
-        step = Step(h, prediction, shift, change, sensitivity * shift, expected + leading * shift)
+        push = effect(response, shift)
+        seen = expected + (push if leading is response else effect(leading, shift))
+        own = shift if response is sensitivity else push / sensitivity
+        step = Step(h, prediction, own, change, push, seen)
         self.sensitivities.steps.append(step)
-        lasting = change - jump * shift
+        lasting = change - jump * own
         errors = np.maximum(np.abs(change - drift - step.push), np.abs(lasting - drift))
         error = accuracy.review(state, self.sensitivities, errors)
         if self._leaps:

@@ -10,8 +10,10 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.coupling import NetworkCoupling
 from passivenet_fmi.cosim.driver import Algorithm, Event, Observer, Paced, integrate
 from passivenet_fmi.cosim.implicit import LinearlyImplicit
-from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.observers import Rows
+from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, by_signal, column
 from passivenet_fmi.cosim.sampled import Sampled, Timing
+from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.state import SharedClock
 from passivenet_fmi.cosim.step_size import Accuracy, StepSize
@@ -19,6 +21,7 @@ from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.sampled_law import SampledLaw
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.plant.interface import Plant
+from passivenet_fmi.plant.views import SignalPlant
 
 # Nothing is known of the agents' own motion at the start, so the first step is at most 15 µs.
 _FIRST_STEP = 2.0**-16
@@ -43,6 +46,10 @@ class ClosedLoop:
     `duration` is about how long the loop will run; it limits how finely agents that need a
     constant step are stepped. Such a step is made to divide the `period`, if there is one. Of a
     `moving` formation, only the outputs' differences have to come to rest.
+
+    From here on each port counts as an agent, and `layout` says whose it is. Outputs are
+    multiplied by `scales` and inputs divided by them, so that all ports have their edge's gain
+    and their errors count alike.
     """
 
     def __init__(
@@ -56,9 +63,17 @@ class ClosedLoop:
         period: float | None = None,
         moving: bool = False,
     ) -> None:
-        limits = plant.limits
-        self.plant, self.responses, self.wiring = plant, responses, interconnection.wiring
+        whole, self.layout = interconnection.wiring, plant.limits.layout
+        self.scales = np.tile(whole.port_scales, whole.agent_count)
+        self.scripted = plant if isinstance(plant, ScriptedPlant) else None
+        if whole.ports > 1:
+            plant, gains = SignalPlant(plant, self.scales), self.layout.spread(gains)
+            responses = [response.scaled(whole.port_scales.tolist()) for response in responses]
+            wiring = replace(whole.signals, offsets=whole.offsets.ravel() * self.scales)
+            interconnection = replace(interconnection, wiring=wiring)
         self.sensitivities = Sensitivities(responses)
+        limits, responses = plant.limits, by_signal(responses)
+        self.plant, self.responses, self.wiring = plant, responses, interconnection.wiring
         self.noise = NOISE_GAIN * float(self.sensitivities.noise.max())
 
         self.max_steps = column(responses, "safe_step")
@@ -75,7 +90,9 @@ class ClosedLoop:
         inputs = np.clip(0.0, limits.input_low, limits.input_high)
         self.state = SharedClock(plant, inputs, self.max_steps)
         self.state.tick = self._divided(self.state.tick, crossovers)
-        self.coupling = NetworkCoupling(interconnection, limits, gains, self.state.outputs)
+        self.coupling = NetworkCoupling(
+            interconnection, limits, gains, self.state.outputs, whole.ports
+        )
         # Short steps keep the first inputs from doing harm, except through feedthrough.
         direct = self.sensitivities.feedthrough
         stride = np.where(direct, FIRST_STRIDE * column(responses, "input_step"), np.inf)
@@ -90,6 +107,8 @@ class ClosedLoop:
 
     def rewire(self, offsets: Floats, cut: frozenset[int]) -> None:
         """Take another formation, without these edges. One that is joined again starts afresh."""
+        offsets, ports = offsets.ravel() * self.scales, self.layout.ports
+        cut = frozenset(ports * edge + port for edge in cut for port in range(ports))
         self.wiring = wiring = replace(self.wiring, offsets=offsets)
         self._interconnection = replace(self._interconnection, wiring=wiring)
         live = wiring.remaining(cut)
@@ -101,6 +120,15 @@ class ClosedLoop:
             # Nothing is asked of an agent that has lost all its edges.
             joined = self.remaining.degrees > 0
             self.state.frame = None if joined.all() else joined.__mul__
+
+    def unscaled(self, rows: Rows) -> Rows:
+        """In the agents' own units. Recorded values, which follow the outputs, are left alone."""
+        if self.layout.ports == 1:
+            return rows
+        scales = np.pad(
+            self.scales, (0, rows.outputs.shape[1] - len(self.scales)), constant_values=1
+        )
+        return Rows(rows.times, rows.outputs / scales, rows.inputs * self.scales)
 
     def _travel_taken_off(self, outputs: Floats) -> Floats:
         return outputs - self.remaining.part_means(outputs)
@@ -123,8 +151,11 @@ class ClosedLoop:
 
     @property
     def asked(self) -> Floats:
-        """The latest inputs, before they were clipped. A set point is given none."""
-        return np.where(self.plant.limits.setpoints, 0.0, (self.sampled or self.coupling).asked)
+        """The latest inputs, unscaled and before they were clipped. A set point is given none."""
+        return self._unless_setpoint((self.sampled or self.coupling).asked)
+
+    def _unless_setpoint(self, inputs: Floats) -> Floats:
+        return np.where(self.plant.limits.setpoints, 0.0, inputs * self.scales)
 
     @property
     def first_inputs(self) -> Floats:
@@ -132,7 +163,7 @@ class ClosedLoop:
         if self.sensitivities.feedthrough.any():
             return np.zeros(self.wiring.agent_count)
         law = SampledLaw(self._interconnection, self.coupling.gains, float(GRID[0]))
-        return np.where(self.plant.limits.setpoints, 0.0, law.tick(self.state.outputs))
+        return self._unless_setpoint(law.tick(self.state.outputs))
 
     @property
     def reading(self) -> tuple[float, Floats]:

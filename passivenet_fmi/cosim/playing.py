@@ -10,7 +10,6 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.accuracy import AlongPath, holding_error
 from passivenet_fmi.cosim.driver import Event, Observer
 from passivenet_fmi.cosim.loop import ClosedLoop
-from passivenet_fmi.cosim.scripted import ScriptedPlant
 from passivenet_fmi.cosim.state import State
 from passivenet_fmi.cosim.step_size import rounded_down
 from passivenet_fmi.model.script import Script
@@ -23,7 +22,7 @@ class Player:
     """The event that makes every sudden change: the script's events, and its signals' steps.
 
     `listeners` are called after each, and told whether it was one of the events. With a script,
-    the loop's plant is a `ScriptedPlant`.
+    the loop must be `scripted`.
     """
 
     def __init__(self, loop: ClosedLoop, script: Script | None) -> None:
@@ -31,8 +30,8 @@ class Player:
         self.listeners: list[Callable[[bool], None]] = []
         if script is None:
             return
-        assert isinstance(loop.plant, ScriptedPlant)
-        self._plant, self._stages = loop.plant, list(script.stages[:0:-1])
+        assert loop.scripted is not None
+        self._plant, self._stages = loop.scripted, list(script.stages[:0:-1])
         signals = {signal for _, _, signal in script.every_signal}
         steps = [signal.times[1:][np.diff(signal.times) == 0] for signal in signals]
         steps = [times[times > 0] for times in steps]
@@ -52,7 +51,8 @@ class Player:
             self._loop.rewire(stage.offsets, stage.cut)
             is_event = True
         self._plant.expect(self.next_time)
-        state.outputs = self._plant.with_setpoints(state.outputs, max(time, float(state.time)))
+        scales, now = self._loop.scales, max(time, float(state.time))
+        state.outputs = scales * self._plant.with_setpoints(state.outputs / scales, now)
         self._loop.master.forget()
         for listener in self.listeners:
             listener(is_event)

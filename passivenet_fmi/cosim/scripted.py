@@ -20,12 +20,13 @@ _ROUNDING = 1e-11
 class ScriptedPlant:
     """For one run on a shared clock. Over a step, an FMU is given each signal's mean.
 
-    `driven` marks the agents whose signals moved in the last step.
+    `driven` marks the outputs of the agents whose signals moved in the last step.
     """
 
     def __init__(self, plant: Plant, script: Script) -> None:
         self.limits, self._plant, self._records = plant.limits, plant, script.records
-        self.driven: Bools = np.zeros(len(plant.limits.names), dtype=bool)
+        self.driven: Bools = np.zeros(plant.limits.layout.signals, dtype=bool)
+        self._by_agent = plant.limits.layout.by_agent
         self._users: dict[Signal, list[tuple[int, str]]] = {}
         for agent, signals in script.signals.items():
             for name, signal in signals.items():
@@ -59,8 +60,9 @@ class ScriptedPlant:
             if not signal.is_held and (last := signal.at(end, before=True)) != signal.at(start)
         }
         self.driven[:] = False
-        self.driven[[agent for signal in moving for agent, _ in self._users[signal]]] = True
-        tail = _TAIL * h if moving and not self.limits.constant_step[self.driven].any() else 0.0
+        agents = [agent for signal in moving for agent, _ in self._users[signal]]
+        self._by_agent(self.driven)[agents] = True
+        tail = _TAIL * h if moving and not self.limits.constant_step[agents].any() else 0.0
         self._give({signal: signal.mean(start, end - tail) for signal in self._users})
         outputs = self._plant.step(inputs, h - tail, tolerant=tolerant)
         if tail:
@@ -91,7 +93,7 @@ class ScriptedPlant:
     def with_setpoints(self, outputs: Floats, time: float, *, before: bool = False) -> Floats:
         outputs = outputs.copy()
         for agent, setpoint in self._setpoints.items():
-            outputs[agent] = setpoint.output(time, before=before)
+            self._by_agent(outputs)[agent] = setpoint.output(time, before=before)
         return outputs
 
     def _give(self, values: Mapping[Signal, float]) -> None:

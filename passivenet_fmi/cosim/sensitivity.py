@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.cosim.response import FIRST_EXPONENT, GRID, Response, column
+from passivenet_fmi.cosim.response import FIRST_EXPONENT, GRID, Response, by_signal, column
 
 _CACHED_STEPS = 256
 # A response that grows by less than this share while the time doubles is feedthrough.
@@ -25,9 +26,14 @@ _MOST_RAISE, _MOST_CUT, _MOST_IN_ALL = 100.0, 0.03, 1e12
 
 
 class Sensitivities:
-    """S(h) of many signals, interpolated and extended along straight lines on log-log axes."""
+    """S(h) of many signals, interpolated and extended along straight lines on log-log axes.
+
+    That is each output's response to its own input. `matrices` adds the coupling between `ports`.
+    """
 
     def __init__(self, responses: Sequence[Response]) -> None:
+        self._agents, self.ports = responses, len(responses[0].ports) or 1
+        responses = by_signal(responses)
         self._logs = np.log(column(responses, "sensitivity"))
         self._rows = np.ascontiguousarray(self._logs.T)
         self._slopes = np.diff(self._rows, axis=0)
@@ -47,6 +53,27 @@ class Sensitivities:
             np.exp(self._rows.take(cells) + (position - rows) * self._slopes.take(cells))
         )
 
+    def matrices(self, h: float | Floats, diagonal: Floats) -> Floats:
+        """Each agent's matrix S(h), given what each of its ports does alone."""
+        own = h if isinstance(h, float) else h[:: self.ports]
+        position = np.clip(np.log2(own) - FIRST_EXPONENT, 0, len(GRID) - 1)
+        rows, agents = (
+            np.minimum(position, len(GRID) - 2).astype(np.intp),
+            np.arange(len(self._agents)),
+        )
+        before, after = self._coupling[agents, rows], self._coupling[agents, rows + 1]
+        roots = np.sqrt(diagonal).reshape(-1, self.ports)
+        shapes = before + np.reshape(position - rows, (-1, 1, 1)) * (after - before)
+        return np.asarray(shapes * roots[:, :, None] * roots[:, None, :])
+
+    @cached_property
+    def _coupling(self) -> Floats:
+        shape = len(GRID), self.ports, self.ports
+        none = np.broadcast_to(np.eye(self.ports), shape)
+        return np.array(
+            [np.reshape(a.coupling, shape) if a.coupling else none for a in self._agents]
+        )
+
     def crossover(self, gains: Floats) -> Floats:
         """When each signal's own loop gain, gains·S(h), reaches one.
 
@@ -59,17 +86,29 @@ class Sensitivities:
 
 
 class Prediction(NamedTuple):
-    """S(h); the `jump`, which is the part of it that is over within h; and if any jump is large."""
+    """S(h); the `jump`, which is the part of it that is over within h; and if any jump is large.
+
+    `response` is S(h) as the coupling takes it: with several ports, a matrix for each agent.
+    """
 
     sensitivity: Floats
     jump: Floats
     jumps: bool
+    response: Floats
+
+
+def effect(response: Floats, shift: Floats) -> Floats:
+    """What a shift of the inputs does to the outputs."""
+    if response.ndim == 1:
+        return response * shift
+    return np.asarray(np.einsum("ijk,ik->ij", response, shift.reshape(response.shape[:2]))).ravel()
 
 
 class Step(NamedTuple):
     """What a step of length h did: `shift` to the inputs, and `change` to the outputs.
 
-    `push` is the shift's predicted effect, and `seen` the outputs that the law was solved for.
+    `push` is the shift's predicted effect, and `seen` the outputs that the law was solved for. With
+    several ports, `shift` is the one that would give each output this push through its own input.
     """
 
     h: float | Floats
@@ -97,12 +136,29 @@ class LearntSensitivities:
         self.steps: deque[Step] = deque(maxlen=3)
 
     def at(self, h: float | Floats) -> Floats:
+        sensitivity = self._without_leak(h)
+        return sensitivity / (1 + self._leak * sensitivity)
+
+    def inputs_for(self, moves: Floats, h: float | Floats) -> Floats:
+        """The largest shift of each input that it takes to move no output further than this."""
+        if self._measured.ports == 1:
+            return moves / self.at(h)
+        return effect(np.abs(np.linalg.inv(self._matrices(h))), moves)
+
+    def _matrices(self, h: float | Floats) -> Floats:
+        """A leak adds to the diagonal of du/dy, as drag does, and leaves the skew terms alone."""
+        matrices, ports = self._measured.matrices(h, self._without_leak(h)), self._measured.ports
+        if not self._leak.any():
+            return matrices
+        held = np.eye(ports) + matrices * self._leak.reshape(-1, 1, ports)
+        return np.asarray(np.linalg.solve(held, matrices), dtype=float)
+
+    def _without_leak(self, h: float | Floats) -> Floats:
         sensitivity = self._measured.at(h)
         if (self._stretch > 1).any():
             stretched = self._stretch * self._measured.at(h / self._stretch)
             sensitivity = np.maximum(sensitivity, stretched)
-        sensitivity = sensitivity * self._gain
-        return sensitivity / (1 + self._leak * sensitivity)
+        return sensitivity * self._gain
 
     def predict(self, h: float | Floats) -> Prediction:
         """The same step gives the same arrays, so that factorisations can be kept."""
@@ -110,7 +166,9 @@ class LearntSensitivities:
             return self._predictions[h]
         sensitivity = self.at(h)
         jump = np.maximum(0.0, 2 * sensitivity - self.at(2 * h))
-        prediction = Prediction(sensitivity, jump, bool((jump > 3 * FLAT * sensitivity).any()))
+        jumps = bool((jump > 3 * FLAT * sensitivity).any())
+        response = sensitivity if self._measured.ports == 1 else self._matrices(h)
+        prediction = Prediction(sensitivity, jump, jumps, response)
         if isinstance(h, float):
             if len(self._predictions) >= _CACHED_STEPS:
                 self._predictions.clear()
@@ -159,7 +217,7 @@ class LearntSensitivities:
         """
         rows = []
         for before, step in pairwise(self.steps):
-            sensitivity, jump, _ = step.prediction
+            sensitivity, jump, *_ = step.prediction
             under_way = before.change * (step.h / before.h) * (1 - decays * jump / sensitivity)
             rows.append((step.change - under_way) / np.where(step.shift == 0, np.inf, step.push))
         return np.array(rows)

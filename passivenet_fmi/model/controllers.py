@@ -236,6 +236,17 @@ class Integral(Controller):
         return np.array(state[0])
 
 
+def require_linear(controller: Controller) -> None:
+    """The proofs for several ports need μ = z at rest. A subclass need not keep that map."""
+    if type(controller) not in (Proportional, Lag):
+        name = controller.kind if "kind" in vars(type(controller)) else type(controller).__name__
+        raise InputError(
+            f"the {name} controller serves only agents with one port",
+            place="controller",
+            remedy='Choose the "proportional" or the "lag" controller.',
+        )
+
+
 def _require_positive(controller: Controller, name: str, value: float) -> None:
     if not 0 < value < math.inf:
         raise InputError(

@@ -13,6 +13,7 @@ from fmu_tools.arrays import Floats, Ints
 from fmu_tools.errors import FmuError
 from fmu_tools.shard import InstanceSpec, Shard
 from passivenet_fmi import progress
+from passivenet_fmi.model.setpoints import Ramp
 from passivenet_fmi.plant.budget import TimeBudget
 from passivenet_fmi.plant.fmu_plant import Adapter, FmuPlant
 from passivenet_fmi.plant.interface import Plant
@@ -21,7 +22,7 @@ from passivenet_fmi.plant.setpoints import WithSetpoints
 
 if TYPE_CHECKING:
     from fmu_tools.runner import Runner
-    from passivenet_fmi.plant.prepare import Prepared
+    from passivenet_fmi.plant.prepared import Prepared
 
 T = TypeVar("T")
 Emit = Callable[[Any], None]
@@ -35,7 +36,7 @@ class _Member(NamedTuple):
     """What a child needs of an agent. `fmu` is set where a slow one is to be pointed out."""
 
     name: str
-    adapter: Adapter
+    adapters: tuple[Adapter, ...]
     fmu: str | None
 
 
@@ -137,7 +138,7 @@ class Fleet:
         is_timed = self._jobs_to_time > 0
         self._jobs_to_time -= 1
         return [
-            _Member(one.name, one.adapter, one.fmu_name if is_timed else None)
+            _Member(one.name, one.adapters, one.fmu_name if is_timed else None)
             for one in (self.agents[agent] for agent in agents)
         ]
 
@@ -156,7 +157,8 @@ def _plant(
     shard: Shard, members: Sequence[_Member], on_time: Callable[[float], None] | None = None
 ) -> MeteredPlant:
     names, adapters, fmus = zip(*members, strict=True)
-    return MeteredPlant(FmuPlant(shard, names, adapters), fmus if all(fmus) else (), on_time)
+    plant = FmuPlant(shard, names, [adapter for own in adapters for adapter in own])
+    return MeteredPlant(plant, fmus if all(fmus) else (), on_time)
 
 
 def _together(
@@ -169,7 +171,7 @@ def _together(
 def _with_setpoints(
     job: Callable[[Plant, Emit], T],
     names: list[str],
-    ramps: dict[int, tuple[float, float]],
+    ramps: dict[int, Ramp],
     plant: Plant,
     emit: Emit,
 ) -> T:

@@ -12,7 +12,7 @@ from passivenet_fmi.plant.interface import Limits
 
 
 class Adapter(NamedTuple):
-    """How one agent is driven. `low` and `high` limit the value that the agent itself is given."""
+    """How one port is driven. `low` and `high` limit the value that the agent itself is given."""
 
     input_offset: float
     sign: int
@@ -42,24 +42,30 @@ class Adapter(NamedTuple):
 
 
 class FmuPlant:
-    """Applies each agent's offset, sign, range and unit around a shard."""
+    """Applies each agent's offset, sign, range and unit around a shard.
+
+    There is one of `adapters` for each signal.
+    """
 
     def __init__(self, shard: Shard, names: Sequence[str], adapters: Sequence[Adapter]) -> None:
         table: dict[str, Floats] = dict(
             zip(Adapter._fields, np.array(adapters, dtype=float).T.copy(), strict=True)
         )
         low, high = np.array([adapter.input_range for adapter in adapters], dtype=float).T.copy()
+        ports = len(adapters) // len(names)
+        timing = {field: np.ascontiguousarray(values[::ports]) for field, values in table.items()}
         self.limits = Limits(
             names=tuple(names),
             input_low=low,
             input_high=high,
             input_nominal=table["nominal"],
-            max_step=table["max_step"],
-            suggested_step=table["suggested_step"],
-            constant_step=table["constant_step"] != 0,
-            has_model_exchange=table["has_model_exchange"] != 0,
-            usual_duration=table["usual_duration"],
-            stop_time=table["stop_time"],
+            max_step=timing["max_step"],
+            suggested_step=timing["suggested_step"],
+            constant_step=timing["constant_step"] != 0,
+            has_model_exchange=timing["has_model_exchange"] != 0,
+            usual_duration=timing["usual_duration"],
+            stop_time=timing["stop_time"],
+            ports=ports,
         )
         self._shard = shard
         self._table: dict[str, Floats] = table

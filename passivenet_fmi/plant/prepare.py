@@ -1,20 +1,15 @@
 """Build, open and check what the agents' definitions name, before anything is run."""
 
-import hashlib
-import json
 import math
-import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Final
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fmu_tools.archive import Fmu, Port, open_fmu
-from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
-from fmu_tools.reading.description import Kind
 from fmu_tools.shard import InstanceSpec
 from passivenet_fmi.model.agents import (
     Agent,
@@ -24,115 +19,63 @@ from passivenet_fmi.model.agents import (
     SampledAgent,
     SetpointAgent,
 )
+from passivenet_fmi.model.port_samples import PortSample
+from passivenet_fmi.model.ports import MOST_PORTS, counted, entries, packed
 from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.setpoints import Ramp
 from passivenet_fmi.model.signals import Signal
 from passivenet_fmi.plant.fmu_plant import Adapter
 from passivenet_fmi.plant.output_units import OutputUnits
+from passivenet_fmi.plant.prepared import MODEL_EXCHANGE, NetworkPort, Preparation, Prepared
 
 # Some exporters write a huge stop time to mean "none".
 _LONGEST_USUAL = 1e8
-# Raise it when FMUs are run otherwise, so that what was measured before is not used.
-_RUNTIME_VERSION = 3
-_MODEL_EXCHANGE: Final = "model-exchange"
-
-
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """An agent that is ready to run. Its `spec` holds each of its `signals` at the first value.
-
-    Without a `spec` it has bench samples in the network's u, or a set point's level and rate.
-    """
-
-    name: str
-    adapter: Adapter
-    spec: InstanceSpec | None = None
-    samples: tuple[Sample, ...] = ()
-    passivate: bool = False
-    model: str | None = None
-    backend: str | None = None
-    interface: Kind | None = None
-    ramp: tuple[float, float] | None = None
-    signals: Mapping[str, Signal] = field(default_factory=dict)
-
-    @cached_property
-    def identity(self) -> str:
-        """A hash of all that can change what the agent does. Its name and path cannot."""
-        if (spec := self.spec) is None:
-            return repr((self.ramp, self.samples))
-        values = {name: _canonical(value) for name, value in spec.values.items()}
-        adapter = [float(value) for value in self.adapter]
-        parts = spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output, values, adapter
-        running = _RUNTIME_VERSION, float(spec.origin), spec.longest_step
-        # A vendor's Windows binary need not be the same model as its sources or its other binaries,
-        # and may take a part of its model from a DLL on the WINEPATH.
-        binary = ["wine", os.environ.get("WINEPATH", "")] if spec.fmu.under_wine else []
-        text = json.dumps([*parts, self.passivate, *running, *binary], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:32]
-
-    @property
-    def fmu_name(self) -> str:
-        assert self.spec is not None
-        return self.model or self.spec.fmu.path.name
-
-    def on_model_exchange(self) -> "Prepared":
-        """The same agent, run through its FMU's model exchange side."""
-        assert self.spec is not None
-        spec = replace(
-            self.spec, fmu=open_fmu(self.spec.fmu.path, kind=_MODEL_EXCHANGE), timing=None
-        )
-        adapter = self.adapter._replace(
-            max_step=math.inf, constant_step=False, has_model_exchange=False
-        )
-        return replace(self, spec=spec, adapter=adapter)
-
-    def with_timing(self, spec: InstanceSpec) -> "Prepared":
-        """The same agent, once the timing in `spec` is known."""
-        adapter = self.adapter._replace(stop_time=spec.elapsed(spec.stop))
-        if spec.timing and spec.timing.step:
-            adapter = adapter._replace(constant_step=True, max_step=spec.timing.step)
-        return replace(self, spec=spec, adapter=adapter)
-
-
-@dataclass(frozen=True)
-class Preparation:
-    """`unit` is that of the first output that has one; all outputs are converted to it."""
-
-    agents: tuple[Prepared, ...]
-    unit: str | None
-    warnings: tuple[str, ...]
-
-    def given_inputs(self, inputs: Floats) -> Floats:
-        """Rows of the network's u, as the values that the agents themselves are given."""
-        offsets, signs = self._mapping
-        return np.asarray(offsets + signs * inputs + 0.0)
-
-    @cached_property
-    def _mapping(self) -> Floats:
-        return np.array(
-            [(a.adapter.input_offset, a.adapter.sign * (not a.ramp)) for a in self.agents]
-        ).T
 
 
 def prepare(agents: Sequence[Agent]) -> Preparation:
     """Raise InputError, with the agent's name, for anything that would keep it from running."""
     preparer = _Preparer()
-    prepared = tuple(preparer.prepare(agent) for agent in agents)
-    return Preparation(prepared, preparer.units.unit, tuple(dict.fromkeys(preparer.warnings)))
+    # A set point has as many ports as the others.
+    others = [a if isinstance(a, SetpointAgent) else preparer.prepare(a) for a in agents]
+    ports = preparer.ports()
+    prepared = (_setpoint(a, len(ports)) if isinstance(a, SetpointAgent) else a for a in others)
+    return Preparation(tuple(prepared), ports, tuple(dict.fromkeys(preparer.warnings)))
 
 
 class _Preparer:
     def __init__(self) -> None:
         self.warnings: list[str] = []
-        self.units = OutputUnits(self.warnings)
+        self._units: list[OutputUnits] = []
+        self._first, self._ports = "", list[NetworkPort]()
         self._signals: dict[object, Signal] = {}
         self._opened: dict[object, tuple[Fmu, str | None]] = {}
+
+    def ports(self) -> tuple[NetworkPort, ...]:
+        numbers = range(1, len(self._units) + 1) if len(self._units) > 1 else [""]
+        named = self._ports or [NetworkPort(f"input{k}", f"output{k}") for k in numbers]
+        units = [each.unit for each in self._units] or [None]
+        return tuple(p._replace(output_unit=u) for p, u in zip(named, units, strict=True))
+
+    def _count_ports(self, agent: Agent, ports: int) -> None:
+        if ports > MOST_PORTS:
+            raise agent.error(
+                f"it has {ports:,} ports, and the limit is {MOST_PORTS}",
+                "Couple fewer of them. An array's elements are named as u[1], u[2] and so on.",
+            )
+        if not self._units:
+            self._first, self._units = (
+                agent.name,
+                [OutputUnits(self.warnings) for _ in range(ports)],
+            )
+        if ports != len(self._units):
+            raise agent.error(
+                f"it has {counted(ports)}, and agent {self._first!r} has {len(self._units)}",
+                "Give every agent the same number of inputs and outputs, in the same order.",
+            )
 
     def prepare(self, agent: Agent) -> Prepared:
         if isinstance(agent, SampledAgent):
             return self._sampled(agent)
-        if isinstance(agent, SetpointAgent):
-            ramp = agent.path().output(0.0), agent.path().rate_at(0.0)
-            return Prepared(agent.name, Adapter(0.0, 1, -math.inf, math.inf), ramp=ramp)
         if not isinstance(agent, FmuAgent | ModelicaAgent):
             raise agent.error(
                 "it has no FMU, model, samples or set point",
@@ -146,26 +89,37 @@ class _Preparer:
             }
             values |= {name: signal.at(0.0) for name, signal in signals.items()}
             fmu.check_values(values)
-            inlet = fmu.port(agent.input, "input", values)
-            outlet = fmu.port(agent.output, "output", values)
+            inlets = fmu.ports(agent.input, "input", values)
+            outlets = fmu.ports(agent.output, "output", values)
+            if len(inlets) != len(outlets):
+                raise InputError(
+                    f"there are {len(inlets)} inputs for {len(outlets)} outputs",
+                    place=str(fmu.path),
+                    remedy="Name one input for each output. They are paired in order.",
+                )
+            inputs, outputs = (packed([port.name for port in side]) for side in (inlets, outlets))
             times = agent.start_time, agent.stop_time
-            spec = InstanceSpec(agent.name, fmu, inlet.name, outlet.name, values, *times)
+            spec = InstanceSpec(agent.name, fmu, inputs, outputs, values, *times)
             spec.check_timing()
             require_tunable(spec, list(signals))
             for name in agent.record:
                 fmu.lookup.locate_number(name, values)
         except InputError as error:
             raise agent.error(f"{error.place}: {error.cause}", error.remedy) from error
-        if inlet.name in values:
+        for name in driven(spec, values):
             raise agent.error(
-                f"{inlet.name!r} is the input that the network drives, and cannot be held",
+                f"{name!r} is the input that the network drives, and cannot be held",
                 "Remove it from the parameters and signals; input_offset sets its value at rest.",
             )
-        adapter = self._adapter(agent, spec, inlet, outlet)
-        rest = min(max(adapter.input_offset, adapter.low), adapter.high)
+        self._count_ports(agent, len(inlets))
+        self._ports = self._ports or [
+            NetworkPort(u.name, y.name, u.unit) for u, y in zip(inlets, outlets, strict=True)
+        ]
+        adapters = self._adapters(agent, spec, inlets, outlets)
+        rest = packed([min(max(one.input_offset, one.low), one.high) for one in adapters])
         return Prepared(
             agent.name,
-            adapter,
+            adapters,
             replace(spec, rest_input=rest, longest_step=float(agent.step or math.inf)),
             passivate=agent.passivate,
             model=agent.model if isinstance(agent, ModelicaAgent) else None,
@@ -208,7 +162,7 @@ class _Preparer:
                 self.warnings += build.warnings
             fmu = open_fmu(path, kind=agent.interface)
             if is_ours_to_choose and fmu.mishandles_events:
-                fmu = open_fmu(path, kind=_MODEL_EXCHANGE)
+                fmu = open_fmu(path, kind=MODEL_EXCHANGE)
                 self.warnings.append(
                     f"{fmu.path.name}: its model exchange side is used, since OpenModelica's "
                     "co-simulation side mishandles events. Set `interface` to choose."
@@ -217,44 +171,33 @@ class _Preparer:
             self.warnings += fmu.warnings
         return self._opened[key]
 
-    def _adapter(
-        self, agent: RunnableAgent, spec: InstanceSpec, inlet: Port, outlet: Port
-    ) -> Adapter:
-        fmu = spec.fmu
-        declared = (
-            -math.inf if inlet.minimum is None else inlet.minimum,
-            math.inf if inlet.maximum is None else inlet.maximum,
-        )
-        # Exporters write the largest float for "no limit".
-        low, high = (x if abs(x) < 1e37 else x * math.inf for x in agent.input_range or declared)
-        if not low < high:
-            raise agent.error(
-                f"the FMU limits {inlet.name!r} to [{low:g}, {high:g}]",
-                "Choose another input, or set input_range.",
-            )
-        if not low <= agent.input_offset <= high:
-            self.warnings.append(
-                f"Agent {agent.name!r}: input_offset {agent.input_offset:g} is outside the input "
-                f"range [{low:g}, {high:g}], so its input is clipped even when the edges are idle."
-            )
-        factor, offset = self.units.conversion(agent, outlet)
-        return Adapter(
-            agent.input_offset,
-            agent.sign,
-            low,
-            high,
-            nominal=abs(inlet.nominal or 0.0) or max(1.0, abs(agent.input_offset)),
-            output_factor=factor,
-            output_offset=offset,
-            max_step=self._max_step(agent, fmu),
-            suggested_step=fmu.suggested_step or math.nan,
-            constant_step=fmu.constant_step,
-            usual_duration=min(_usual_duration(spec), _LONGEST_USUAL),
-            stop_time=spec.elapsed(spec.stop),
-            has_model_exchange=not (agent.step or agent.interface)
-            and fmu.kind != _MODEL_EXCHANGE
-            and _MODEL_EXCHANGE in fmu.kinds,
-        )
+    def _adapters(
+        self, agent: RunnableAgent, spec: InstanceSpec, inlets: list[Port], outlets: list[Port]
+    ) -> tuple[Adapter, ...]:
+        fmu, adapters = spec.fmu, []
+        timing: dict[str, Any] = {
+            "max_step": self._max_step(agent, fmu),
+            "suggested_step": fmu.suggested_step or math.nan,
+            "constant_step": fmu.constant_step,
+            "usual_duration": min(_usual_duration(spec), _LONGEST_USUAL),
+            "stop_time": spec.elapsed(spec.stop),
+            "has_model_exchange": not (agent.step or agent.interface)
+            and fmu.kind != MODEL_EXCHANGE
+            and MODEL_EXCHANGE in fmu.kinds,
+        }
+        ports = zip(inlets, outlets, agent.drives(len(inlets)), self._units, strict=True)
+        for inlet, outlet, (offset, sign, given), units in ports:
+            low, high = _input_range(agent, inlet, given)
+            if not low <= offset <= high:
+                which = "its input" if len(inlets) == 1 else repr(inlet.name)
+                self.warnings.append(
+                    f"Agent {agent.name!r}: input_offset {offset:g} is outside the input range "
+                    f"[{low:g}, {high:g}], so {which} is clipped even when the edges are idle."
+                )
+            nominal = abs(inlet.nominal or 0.0) or max(1.0, abs(offset))
+            conversion = units.conversion(agent, outlet)
+            adapters.append(Adapter(offset, sign, low, high, nominal, *conversion, **timing))
+        return tuple(adapters)
 
     def _max_step(self, agent: RunnableAgent, fmu: Fmu) -> float:
         """An FMU with a fixed step inside moves by whole steps of that length."""
@@ -270,15 +213,46 @@ class _Preparer:
         return internal if fmu.interface.variable_step else max(whole, 1) * internal
 
     def _sampled(self, agent: SampledAgent) -> Prepared:
-        low, high = agent.input_range or (-math.inf, math.inf)
-        adapter = Adapter(agent.input_offset, agent.sign, low, high)
+        self._count_ports(agent, ports := agent.ports)
+        adapters = tuple(
+            Adapter(offset, sign, *(given or (-math.inf, math.inf)))
+            for offset, sign, given in agent.drives(ports)
+        )
         if any(len(row) == 2 for row in agent.samples):
             self.warnings.append(
                 f"Agent {agent.name!r}: its samples state no uncertainty, and are taken as exact."
             )
-        rows = [Sample(*map(float, row)) for row in agent.samples]
-        samples = tuple(row._replace(input=adapter.network_input(row.input)) for row in rows)
-        return Prepared(agent.name, adapter, samples=samples)
+        samples = []
+        for row in agent.samples:
+            given, *rest = (
+                [float(value) for value in entries(field)] * (ports // len(entries(field)))
+                for field in (*row, 0.0, 0.0)[:4]
+            )
+            u = [adapter.network_input(one) for adapter, one in zip(adapters, given, strict=True)]
+            samples.append((Sample if ports == 1 else PortSample)(*map(packed, [u, *rest])))
+        return Prepared(agent.name, adapters, samples=tuple(samples))
+
+
+def _setpoint(agent: SetpointAgent, ports: int) -> Prepared:
+    path, adapter = agent.path(ports), Adapter(0.0, 1, -math.inf, math.inf)
+    return Prepared(agent.name, (adapter,) * ports, ramp=Ramp(path.output(0.0), path.rate_at(0.0)))
+
+
+def _input_range(
+    agent: RunnableAgent, inlet: Port, given: tuple[float, float] | None
+) -> tuple[float, float]:
+    declared = (
+        -math.inf if inlet.minimum is None else inlet.minimum,
+        math.inf if inlet.maximum is None else inlet.maximum,
+    )
+    # Exporters write the largest float for "no limit".
+    low, high = (x if abs(x) < 1e37 else x * math.inf for x in given or declared)
+    if not low < high:
+        raise agent.error(
+            f"the FMU limits {inlet.name!r} to [{low:g}, {high:g}]",
+            "Choose another input, or set input_range.",
+        )
+    return low, high
 
 
 def _usual_duration(spec: InstanceSpec) -> float:
@@ -287,13 +261,23 @@ def _usual_duration(spec: InstanceSpec) -> float:
     return 0.0 if stop is None else max(spec.elapsed(stop), spec.fmu.declared_duration or 0.0)
 
 
+def driven(spec: InstanceSpec, values: Mapping[str, Any]) -> list[str]:
+    """The names among `values` of inputs that the network drives, and of whole arrays of them."""
+    elements = Counter(name.rpartition("[")[0] for name in spec.inputs)
+    return [
+        name
+        for name, value in values.items()
+        if name in spec.inputs or elements[name] >= max(np.size(value), 2)
+    ]
+
+
 def require_tunable(spec: InstanceSpec, names: Sequence[str]) -> None:
     """Raise InputError unless the FMU lets these be set while it runs."""
     lookup = spec.fmu.lookup
     for name in names:
         variable = lookup.variable_of(name) or lookup.variable_of(f"{name}[1]")
         if variable is not None and not variable.tunable:
-            tunable = [v.name for v in lookup.all if v.tunable and v.name != spec.input]
+            tunable = [v.name for v in lookup.all if v.tunable and v.name not in spec.inputs]
             raise InputError(
                 f"{name!r} cannot change while the FMU runs",
                 place=str(spec.fmu.path),
@@ -307,9 +291,3 @@ def plain_value(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return [plain_value(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-def _canonical(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_canonical(item) for item in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value

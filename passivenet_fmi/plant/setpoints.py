@@ -1,15 +1,17 @@
 """Set points among the running agents."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fmu_tools.arrays import Bools, Floats
+from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import FmuError
 from fmu_tools.shard import Value
-from passivenet_fmi.plant.interface import Limits, Plant
+from passivenet_fmi.model.ports import PortLayout
+from passivenet_fmi.model.setpoints import Ramp
+from passivenet_fmi.plant.interface import Plant
 
 _UNLIMITED = {
     "input_low": -np.inf,
@@ -25,20 +27,24 @@ _UNLIMITED = {
 class WithSetpoints:
     """The agents of `plant`, and `ramps` between them: a level and a rate, by place in `names`."""
 
-    def __init__(
-        self, plant: Plant, names: Sequence[str], ramps: Mapping[int, tuple[float, float]]
-    ) -> None:
+    def __init__(self, plant: Plant, names: Sequence[str], ramps: Mapping[int, Ramp]) -> None:
         count, self._plant = len(names), plant
-        self._leaders = np.array(list(ramps), dtype=np.intp)
+        self._layout = layout = PortLayout(count, plant.limits.ports)
+        leads = layout.spread(np.isin(np.arange(count), list(ramps)))
+        self._own, self._theirs = np.flatnonzero(leads), np.flatnonzero(~leads)
+        self._leaders = np.array(sorted(ramps), dtype=np.intp)
         self._others = np.delete(np.arange(count), self._leaders)
         self._inner = {agent: inner for inner, agent in enumerate(self._others.tolist())}
-        self._levels, self._rates = np.array(list(ramps.values()), dtype=float).T
+        self._levels, self._rates = (
+            np.array([ramps[agent][field] for agent in sorted(ramps)], dtype=float).ravel()
+            for field in (0, 1)
+        )
         self._times = np.zeros(len(ramps))
-        columns: dict[str, Any] = {}
-        for name in {field.name for field in fields(Limits)} - {"names", "ports"}:
-            columns[name] = np.full(count, _UNLIMITED.get(name, np.inf))
-            columns[name][self._others] = getattr(plant.limits, name)
-        self.limits = replace(plant.limits, names=tuple(names), **columns)
+        self.limits = plant.limits.mapped(
+            partial(_widened, layout.signals, self._theirs),
+            partial(_widened, count, self._others),
+            names=tuple(names),
+        )
 
     @property
     def faults(self) -> dict[int, FmuError]:
@@ -52,17 +58,15 @@ class WithSetpoints:
         which: Bools | None = None,
         tolerant: bool = False,
     ) -> Floats:
-        others = self._others
         self._times[slice(None) if which is None else which[self._leaders]] = 0.0
-        chosen = None if which is None else which[others]
-        return self._all(
-            self._plant.start(inputs[others], max_steps[others], which=chosen, tolerant=tolerant)
-        )
+        chosen = None if which is None else which[self._others]
+        inputs, max_steps = inputs[self._theirs], max_steps[self._others]
+        return self._all(self._plant.start(inputs, max_steps, which=chosen, tolerant=tolerant))
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         own, theirs = (h[self._leaders], h[self._others]) if isinstance(h, np.ndarray) else (h, h)
         self._times += own
-        return self._all(self._plant.step(inputs[self._others], theirs, tolerant=tolerant))
+        return self._all(self._plant.step(inputs[self._theirs], theirs, tolerant=tolerant))
 
     def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
         self._plant.set({self._inner[agent]: own for agent, own in values.items()})
@@ -72,7 +76,13 @@ class WithSetpoints:
         return {agent: found[self._inner[agent]] for agent in names}
 
     def _all(self, others: Floats) -> Floats:
-        outputs = np.empty(len(self.limits.names))
-        outputs[self._others] = others
-        outputs[self._leaders] = self._levels + self._rates * self._times
+        outputs = np.empty(self._layout.signals)
+        outputs[self._theirs] = others
+        outputs[self._own] = self._levels + self._rates * self._layout.spread(self._times)
         return outputs
+
+
+def _widened(size: int, places: Ints, name: str, values: Any) -> Any:
+    column = np.full(size, _UNLIMITED.get(name, np.inf))
+    column[places] = values
+    return column

@@ -8,7 +8,8 @@ from fmu_tools.errors import InputError
 from fmu_tools.shard import Value
 from fmu_tools.text import nearest
 from passivenet_fmi.model.changes import Change, Event, Robustness, Spread
-from passivenet_fmi.plant.prepare import Prepared, plain_value, require_tunable
+from passivenet_fmi.plant.prepare import driven, plain_value, require_tunable
+from passivenet_fmi.plant.prepared import Prepared
 
 
 def varied(agent: Prepared, values: Mapping[str, Value]) -> Prepared:
@@ -30,9 +31,9 @@ def check_changes(agents: Sequence[Prepared], changes: Sequence[Change]) -> None
             spec = varied(by_name[name], values).spec
             assert spec is not None
             with _within(change, name):
-                if spec.input in values:
+                for port in driven(spec, values):
                     raise InputError(
-                        f"{spec.input!r} is the input that the network drives",
+                        f"{port!r} is the input that the network drives",
                         place=name,
                         remedy="Change a parameter, or another input such as a load.",
                     )
@@ -51,7 +52,7 @@ def _within(change: Change, agent: str) -> Iterator[None]:
 
 def nominal_value(agent: Prepared, name: str) -> float | None:
     """The agent's value of a real number that can be set, or None if it has no such thing."""
-    if (spec := agent.spec) is None or name == spec.input:
+    if (spec := agent.spec) is None or name in spec.inputs:
         return None
     lookup = spec.fmu.lookup
     variable, index = lookup.locate(name, spec.values) or (None, None)

@@ -15,22 +15,25 @@ _FIRST_PASS = (0.0, 0.25, -0.25, 0.5, -0.5, 0.75, -0.75, 1.0, -1.0)
 EXPERIMENTS = 15
 
 
-def trace_curve(samples: SampleSet, response: Response, nominal: float) -> float:
-    """Sample the only agent of `samples` across its range, then where the gaps are widest.
+def input_span(response: Response, nominal: float, low: float, high: float) -> tuple[float, ...]:
+    """The lowest input to try, the one at rest, and the highest.
 
-    Without a range, inputs go to their `nominal` value, or as far as it takes to move the output
-    clearly. Returns the span of outputs aimed at.
+    Without a range, they go to the `nominal` value, or far enough to move the output clearly.
     """
-    low, high = float(samples.low[0]), float(samples.high[0])
     rest = float(np.clip(0.0, low, high))
     clearly = max(0.01 * abs(response.resting_output), 300 * response.noise)
     reach = max(nominal, min(clearly * response.slope, 1000 * response.input_step))
     reach = nominal if response.ignores_input else reach
+    return rest - reach if low == -np.inf else low, rest, rest + reach if high == np.inf else high
+
+
+def trace_curve(samples: SampleSet, response: Response, nominal: float) -> float:
+    """Sample the only agent of `samples` across its range, then where the gaps are widest.
+
+    Returns the span of outputs aimed at.
+    """
+    low, rest, high = input_span(response, nominal, float(samples.low[0]), float(samples.high[0]))
     slope = float(samples.hints.slope[0])
-    low, high = (
-        (rest - reach if low == -np.inf else low),
-        (rest + reach if high == np.inf else high),
-    )
     span = (high - low) / slope
 
     def measure(experiment: Experiment) -> None:

@@ -59,7 +59,7 @@ class Prober:
         ]:
             self.fleet.use_model_exchange(inaccurate)
             self.responses |= self._survey(inaccurate)
-        levels = {i: agent.ramp[0] for i, agent in enumerate(self.fleet.agents) if agent.ramp}
+        levels = {i: agent.ramp.level for i, agent in enumerate(self.fleet.agents) if agent.ramp}
         everyone = sorted(self.responses.keys() | levels.keys())
         self.responses = dict(zip(everyone, with_setpoints(self.responses, levels), strict=True))
 
@@ -73,8 +73,8 @@ class Prober:
             "survey",
             dict.fromkeys(agents, _SurveyRequest()),
             lambda pending: self.fleet.apart(_survey, pending, "survey"),
-            encode=vars,
-            decode=lambda fields: Response(**fields),
+            encode=Response.to_json,
+            decode=Response.from_json,
             retry=_more_cautious,
         )
         return without_faults(outcomes)

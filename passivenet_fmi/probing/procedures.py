@@ -1,7 +1,7 @@
 """Procedures that are written for one agent, and run on many side by side."""
 
 from collections.abc import Callable, Generator, Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,10 +32,21 @@ def side_by_side(
             yield outcomes
 
 
-def columns(requests: Mapping[int, tuple[float, ...]], count: int) -> tuple[Bools, Floats]:
-    """Who takes part, and each field of the requests as a row. The others get a stand-in."""
+def columns(
+    requests: Mapping[int, tuple[Any, ...]], count: int, ports: int = 1
+) -> tuple[Bools, Floats]:
+    """Who takes part, and each field of the requests as a row. The others get a stand-in.
+
+    A row has an entry for each signal. A field may be an array with one for each port.
+    """
     which = np.zeros(count, dtype=bool)
     which[list(requests)] = True
     stand_in = next(iter(requests.values()))
-    rows = np.array([requests.get(agent, stand_in) for agent in range(count)], dtype=float)
-    return which, rows.T.copy()
+    everyone = [requests.get(agent, stand_in) for agent in range(count)]
+    if ports == 1:
+        return which, np.array(everyone, dtype=float).T.copy()
+    rows = np.empty((len(stand_in), count, ports))
+    for agent, request in enumerate(everyone):
+        for field, value in enumerate(request):
+            rows[field, agent] = value
+    return which, rows.reshape(len(stand_in), -1)

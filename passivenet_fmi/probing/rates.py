@@ -8,16 +8,24 @@ import numpy as np
 from fmu_tools.arrays import Floats
 from fmu_tools.errors import FmuError
 from passivenet_fmi.cosim.loop import NOISE_GAIN
-from passivenet_fmi.cosim.response import GRID, SUBSTEP_BUDGET, Response, column, ramp_time
+from passivenet_fmi.cosim.response import (
+    GRID,
+    SUBSTEP_BUDGET,
+    Response,
+    by_signal,
+    column,
+    ramp_time,
+)
 from passivenet_fmi.cosim.rest import ROUNDING, SLOWEST_MODE
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.settling import earliest_rest
 from passivenet_fmi.cosim.state import OwnClocks, State
+from passivenet_fmi.model.port_samples import PortSample
 from passivenet_fmi.model.samples import NoSteadyState, Sample
 from passivenet_fmi.plant.interface import Plant
-from passivenet_fmi.probing.experiment import Finished
+from passivenet_fmi.probing.experiment import Aim, Finished
+from passivenet_fmi.probing.procedures import columns
 from passivenet_fmi.probing.step_response import COARSE, record
-from passivenet_fmi.synthesis.lab import Experiment
 
 # In multiples of the time that the survey's step took to become a ramp: from when a rate counts,
 # and for how long one that still changes is followed.
@@ -33,11 +41,14 @@ _FIRST_PART = 1 / 64
 
 
 def measure_rates(
-    plant: Plant, responses: Sequence[Response], experiments: Sequence[Experiment]
+    plant: Plant, responses: Sequence[Response], experiments: Sequence[Aim]
 ) -> Iterator[dict[int, Finished | FmuError]]:
-    """Each sample has a rate for its output. `Lab` says what an experiment asks."""
+    """Each sample has a rate for its output. `Lab` and `PortLab` say what an experiment asks."""
     limits, steps = plant.limits, column(responses, "safe_step")
-    inputs, reach, _, resolution = np.array(experiments, dtype=float).T
+    layout = limits.layout
+    everyone, (inputs, reach, _, resolution) = columns(
+        dict(enumerate(experiments)), layout.agents, layout.ports
+    )
     inputs = np.clip(inputs, limits.input_low, limits.input_high)
     ramps, scales = np.array(list(map(ramp_time, responses))), column(responses, "time_scale")
     known = np.where(np.isfinite(ramps), ramps, 0.0)
@@ -45,13 +56,13 @@ def measure_rates(
     until = np.max([4 * column(responses, "horizon"), _PATIENCE * known, 4 * earliest], axis=0)
 
     rest = np.clip(0.0, limits.input_low, limits.input_high)
-    state = OwnClocks.started(plant, rest, steps, np.ones(len(rest), dtype=bool))
+    state = OwnClocks.started(plant, rest, steps, everyone)
     first = np.where(state.tick > 0, state.tick, np.maximum(scales / 64, GRID[0]))
     watch = _Watch(
         state,
-        NOISE_GAIN * column(responses, "noise"),
+        NOISE_GAIN * column(by_signal(responses), "noise"),
         (earliest, until),
-        reach * (ramps < np.inf),
+        reach * (ramps < np.inf) if layout.ports == 1 else np.zeros(layout.signals),
         resolution,
     )
     until = np.minimum(np.maximum(until, SLOWEST_MODE), 8 * SUBSTEP_BUDGET * steps)
@@ -60,9 +71,18 @@ def measure_rates(
     )
     table, outcomes = np.array(watch.rows), dict[int, Finished | FmuError]()
     for agent, response in enumerate(responses):
-        fault, held = plant.faults.get(agent), float(inputs[agent])
-        rows = table[: counts[agent], :, agent].T if len(table) else np.zeros((4, 0))
-        found = _sample(response, held, rows, reach[agent], watch.converged[agent], fault is None)
+        fault, held, converged = (
+            plant.faults.get(agent),
+            layout.by_agent(inputs)[agent],
+            watch.converged[agent],
+        )
+        own = slice(layout.ports * agent, layout.ports * (agent + 1))
+        rows = table[: counts[agent], :, own].T if len(table) else np.zeros((1, 4, 0))
+        found: Sample | PortSample | None = None
+        if layout.ports == 1:
+            found = _sample(response, float(held), rows[0], reach[agent], converged, fault is None)
+        elif converged and not response.runs_away:
+            found = _port_sample(held, rows)
         if found is not None:
             outcomes[agent] = Finished(found, None)
         elif fault is not None and not counts[agent]:
@@ -72,6 +92,13 @@ def measure_rates(
             evidence = f"with its input held, after {state.time[agent]:.3g} s {end}"
             outcomes[agent] = Finished(NoSteadyState(evidence), None)
     yield outcomes
+
+
+def rate_slope(response: Response) -> float:
+    """About how much more input it takes to move one port's output faster by one."""
+    time = ramp_time(response)
+    time = SETTLED * (time if np.isfinite(time) else response.time_scale)
+    return time / float(Sensitivities([response]).at(time)[0])
 
 
 class _Watch:
@@ -90,7 +117,7 @@ class _Watch:
         resolution: Floats,
     ) -> None:
         self.rows: list[Floats] = []
-        self.converged = np.zeros(len(noise), dtype=bool)
+        self.converged = np.zeros(len(state.running), dtype=bool)
         self._noise, (self._earliest, self._latest), self._reach = noise, span, reach
         self._resolution, self._before = resolution, state.outputs
         self._origin: Floats | None = None
@@ -98,12 +125,12 @@ class _Watch:
 
     def observe(self, state: State) -> None:
         assert isinstance(state, OwnClocks)
-        outputs, h = state.outputs, state.last_step
+        outputs, h = state.outputs, state.spread(state.last_step)
         # The first step holds any feedthrough, which is no travel.
         self._origin = outputs if self._origin is None else self._origin
         rates, travel = (outputs - self._before) / h, np.abs(outputs - self._origin)
         noise = (self._noise + ROUNDING * np.abs(outputs)) / h + _FINEST * np.abs(rates) / 4
-        self.rows.append(np.array([state.time, rates, noise, travel]))
+        self.rows.append(np.array([state.spread(state.time), rates, noise, travel]))
         self._before = outputs
         self._rates.append(rates)
         if len(self._rates) == _WINDOW:
@@ -114,7 +141,8 @@ class _Watch:
             far = (travel >= self._reach) | (
                 np.abs(rates) * SLOWEST_MODE < _FIRST_PART * self._reach
             )
-            self.converged |= state.running & fading & close & far & (state.time >= self._earliest)
+            steady, far = (~state.layout.largest(~flags) for flags in (fading & close, far))
+            self.converged |= state.running & steady & far & (state.time >= self._earliest)
             state.stop(self.converged | (far & (state.time >= self._latest)))
 
 
@@ -142,6 +170,17 @@ def _sample(
         return None
     low, high = (rates - noise)[counted].min(), (rates + noise)[counted].max()
     return Sample(held, float(low + high) / 2, 0.0, float(high - low) / 2 + float(left))
+
+
+def _port_sample(held: Floats, rows: Floats) -> PortSample:
+    """The sample covers the last rates of each port, and what is left of their fading changes."""
+    rates, noise = rows[:, 1:3, -1 - COARSE :].swapaxes(0, 1)
+    low, high = (rates - noise).min(axis=1), (rates + noise).max(axis=1)
+    left = (
+        COARSE * np.maximum(np.abs(rates[:, -1] - rates[:, -2]) - noise[:, -1], 0) / (1 - _FADING)
+    )
+    fields = held, (low + high) / 2, np.zeros(len(held)), (high - low) / 2 + left
+    return PortSample(*(tuple(field.tolist()) for field in fields))
 
 
 def _accelerating(response: Response, held: float, rows: Floats) -> Sample | None:

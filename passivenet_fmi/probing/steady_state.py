@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from passivenet_fmi.cosim.implicit import LinearlyImplicit
 from passivenet_fmi.cosim.loop import FIRST_STRIDE, NOISE_GAIN
 from passivenet_fmi.cosim.observers import Readings
 from passivenet_fmi.cosim.open_loop import OpenLoop
-from passivenet_fmi.cosim.response import SUBSTEP_BUDGET, Response, column
+from passivenet_fmi.cosim.response import SUBSTEP_BUDGET, Response, by_signal, column
 from passivenet_fmi.cosim.rest import DEPTH, Criteria, Motion, RestDetector
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.settling import earliest_drift, earliest_rest
 from passivenet_fmi.cosim.state import OwnClocks
 from passivenet_fmi.cosim.step_size import StepSize, whole_ticks
+from passivenet_fmi.model.port_samples import PortSample
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.probing.procedures import columns
@@ -42,15 +43,16 @@ _MARGIN = 0.25
 class Setting(NamedTuple):
     """u = clip(input + feedback·(output − y), low, high), with limits on the steps.
 
-    The errors of the steps may be `roughness` times the usual ones.
+    The errors of the steps may be `roughness` times the usual ones. With several ports, the first
+    six fields are arrays, and all ports are resolved as finely as the finest.
     """
 
-    input: float
-    output: float
-    feedback: float
-    resolution: float
-    low: float
-    high: float
+    input: Any
+    output: Any
+    feedback: Any
+    resolution: Any
+    low: Any
+    high: Any
     max_step: float
     shortest_step: float = 0.0
     roughness: float = 1.0
@@ -63,11 +65,11 @@ class Ending:
     `shorter_step` is set where the agent rested only while its steps were long.
     """
 
-    input: float
+    input: Any
     step: float
     time: float
     motion: Motion
-    sample: Sample | None = None
+    sample: Sample | PortSample | None = None
     fault: FmuError | None = None
     evidence: str = ""
     shorter_step: float | None = None
@@ -82,12 +84,16 @@ def settle_each(
         steps = run.state.last_step
         moved = _hold(plant, run)
         input_spread, spread = _uncertainties(
-            run, moved, column(responses, "stable") == 0, plant.limits
+            run, moved, column(by_signal(responses), "stable") == 0, plant.limits
         )
     refuted = moved > _REFUTED * np.maximum(_claimed(run.detector), run.detector.resolution)
-    state, endings = run.state, {}
+    state, endings, layout = run.state, {}, plant.limits.layout
+    fields = state.inputs, state.outputs, input_spread, spread
+    rows = list(zip(*(layout.by_agent(field).tolist() for field in fields), strict=True))
     for agent, setting in settings.items():
-        u, y, step = float(state.inputs[agent]), float(state.outputs[agent]), float(steps[agent])
+        row, step = rows[agent], float(steps[agent])
+        sample = Sample(*row) if layout.ports == 1 else PortSample(*map(tuple, row))
+        u = sample.input if layout.ports == 1 else np.array(sample.input)
         motion = Motion(run.detector.motion[agent])
         ending = partial(Ending, input=u, step=step, time=float(state.time[agent]), motion=motion)
         if state.failed[agent] and agent in plant.faults:
@@ -101,7 +107,6 @@ def settle_each(
                 shorter_step=_FIRST_SHARE * min(setting.max_step, float(run.quickest[agent])),
             )
         else:
-            sample = Sample(u, y, float(input_spread[agent]), float(spread[agent]))
             endings[agent] = ending(sample=sample)
     return endings
 
@@ -117,32 +122,36 @@ class _Run(NamedTuple):
 
 
 def _settle(plant: Plant, responses: Sequence[Response], settings: Mapping[int, Setting]) -> _Run:
-    which, fields = columns(settings, len(responses))
-    inputs, outputs, feedback, resolution, low, high, max_steps, shortest, roughness = fields
+    layout, ports = plant.limits.layout, by_signal(responses)
+    which, fields = columns(settings, layout.agents, layout.ports)
+    inputs, outputs, feedback, resolution, low, high = fields[:6]
+    max_steps, shortest, roughness = map(layout.largest, fields[6:])
+    resolution = -layout.largest(-resolution)
     state = OwnClocks.started(plant, np.clip(0.0, low, high), max_steps, which)
 
     measured, horizon = Sensitivities(responses), column(responses, "horizon")
-    quickest = np.minimum(column(responses, "time_scale"), measured.crossover(feedback))
+    crossover = -layout.largest(-measured.crossover(feedback))
+    quickest = np.minimum(column(responses, "time_scale"), crossover)
     shortest = np.max([shortest, state.tick, _SHORTEST_SHARE * quickest], axis=0)
     # An integrator goes the whole way to the aimed line. A stable agent's own slope holds it back.
     whole_way = np.abs(outputs - state.outputs) + np.abs(inputs) / feedback
-    stiffness = np.maximum(feedback, column(responses, "slope") * column(responses, "stable"))
-    way = np.maximum(whole_way * (feedback / stiffness), resolution)
+    stiffness = np.maximum(feedback, column(ports, "slope") * column(ports, "stable"))
+    way = np.maximum(layout.largest(whole_way * (feedback / stiffness)), resolution)
     criteria = Criteria(
         first_window=np.maximum(quickest, 2 * STRIDE * shortest),
         resolution=resolution,
-        noise=NOISE_GAIN * measured.noise,
+        noise=NOISE_GAIN * layout.largest(measured.noise),
         earliest=earliest_rest(plant.limits, responses),
         earliest_drift=earliest_drift(responses),
         horizon=lambda _: horizon,
         expected=way,
-        largest=np.maximum(column(responses, "free_motion"), whole_way),
+        largest=layout.largest(np.maximum(column(ports, "free_motion"), whole_way)),
         max_steps=_STEP_BUDGET,
     )
     detector = RestDetector(state, criteria, 1 / feedback, stride=STRIDE)
 
     law = OwnFeedback(inputs, outputs, feedback, low, high)
-    stride = FIRST_STRIDE * column(responses, "input_step")
+    stride = FIRST_STRIDE * column(ports, "input_step")
     master = LinearlyImplicit(law, measured, lead=_LEAD, stride=stride)
     share = _RELATIVE_ERROR * roughness
     master.step_size = StepSize(
@@ -163,7 +172,7 @@ def _hold(plant: Plant, run: _Run) -> Floats:
     steps = OpenLoop(state.inputs, lambda k: whole_ticks(first * 2**k, state.tick))
     readings = Readings(state, _CHECK_STEPS)
     integrate(plant, steps, (), [readings], state=state)
-    return np.asarray(np.ptp(readings.outputs, axis=0))
+    return state.largest(np.ptp(readings.outputs, axis=0))
 
 
 def _claimed(detector: RestDetector) -> Floats:
@@ -176,15 +185,16 @@ def _uncertainties(
 ) -> tuple[Floats, Floats]:
     """Those of the inputs and of the outputs."""
     state, law, master, detector, quickest = run
-    spread = np.maximum(_claimed(detector), moved)
+    spread = state.spread(np.maximum(_claimed(detector), moved))
     # Under strong feedback the input's own range says far more than feedback·spread does.
     input_range = detector.widths[1] * law.gain
     last = np.fmax(detector.windows.ranges[0], DEPTH * detector.resolution)
-    windows_left = np.maximum(1.0, detector.uncertainty / last)
-    unseen = spread / master.sensitivities.at(np.maximum(state.time, quickest) / 2)
+    windows_left = state.spread(np.maximum(1.0, detector.uncertainty / last))
+    elapsed = state.spread(np.maximum(state.time, quickest))
+    unseen = master.sensitivities.inputs_for(spread, elapsed / 2)
     input_spread = 2 * input_range * windows_left + unseen
     # An agent that only the feedback holds may be far from rest while that has yet to act.
-    acted = ~unheld | (master.sensitivities.at(np.maximum(state.time, quickest)) * law.gain >= 1)
+    acted = ~unheld | (master.sensitivities.at(elapsed) * law.gain >= 1)
     acted &= ~unheld | (input_range > 0)
     input_spread = np.where(acted, np.minimum(spread * law.gain, input_spread), input_spread)
     held = ((state.inputs == law.low) | (state.inputs == law.high)) & (input_range == 0)
@@ -194,7 +204,10 @@ def _uncertainties(
 
 def _evidence(run: _Run, agent: int, max_step: float) -> str:
     state, windows = run.state, run.detector.windows
-    where = f"after {state.time[agent]:.3g} s its output is {state.outputs[agent]:.6g}"
+    ports = state.layout.ports
+    which = "output" if ports == 1 else "first output"
+    where = f"after {state.time[agent]:.3g} s its {which} is {state.outputs[ports * agent]:.6g}"
+    where += "" if ports == 1 else ", and it has not come to rest"
     swinging = windows.swinging[agent]
     if run.detector.motion[agent] == Motion.DIVERGES or state.failed[agent]:
         return f"{where} and {'oscillates and grows' if swinging else 'runs away'}"

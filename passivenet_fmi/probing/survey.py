@@ -18,7 +18,9 @@ from passivenet_fmi.cosim.response import (
     with_setpoints,
 )
 from passivenet_fmi.cosim.rest import Motion
+from passivenet_fmi.model.ports import entries, packed
 from passivenet_fmi.plant.interface import Limits, Plant
+from passivenet_fmi.probing.port_survey import survey_ports
 from passivenet_fmi.probing.procedures import side_by_side
 from passivenet_fmi.probing.scales import effect, scales, visible_above
 from passivenet_fmi.probing.step_response import (
@@ -75,8 +77,10 @@ def survey(plant: Plant, **options: Any) -> list[Response]:
     if not (setpoints := [agent for agent in range(count) if agent not in found]):
         return with_setpoints(found, {})
     which = np.isin(np.arange(count), setpoints)
-    levels = plant.start(np.zeros(count), np.full(count, np.inf), which=which)
-    return with_setpoints(found, {agent: float(levels[agent]) for agent in setpoints})
+    layout = plant.limits.layout
+    outputs = plant.start(np.zeros(layout.signals), np.full(count, np.inf), which=which)
+    levels = layout.by_agent(outputs).tolist()
+    return with_setpoints(found, {agent: packed(entries(levels[agent])) for agent in setpoints})
 
 
 def survey_each(
@@ -92,6 +96,9 @@ def survey_each(
     the input. An agent that fails at once raises its error.
     """
     limits, count = plant.limits, len(plant.limits.names)
+    if limits.ports > 1:
+        each = partial(survey_each, until=until, accuracy=accuracy, boldness=boldness)
+        return iter([survey_ports(plant, each, np.broadcast_to(until, count))])
     until, boldness = (np.broadcast_to(values, count).tolist() for values in (until, boldness))
     surveys = [_Survey(_DataSheet.of(limits, i), until[i], accuracy) for i in range(count)]
     rows = [(one.sheet.rest, one.pace.step, one.pace.first) for one in surveys]

@@ -7,12 +7,12 @@ from fmu_tools.errors import InputError
 from passivenet_fmi.model.changes import Case, Event, Robustness
 from passivenet_fmi.model.conditions import Condition, list_conditions
 from passivenet_fmi.model.deployment import Deployment, require_deployment
-from passivenet_fmi.model.goal import Goal
+from passivenet_fmi.model.goal import Goal, port_weights
 from passivenet_fmi.model.network import Network
 from passivenet_fmi.model.script import Script, write_script
-from passivenet_fmi.plant.prepare import Preparation, Prepared
+from passivenet_fmi.plant.prepared import Preparation, Prepared
 from passivenet_fmi.plant.variants import check_changes, check_spread
-from passivenet_fmi.study.remarks import require_running
+from passivenet_fmi.study.remarks import require_running, with_ports
 from passivenet_fmi.synthesis.problem import Method
 
 
@@ -56,7 +56,16 @@ class Brief:
                 )
         return replace(self, goal=replace(goal, moving=bool(moving)))
 
-    def check_against(self, preparation: Preparation) -> None:
+    def fitted(self, preparation: Preparation, method: Method) -> "Brief":
+        """The same brief, now that the FMUs are open and the number of ports is known."""
+        ports, goal = len(preparation.ports), self.goal
+        network = with_ports(self.network, port_weights(goal.epsilons or goal.epsilon, ports))
+        method.check_ports(ports)
+        brief = replace(self, network=network).checked(method)
+        brief._check_against(preparation)
+        return brief
+
+    def _check_against(self, preparation: Preparation) -> None:
         check_changes(preparation.agents, [*self.events, *self.cases])
         check_end(self.network, write_script(self.network, self.events), preparation.agents)
         if self.robustness is not None:

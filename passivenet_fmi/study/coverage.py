@@ -35,8 +35,8 @@ def cover(
     robustness: Robustness, roster: Roster, gains: Floats, serve: Serve, *, at_once: bool
 ) -> Coverage:
     """`at_once` says that one batch will do: `serve` keeps the gains, or never makes them worse."""
-    layout = roster.layout(0)
-    agents, epsilon = layout.wiring.agent_count, roster.problem(layout).epsilon
+    problem = roster.problem(0)
+    agents, epsilon = problem.wiring.agent_count, problem.epsilon
     for attempt in range(_MOST_ATTEMPTS + 1):
         number = robustness.draws((1 - CONFIDENCE) / 2**attempt)
         random = np.random.default_rng([robustness.seed, attempt])

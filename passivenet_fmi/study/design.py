@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from passivenet_fmi.model.changes import Case, Event, Robustness
@@ -11,6 +12,7 @@ from passivenet_fmi.model.deployment import Deployment
 from passivenet_fmi.model.goal import Goal, Norm
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.model.ports import PerPort
 from passivenet_fmi.plant.budget import BudgetError
 from passivenet_fmi.study.brief import Brief, check_end, fitted_script
 from passivenet_fmi.study.cases import Finding, OtherChecks
@@ -30,7 +32,7 @@ from passivenet_fmi.synthesis.methods import Method, make_method
 def synthesize(
     network: Network,
     *,
-    epsilon: float,
+    epsilon: PerPort,
     method: str = "certified",
     norm: Norm = "euclidean",
     time_to_goal: float | None = None,
@@ -51,16 +53,16 @@ def synthesize(
 ) -> Design:
     """Choose edge gains that bring the norm of the edge errors within `epsilon`.
 
-    `norm`, `moving` and the limits are as under [goal] in a scenario, and `options` are the
-    method's own keys. With a `deployment`, the edge filter is designed too. One design serves all
-    that `events`, `cases` and `robustness` ask for. The design is co-simulated and
+    `epsilon`, `norm`, `moving` and the limits are as under [goal] in a scenario, and `options` are
+    the method's own keys. With a `deployment`, the edge filter is designed too. One design serves
+    all that `events`, `cases` and `robustness` ask for. The design is co-simulated and
     judged as by `run`, unless `check` is false. Where it has no gains, does not settle or misses
     the goal, its `reason` says so. That is also logged as a warning, and so is a goal that was
     only seen to hold and is not proven.
     """
     chosen = make_method(method, **options)
     execution = Execution(workers, cluster, timeout, time_budget, fresh)
-    goal = Goal(epsilon, norm, time_to_goal, peak_error, peak_input, moving)
+    goal = Goal.of(epsilon, norm, time_to_goal, peak_error, peak_input, moving)
     brief = Brief(network, goal, deployment, events, cases, robustness)
     with open_study(brief, chosen, execution) as study:
         outcome = study.carry_out(check=check)
@@ -70,6 +72,7 @@ def synthesize(
         warnings = (*study.session.warnings, *design.warnings, *found.warnings)
         return replace(
             design,
+            port_weights=tuple(study.brief.network.wiring.port_weights.tolist()),
             sample_period=found.period,
             transient=shown.transient if shown else None,
             assumptions=design.assumptions + outcome.assumptions,
@@ -156,6 +159,7 @@ class Study:
 
 @contextmanager
 def open_study(brief: Brief, method: Method, execution: Execution) -> Iterator[Study]:
-    brief = brief.checked(method)
-    with open_session(brief.network.agents, execution, brief.check_against) as session:
-        yield Study(session, brief, method)
+    brief.checked(method)
+    fitted = cache(partial(brief.fitted, method=method))
+    with open_session(brief.network.agents, execution, fitted) as session:
+        yield Study(session, fitted(session.preparation), method)

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.model.conditions import Condition
@@ -27,7 +27,7 @@ class CaseOutcome(NamedTuple):
     judgement: Judgement
     predicted_error: float | None = None
     found: Stability | None = None
-    rate: float | None = None
+    rate: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,11 @@ class Outcome:
     assumptions: tuple[str, ...] = ()
 
 
-def rate_of(found: Stability) -> float | None:
-    """The rate of the first agent's part, as seen or else as predicted."""
+def rate_of(found: Stability) -> Any:
+    """The rate of the first agent's part, as seen or else as predicted. A list for ports."""
     settling = found.checked.settling if found.checked else None
     rates = found.design.rates if settling is None else settling.rates
-    return None if rates is None or (settling and settling.failure) else float(rates[0])
+    return None if rates is None or (settling and settling.failure) else rates[0].tolist()
 
 
 def conclude(

@@ -12,9 +12,10 @@ from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.cosim.settling import Settling
 from passivenet_fmi.model.changes import Event
 from passivenet_fmi.model.goal import Transient
+from passivenet_fmi.model.ports import entries
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.model.script import Script, write_script
-from passivenet_fmi.plant.prepare import Prepared
+from passivenet_fmi.plant.prepared import Preparation, Prepared
 from passivenet_fmi.report import record
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.scenario.load import Scenario
@@ -31,7 +32,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
     settling = checked.settling if checked and outcome.own.convergence == "observed" else None
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
     script = write_script(network, scenario.events)
-    adapters = {agent.name: agent.adapter for agent in session.preparation.agents}
+    prepared = {agent.name: agent for agent in session.preparation.agents}
     warnings = [*scenario.warnings, *judgement.warnings, *session.warnings]
     warnings += shown.trajectory.warnings if shown else ()
     rested = shown.settling if shown and shown.settling.failure is None and settling else None
@@ -66,12 +67,16 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
             for agent, offset in enumerate(network.wiring.offsets.tolist())
         ],
         next_experiments=[
-            record.NextExperimentResult(agent=name, input=adapters[name].given_input(u), output=y)
+            record.NextExperimentResult.model_validate(
+                {"agent": name, "input": prepared[name].given_input(u), "output": y}
+            )
             for name, u, y in design.next_experiments
         ],
         warnings=list(dict.fromkeys(warnings)),
         assumptions=[*design.assumptions, *outcome.assumptions],
         unit=session.preparation.unit,
+        port_weights=network.wiring.port_weights.tolist(),
+        ports=port_records(session.preparation),
         controller=record.ControllerResult(
             kind=network.controller.kind, parameters=network.controller.parameters
         ),
@@ -121,7 +126,11 @@ def _case(case: CaseOutcome, *, scripted: bool) -> record.CaseResult:
 
 def _events(script: Script, events: Sequence[Event]) -> list[record.EventResult]:
     return [
-        record.EventResult(at=stage.time, formation=dict(event.formation), cut=sorted(stage.cut))
+        record.EventResult(
+            at=stage.time,
+            formation={name: _each(offset) for name, offset in event.formation.items()},
+            cut=sorted(stage.cut),
+        )
         for stage, event in zip(script.stages[1:], events, strict=True)
     ]
 
@@ -145,6 +154,10 @@ def _deployment(found: Stability) -> record.DeploymentResult | None:
     )
 
 
+def port_records(preparation: Preparation) -> list[record.PortResult]:
+    return [record.PortResult(**port._asdict()) for port in preparation.ports]
+
+
 def agent_record(
     session: Session,
     agent: int,
@@ -155,12 +168,19 @@ def agent_record(
     **fields: Any,
 ) -> record.AgentResult:
     prepared, lab = session.prober.fleet.agents[agent], session.lab
-    adapter, response = prepared.adapter, session.prober.responses.get(agent)
+    adapters, response = prepared.adapters, session.prober.responses.get(agent)
+    fields = {
+        "input_offset": _each([port.input_offset for port in adapters]),
+        "sign": _each([port.sign for port in adapters]),
+        **fields,
+    }
     if prepared.ramp is not None:
-        level, rate = prepared.ramp
-        fields |= {key: 0.0 for key in ("input", "predicted_input") if fields.get(key) is not None}
+        none = fields["input_offset"]
+        fields |= {key: none for key in ("input", "predicted_input") if fields.get(key) is not None}
+        level, rate = map(_each, prepared.ramp)
+        unused = _each([(0.0, 0.0)] * len(adapters))
         return record.AgentResult(
-            name=prepared.name, setpoint=level, rate=rate, input_range=(0.0, 0.0), **fields
+            name=prepared.name, setpoint=level, rate=rate, input_range=unused, **fields
         )
     experiments = 0 if response is None else max(len(samples), lab.requested[agent])
     runs, seconds = session.prober.fleet.costs[agent].tolist()
@@ -170,11 +190,9 @@ def agent_record(
         reused=experiments - lab.measured[agent],
         runs=round(runs),
         simulated_seconds=float(f"{seconds:.6g}"),
-        samples=[(adapter.given_input(sample.input), sample.output) for sample in samples],
+        samples=[(prepared.given_input(sample.input), sample.output) for sample in samples],
         uncertainties=[(sample.input_uncertainty, sample.output_uncertainty) for sample in samples],
-        input_offset=adapter.input_offset,
-        sign=adapter.sign,
-        input_range=(_finite(adapter.low), _finite(adapter.high)),
+        input_range=_each([(_finite(port.low), _finite(port.high)) for port in adapters]),
         time_scale=None if response is None else response.time_scale,
         passivity=None if dynamics is None else record.PassivityFindings(**vars(dynamics.findings)),
         origin=None if response is None else _origin(prepared, step or response.safe_step),
@@ -194,11 +212,11 @@ def _in_network(
     for prefix, state in (("", settling), ("predicted_", design)):
         if state is not None:
             u = _at(state.inputs, agent)
-            fields[f"{prefix}input"] = None if u is None else prepared.adapter.given_input(u)
+            fields[f"{prefix}input"] = None if u is None else prepared.given_input(u)
             fields[f"{prefix}output"] = _at(state.outputs, agent)
     if design.rate_samples and prepared.ramp is None:
         fields["rate"] = _at(design.rates, agent)
-        given = prepared.adapter.given_input
+        given = prepared.given_input
         fields["rate_samples"] = [(given(u), *rest) for u, *rest in design.rate_samples[agent]]
     if design.extra_experiments:
         fields["extra_experiments"] = design.extra_experiments[agent]
@@ -224,12 +242,12 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
         kind=spec.fmu.kind,
         model=prepared.model,
         backend=prepared.backend,
-        input=spec.input,
-        output=spec.output,
+        input=_each(spec.inputs),
+        output=_each(spec.outputs),
         parameters=parameters,
         step=_finite(step),
-        output_factor=prepared.adapter.output_factor,
-        output_offset=prepared.adapter.output_offset,
+        output_factor=_each([port.output_factor for port in prepared.adapters]),
+        output_offset=_each([port.output_offset for port in prepared.adapters]),
         interface=spec.fmu.kind,
         start_time=spec.origin,
         stop_time=_finite(spec.stop),
@@ -239,8 +257,16 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
     )
 
 
-def _at(values: Floats | None, index: int) -> float | None:
-    return None if values is None else _finite(float(values[index]))
+def _each(values: Any) -> Any:
+    """The value of the only port, or a list with that of each."""
+    items = entries(values)
+    return items[0] if len(items) == 1 else items
+
+
+def _at(values: Floats | None, index: int) -> Any:
+    if values is None or not all(map(math.isfinite, entries(found := values[index].tolist()))):
+        return None
+    return found
 
 
 def _finite(value: float) -> float | None:

@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
+from fmu_tools.arrays import Floats
 from passivenet_fmi.model.agents import RunnableAgent, SampledAgent
+from passivenet_fmi.model.controllers import require_linear
 from passivenet_fmi.model.network import Network
 
 
@@ -24,6 +26,18 @@ def grouped(names: Sequence[str], remarks: Mapping[int, str | None], *, most: in
 
 def asks_for_compensators(network: Network) -> bool:
     return any(isinstance(agent, RunnableAgent) and agent.passivate for agent in network.agents)
+
+
+def with_ports(network: Network, weights: Floats) -> Network:
+    """The network with a port for each weight. What serves only one port is refused."""
+    if len(weights) > 1:
+        require_linear(network.controller)
+        for agent in (agent for agent in network.agents if getattr(agent, "passivate", False)):
+            raise agent.error(
+                f"passivate = true serves only agents with one port, and it has {len(weights)}",
+                "Remove it. The edge filter under [deployment] damps agents with several ports.",
+            )
+    return network.with_ports(weights)
 
 
 def require_running(network: Network, task: str) -> None:

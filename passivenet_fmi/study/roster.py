@@ -12,8 +12,10 @@ from passivenet_fmi.model.compensation import Compensation, OutputFeedback
 from passivenet_fmi.model.conditions import Condition, Layout
 from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.model.ports import packed
 from passivenet_fmi.model.script import Values
-from passivenet_fmi.plant.prepare import Prepared
+from passivenet_fmi.model.setpoints import Ramp
+from passivenet_fmi.plant.prepared import Prepared
 from passivenet_fmi.plant.variants import nominal_value, varied
 from passivenet_fmi.study.session import Session
 from passivenet_fmi.synthesis.cases import Task
@@ -48,7 +50,7 @@ class Roster:
         self.could_travel = (
             not (goal.moving or runs_away or self._rests.any()) and self._ramps.any()
         )
-        self._rates = {agent: rate for agent, (_, rate) in conditions[0].ramps.items()}
+        self._rates = {agent: ramp.rate for agent, ramp in conditions[0].ramps.items()}
         self._variants: dict[object, Prepared] = {}
         self._lineups: dict[object, list[Prepared]] = {}
 
@@ -90,7 +92,7 @@ class Roster:
         """Why no steady state can meet the goal, if a set point runs away from agents that rest."""
         layout = self.layout(k)
         agents = self._agents(k, layout)
-        moving = [agent.name for agent in agents if agent.ramp and agent.ramp[1]]
+        moving = [agent.name for agent in agents if agent.ramp and agent.ramp.moves]
         if not moving or self.travels(layout):
             return None
         resting = [agents[i].name for i in np.flatnonzero(self._rests[layout.agents])]
@@ -105,14 +107,18 @@ class Roster:
             "travel, such as positions."
         )
 
-    def problem(self, layout: Layout) -> Problem:
-        goal = self._goal
+    def problem(self, k: int, layout: Layout | None = None) -> Problem:
+        goal, layout = self._goal, layout or self.layout(k)
+        agents = self._agents(k, layout) if layout.wiring.ports > 1 else []
+        ends = [(port.low, port.high) for agent in agents for port in agent.adapters]
         return Problem(
             layout.wiring,
             self._network.controller,
             goal.epsilon,
             norm=goal.norm,
             travels=self.travels(layout),
+            leaders={i: agent.ramp for i, agent in enumerate(agents) if agent.ramp},
+            limited=bool(np.isfinite(ends).any()),
         )
 
     def session(self, k: int) -> Session:
@@ -142,7 +148,9 @@ class Roster:
                 is_own = condition.kind == "case" and rate != self._rates[agent]
                 stands = self._passing and not (travels or is_own)
                 # Each condition starts afresh, where the set points did.
-                ramp = level - travels * condition.travelled, 0.0 if stands else rate
+                start = np.subtract(level, np.multiply(travels, condition.travelled))
+                rates = np.zeros_like(rate) if stands else np.array(rate)
+                ramp = Ramp(*(packed(np.ravel(values).tolist()) for values in (start, rates)))
                 others[agent] = replace(agents[agent], ramp=ramp)
             for agent, other in others.items():
                 if other.identity != agents[agent].identity:
@@ -167,7 +175,7 @@ class Tasks:
 
     def __call__(self, k: int) -> Task:
         layout = self._roster.layout(k)
-        problem = self._roster.problem(layout)
+        problem = self._roster.problem(k, layout)
         members = self._places[id(self._roster.lineup(k, layout))][layout.agents]
         return Task(problem, self._lab(problem.travels), members, layout.edges)
 

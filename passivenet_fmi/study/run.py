@@ -52,14 +52,20 @@ def run(
         Brief(network, scenario.goal, scenario.deployment, *changes), chosen, execution
     ) as study:
         outcome = study.carry_out()
+        scenario = replace(scenario, network=study.brief.network)
         result = run_record(scenario, study.session, outcome, study.brief.goal.moving)
     if earlier is not None:
         result = earlier.judge(result)
     if out is not None:
         trajectory = outcome.shown.trajectory if outcome.shown else None
         if trajectory is not None and trajectory.inputs is not None:
-            given = study.session.preparation.given_inputs(trajectory.inputs)
-            trajectory = replace(trajectory, inputs=given)
+            preparation = study.session.preparation
+            trajectory = replace(
+                trajectory,
+                names=preparation.columns("output"),
+                input_names=preparation.columns("input"),
+                inputs=preparation.given_inputs(trajectory.inputs),
+            )
         write_run(out, result, trajectory)
     return result
 

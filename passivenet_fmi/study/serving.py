@@ -61,7 +61,7 @@ class Designer:
     ) -> None:
         self._method, self._roster, self._session = method, roster, session
         self._spread = robustness if robustness and robustness.spread else None
-        self._problem = roster.problem(roster.layout(0))
+        self._problem = roster.problem(0)
 
     def outline(self) -> Outline:
         roster, method = self._roster, self._method

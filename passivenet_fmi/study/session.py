@@ -10,8 +10,10 @@ from fmu_tools.runner import Runner
 from passivenet_fmi.model.agents import Agent
 from passivenet_fmi.plant.budget import TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
-from passivenet_fmi.plant.prepare import Preparation, Prepared, prepare
+from passivenet_fmi.plant.prepare import prepare
+from passivenet_fmi.plant.prepared import Preparation, Prepared
 from passivenet_fmi.probing.lab import StoredLab
+from passivenet_fmi.probing.port_lab import StoredPortLab
 from passivenet_fmi.probing.prober import Prober
 from passivenet_fmi.probing.store import Store
 from passivenet_fmi.study.remarks import grouped
@@ -42,7 +44,8 @@ class Session:
         prober = self.prober.of(self.prober.fleet.of(agents, rows))
         prober.survey()
         preparation = replace(self.preparation, agents=tuple(agents))
-        return Session(preparation, self.runner, prober, StoredLab(prober, self.lab, rates=rates))
+        lab = type(self.lab)(prober, self.lab, rates=rates)
+        return Session(preparation, self.runner, prober, lab)
 
     @property
     def warnings(self) -> list[str]:
@@ -67,7 +70,7 @@ class Session:
 def open_session(
     agents: Sequence[Agent],
     execution: Execution,
-    check: Callable[[Preparation], None] = lambda _: None,
+    check: Callable[[Preparation], object] = lambda _: None,
 ) -> Iterator[Session]:
     """`check` may refuse the prepared agents before any of them is run."""
     budget = TimeBudget(execution.time_budget)
@@ -79,4 +82,5 @@ def open_session(
             prober = Prober(
                 Fleet(prepared, runner, budget), store, measurable, fresh=execution.fresh
             )
-            yield Session(preparation, runner, prober, StoredLab(prober))
+            lab = StoredLab if len(preparation.ports) == 1 else StoredPortLab
+            yield Session(preparation, runner, prober, lab(prober))

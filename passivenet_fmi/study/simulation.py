@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from fmu_tools.runner import Runner
 from passivenet_fmi import progress
@@ -23,6 +24,7 @@ from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.deployment import Deployment, require_deployment
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
+from passivenet_fmi.model.ports import are_numbers, counted, entries
 from passivenet_fmi.model.script import write_script
 from passivenet_fmi.plant.budget import BudgetError, TimeBudget
 from passivenet_fmi.plant.fleet import Fleet
@@ -32,7 +34,7 @@ from passivenet_fmi.report.folder import simulation_folder
 from passivenet_fmi.report.write import simulation_writers
 from passivenet_fmi.study.brief import fitted_script
 from passivenet_fmi.study.following import survey_and_follow
-from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running
+from passivenet_fmi.study.remarks import asks_for_compensators, grouped, require_running, with_ports
 from passivenet_fmi.synthesis.design import Design
 
 MAX_ROWS = 100_000_000
@@ -52,6 +54,7 @@ def simulate(
     tolerance: float | None = None,
     deployment: Deployment | None = None,
     events: Sequence[Event] = (),
+    port_weights: ArrayLike | None = None,
     out: str | PathLike[str] | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -67,18 +70,22 @@ def simulate(
     to trajectory.csv, inputs.csv and any recorded.csv in that folder, while the returned rows may
     be thinned. Where a run's trajectory is there already, the files go into the subfolder
     `simulation`. After `time_budget` seconds it raises RunError, and the files keep their rows.
+
+    With several ports, port j has each edge's gain times `port_weights[j]`. They are those of the
+    Design, or else all one.
     """
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate")
     require_deployment(deployment)
     budget = TimeBudget(time_budget)
-    wiring, warnings, script = network.wiring, [], write_script(network, events)
-    names = script.record_names(wiring.names)
+    warnings, script = [], write_script(network, events)
+    names = script.record_names(network.wiring.names)
     if late := [stage.time for stage in script.stages[1:] if stage.time >= stop]:
         warnings.append(f"The simulation stops before it can show the event at {late[0]:g} s.")
     if isinstance(gains, Design):
         if gains.reason is not None:
             warnings.append(f"This design is not known to meet its goal. {gains.reason}")
+        port_weights = gains.port_weights if port_weights is None else port_weights
         designed_for, compensation, gains = gains.deployment, gains.compensation, gains.gains
     else:
         designed_for, compensation = None, Compensation()
@@ -98,31 +105,38 @@ def simulate(
     job = partial(
         survey_and_follow,
         timing=Timing(deployment.period, deployment.delay) if deployment else None,
-        interconnection=Interconnection(wiring, network.controller, compensation),
-        gains=wiring.edge_gains(gains),
+        gains=network.wiring.edge_gains(gains),
         stop=float(stop),
         interval=interval,
         tolerance=tolerance,
-        moving=script.has_rates,
     )
-    kept = Thinned(max_rows=max(2, KEPT_VALUES // (wiring.agent_count + len(names))))
     with ExitStack() as stack:
         runner = stack.enter_context(Runner(workers, cluster, timeout, preload=_JOBS))
         preparation = prepare(network.agents)
+        network = with_ports(network, _weights(port_weights, len(preparation.ports)))
         check_changes(preparation.agents, events)
-        if script.has_changes or names:
-            job = partial(job, script=fitted_script(network, events, preparation))
+        wiring, script = network.wiring, fitted_script(network, events, preparation)
+        job = partial(
+            job,
+            interconnection=Interconnection(wiring, network.controller, compensation),
+            moving=script.has_rates,
+            script=script if script.has_changes or names else None,
+        )
+        columns, input_columns = preparation.columns("output"), preparation.columns("input")
+        kept = Thinned(max_rows=max(2, KEPT_VALUES // (len(columns) + len(names))))
         writers = []
         if out is not None:
             folder = simulation_folder(Path(out))
-            writers = stack.enter_context(simulation_writers(folder, wiring.names, names))
+            writers = stack.enter_context(
+                simulation_writers(folder, columns, names, input_names=input_columns)
+            )
             if folder != Path(out):
                 warnings.append(
                     f"The run's trajectory.csv in {out} is kept. This one is in {folder}."
                 )
 
         def receive(block: Rows) -> None:
-            outputs, recorded = np.hsplit(block.outputs, [wiring.agent_count])
+            outputs, recorded = np.hsplit(block.outputs, [len(columns)])
             given = preparation.given_inputs(block.inputs)
             for writer, table in zip(writers, (outputs, given, recorded), strict=False):
                 writer.write(block.times, table)
@@ -149,9 +163,10 @@ def simulate(
     if kept.stride > 1 and out is None:
         warnings.append(f"Only one row in {kept.stride} is kept; give `out` to stream them all.")
     times, rows, inputs = kept.arrays()
-    outputs, recorded = np.hsplit(rows, [wiring.agent_count])
+    outputs, recorded = np.hsplit(rows, [len(columns)])
     return Trajectory(
-        names=wiring.names,
+        names=columns,
+        input_names=input_columns,
         time=times,
         outputs=outputs,
         inputs=inputs,
@@ -160,6 +175,25 @@ def simulate(
         warnings=tuple(warnings),
         recorded=dict(zip(names, recorded.T, strict=True)),
     )
+
+
+def _weights(given: ArrayLike | None, ports: int) -> Floats:
+    if given is None:
+        return np.ones(ports)
+    weights = entries(given)
+    if not (
+        are_numbers(weights, 1e60)
+        and len(weights) == ports
+        and min(weights) > 0
+        and weights[0] == 1
+    ):
+        raise InputError(
+            f"they are {given!r:.80}, and the agents have {counted(ports)}",
+            place="port_weights",
+            remedy="Give a positive number for each port, of which the first is 1. In a scenario "
+            "they follow from epsilon, which needs one value or one for each port.",
+        )
+    return np.array(weights, dtype=float)
 
 
 def _check_stop_times(network: Network, fleet: Fleet, stop: float) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from passivenet_fmi.model.goal import Goal, size_of
+from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.report.record import Verdict
 from passivenet_fmi.study.shortfalls import shortfalls, unstable_advice
@@ -29,8 +29,9 @@ def judge(found: Stability, goal: Goal, wiring: Wiring, *, passivated: bool) -> 
         reason = f"The loop does not settle: {settling.failure}."
         if settling.unstable and design.deployment is not None:
             reason += f" {unstable_advice(found, goal)}"
-        elif settling.unstable and goal.moving:
-            reason += " Add [deployment], whose edge filter damps agents that travel."
+        elif settling.unstable and (goal.moving or wiring.ports > 1):
+            which = "that travel" if goal.moving else "that are not passive"
+            reason += f" Add [deployment], whose edge filter damps agents {which}."
         elif settling.unstable and not passivated:
             reason += (
                 " Passive agents under a proportional controller settle at any gain; for agents"
@@ -40,13 +41,13 @@ def judge(found: Stability, goal: Goal, wiring: Wiring, *, passivated: bool) -> 
             verdict="not-settled", bound=design.bound, reason=reason, warnings=(reason,)
         )
 
-    error = size_of(wiring.edge_errors(settling.outputs), goal.norm)
+    error = wiring.error(settling.outputs, goal.norm)
     bound, warnings = design.bound, [settling.warning] if settling.warning else []
     if bound is not None and error > bound + settling.uncertainty:
         warnings.append(
             f"The co-simulation settled with an error of {error:.6g}, above the bound of "
-            f"{bound:.6g}, so the bound is withdrawn. An agent's steady states are not one "
-            "monotone curve, or its samples are less certain than they seemed."
+            f"{bound:.6g}, so the bound is withdrawn. An agent's steady states are not "
+            "monotone, or its samples are less certain than they seemed."
         )
         bound = None
     met = error <= design.epsilon

@@ -14,13 +14,12 @@ import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi import progress
-from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.model.samples import NoSteadyState, Sample
 from passivenet_fmi.synthesis.campaign import Campaign
-from passivenet_fmi.synthesis.certified import LEAST_ROOM, Certified
 from passivenet_fmi.synthesis.design import Design
-from passivenet_fmi.synthesis.lab import Experiment, Hints, Lab
-from passivenet_fmi.synthesis.problem import Problem
+from passivenet_fmi.synthesis.lab import Experiment, Lab
+from passivenet_fmi.synthesis.ports.methods import PortCampaign
+from passivenet_fmi.synthesis.problem import LEAST_ROOM, Problem, experiment_budget
 from passivenet_fmi.synthesis.sweep import is_proportional
 from passivenet_fmi.synthesis.travelling import Travel
 
@@ -28,6 +27,8 @@ from passivenet_fmi.synthesis.travelling import Travel
 _MOST_AT_ONCE = 6
 # Where a network's own gains, joined with the others', do not prove it, all are raised by these.
 _NUDGES = (1.02, 1.05, 1.15, 1.5, 3.0)
+
+Attempter = Campaign | Travel | PortCampaign | Design
 
 
 class Task(NamedTuple):
@@ -72,8 +73,10 @@ class PartOfLab:
     def __init__(self, lab: Lab, members: Ints) -> None:
         self._lab, self._members = lab, members.tolist()
         self.measurable, count = lab.measurable[members], len(lab.measurable)
-        columns = (getattr(lab.hints, field.name) for field in fields(Hints))
-        self.hints = Hints(*(np.broadcast_to(column, count)[members] for column in columns))
+        columns = (getattr(lab.hints, field.name) for field in fields(lab.hints))
+        self.hints = type(lab.hints)(
+            *((one if np.ndim(one) else np.full(count, one))[members] for one in columns)
+        )
 
     def known(self) -> Sequence[Sequence[Sample]]:
         known = self._lab.known()
@@ -98,7 +101,8 @@ class _Asking(PartOfLab):
 
 def is_never_worse(problem: Problem, gains: Floats) -> bool:
     """Whether a bound for these gains holds for all larger ones of their shape."""
-    uniform = gains.min() == gains.max()
+    # With several ports, a larger gain may take an input to its limit, where no bound holds.
+    uniform = gains.min() == gains.max() and not problem.limited
     return bool(uniform and problem.norm == "euclidean" and is_proportional(problem.controller))
 
 
@@ -172,14 +176,14 @@ class Cases:
         """Without `proving`, only as much is measured as a prediction takes."""
         found: dict[int, Proof] = {}
         waiting = list(which)
-        for left in reversed(range(Certified.max_experiments + 1)):
+        for left in reversed(range(experiment_budget(self._task(0).problem.wiring.ports) + 1)):
             verb = "Proving" if proving else "Predicting"
             progress.announce(
                 f"{verb} the error for {len(waiting):,} of {self._count:,} {self._what}"
             )
             asked: list[tuple[Lab, dict[int, Experiment]]] = []
             unfinished = []
-            for k, task, campaign in self._campaigns(waiting, asked, may_ask=left > 0):
+            for k, task, campaign in self._campaigns(waiting, asked, left):
                 try:
                     if campaign is not None:
                         is_known = (known or {}).get(k, math.inf) <= task.problem.epsilon
@@ -194,21 +198,26 @@ class Cases:
         return dict(sorted(found.items()))
 
     def _campaigns(
-        self, which: list[int], asked: list[tuple[Lab, dict[int, Experiment]]], *, may_ask: bool
-    ) -> Iterator[tuple[int, Task, Campaign | Travel | Design | None]]:
+        self, which: list[int], asked: list[tuple[Lab, dict[int, Experiment]]], left: int
+    ) -> Iterator[tuple[int, Task, Attempter | None]]:
         """Each network's campaign, its refusal, or None where it has asked for experiments.
 
-        Networks that differ only in edges share all that is worked out from their samples.
+        Networks that differ only in edges share all that is worked out from their samples. So many
+        passes are `left` in which to ask.
         """
         key: object = None
         shared: Campaign | Travel | Design | None = None
         for done, k in enumerate(which):
             progress.advance(done, len(which), f"{done:,} of {len(which):,}")
             problem, lab, members, _ = task = self._task(k)
-            wiring = problem.wiring
+            if (wiring := problem.wiring).ports > 1:
+                # A pass may add any number of answers, so their count would not vary the direction.
+                turn = done - left
+                yield k, task, PortCampaign(problem, _Asking(lab, members), turn, may_ask=left > 0)
+                continue
             own = id(lab), members.tobytes(), wiring.offsets.tobytes(), wiring.parts.tobytes()
             if own != key:
-                key, budget = own, Certified.max_experiments * may_ask
+                key, budget = own, experiment_budget(1) * (left > 0)
                 kind = Travel if problem.travels else Campaign
                 shared = campaign = kind("fixed", problem, _Asking(lab, members), budget)
                 try:
@@ -224,16 +233,13 @@ class Cases:
             )
 
 
-def _attempt(
-    campaign: Campaign | Travel | Design, gains: Floats, proving: bool, measuring: bool
-) -> Proof:
+def _attempt(campaign: Attempter, gains: Floats, proving: bool, measuring: bool) -> Proof:
     if isinstance(campaign, Design):
         return Proof(campaign, math.inf)
     design = campaign.attempt(gains, proving=proving, measuring=measuring)
     if design.outputs is None:
         return Proof(design, math.inf)
-    errors = campaign.problem.wiring.edge_errors(design.outputs)
-    return Proof(design, size_of(errors, campaign.problem.norm))
+    return Proof(design, campaign.problem.wiring.error(design.outputs, campaign.problem.norm))
 
 
 def _measure(asked: Sequence[tuple[Lab, dict[int, Experiment]]]) -> None:

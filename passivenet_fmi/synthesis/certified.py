@@ -16,15 +16,14 @@ from passivenet_fmi.synthesis.diagnosis import (
     shortfall,
 )
 from passivenet_fmi.synthesis.per_edge import leanest_shape, leanest_within
-from passivenet_fmi.synthesis.problem import Method, Problem
+from passivenet_fmi.synthesis.ports.methods import design_ports
+from passivenet_fmi.synthesis.problem import LEAST_ROOM, Method, Problem, experiment_budget
 from passivenet_fmi.synthesis.surrogate import Surrogate
 from passivenet_fmi.synthesis.travelling import Travel
 
 # The gain to certify, over the least that works on the surrogate: the first that leaves the proof
 # enough room. All but the first two serve controllers that are deep in saturation.
 MARKUPS = (1.01, 1.02, 1.04, 1.08, 1.15, 1.3, 1.6, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
-# The first markup serves where it leaves the proof this share of epsilon.
-LEAST_ROOM = 0.004
 # A gain further above the surrogate's least than this gets a warning and a list of experiments.
 LOOSE = 1.05
 # The share of the allowance that tables may take, where other agents can be measured.
@@ -39,22 +38,27 @@ SATURATED = (
 @dataclass(frozen=True, kw_only=True)
 class Certified(Method):
     gains: str = "uniform"
-    max_experiments: int = 12
+    max_experiments: int | None = None
 
     name = "certified"
     needs = "lab"
+    serves_ports = True
 
     def __post_init__(self) -> None:
         self._require_choice("gains", ("uniform", "per-edge"))
-        self._require_count("max_experiments", 1)
+        if self.max_experiments is not None:
+            self._require_count("max_experiments", 1)
 
     def _design(self, problem: Problem) -> Design:
         per_edge = self.gains == "per-edge"
+        budget = self.max_experiments or experiment_budget(problem.wiring.ports)
+        if problem.wiring.ports > 1:
+            return design_ports(problem, self._lab(problem), per_edge=per_edge, budget=budget)
         if problem.travels:
-            travel = Travel(self.name, problem, self._lab(problem), self.max_experiments)
+            travel = Travel(self.name, problem, self._lab(problem), budget)
             objection = travel.review()
             return travel.refusal(objection) if objection else travel.least_gains(per_edge=per_edge)
-        campaign = Campaign(self.name, problem, self._lab(problem), self.max_experiments)
+        campaign = Campaign(self.name, problem, self._lab(problem), budget)
         kind = EachEdgeSearch if per_edge and problem.norm == "max" else GainSearch
         search = kind(campaign, per_edge=per_edge)
         for target in (search.target, search.high_target):

@@ -1,13 +1,13 @@
 """What every method returns."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.deployment import Deployment
 from passivenet_fmi.model.goal import Transient
-from passivenet_fmi.model.samples import Sample
+from passivenet_fmi.model.ports import Vector
 from passivenet_fmi.notebook import card
 
 
@@ -15,8 +15,8 @@ class NextExperiment(NamedTuple):
     """A steady state that the named agent should be measured at."""
 
     agent: str
-    input: float
-    output: float
+    input: float | Vector
+    output: float | Vector
 
 
 class SweepPoint(NamedTuple):
@@ -52,6 +52,9 @@ class Design:
     Where the formation travels, `rates` are the predicted ones, and the evidence is `rate_samples`,
     which have a rate in place of the output. With cases, events or lost edges, `bound` is the worst
     of all, and the steady state and the evidence are those of the plain network.
+
+    With several ports, `inputs`, `outputs` and `rates` have a row for each agent, and each `Sample`
+    is a `PortSample`. Port j of an edge has its gain times `port_weights[j]`.
     """
 
     method: str
@@ -61,7 +64,7 @@ class Design:
     reason: str | None = None
     inputs: Floats | None = None
     outputs: Floats | None = None
-    samples: tuple[tuple[Sample, ...], ...] = ()
+    samples: tuple[tuple[Any, ...], ...] = ()
     extra_experiments: tuple[int, ...] = ()
     next_experiments: tuple[NextExperiment, ...] = ()
     sweep: tuple[SweepPoint, ...] = ()
@@ -74,7 +77,8 @@ class Design:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     rates: Floats | None = None
-    rate_samples: tuple[tuple[Sample, ...], ...] = ()
+    rate_samples: tuple[tuple[Any, ...], ...] = ()
+    port_weights: Vector = (1.0,)
 
     def _repr_html_(self) -> str:
         facts: list[tuple[str, str | float | None]] = [

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from passivenet_fmi.model.controllers import Controller
 from passivenet_fmi.model.wiring import Wiring, checked_gains
 from passivenet_fmi.synthesis.campaign import Campaign, Target
-from passivenet_fmi.synthesis.certified import Certified
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.diagnosis import (
     next_experiments,
@@ -16,7 +15,8 @@ from passivenet_fmi.synthesis.diagnosis import (
     rows_past_flat_stretches,
     shortfall,
 )
-from passivenet_fmi.synthesis.problem import Method, Problem
+from passivenet_fmi.synthesis.ports.methods import design_ports
+from passivenet_fmi.synthesis.problem import Method, Problem, experiment_budget
 from passivenet_fmi.synthesis.surrogate import Surrogate
 
 
@@ -26,6 +26,7 @@ class Fixed(Method):
 
     name = "fixed"
     needs = "nothing"
+    serves_ports = True
 
     def __post_init__(self) -> None:
         checked_gains(self.gain)
@@ -40,7 +41,9 @@ class Fixed(Method):
         epsilon = problem.epsilon
         if problem.lab is None:
             return Design(method=self.name, epsilon=epsilon, gains=gains)
-        campaign = Campaign(self.name, problem, problem.lab, Certified.max_experiments)
+        if problem.wiring.ports > 1:
+            return design_ports(problem, problem.lab, gains=gains)
+        campaign = Campaign(self.name, problem, problem.lab, experiment_budget(1))
         if not problem.controller.has_steady_map:
             reason = (
                 f"Samples prove nothing about the {problem.controller.kind} controller, which has "

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import ClassVar, Literal
 
@@ -12,16 +12,26 @@ import numpy as np
 from fmu_tools.errors import InputError
 from passivenet_fmi.model.controllers import Controller
 from passivenet_fmi.model.goal import Norm
+from passivenet_fmi.model.setpoints import Ramp
 from passivenet_fmi.model.wiring import Wiring
 from passivenet_fmi.synthesis.design import Design
 from passivenet_fmi.synthesis.lab import Lab, RunningNetwork
+
+# A design leaves its proof at least this share of epsilon.
+LEAST_ROOM = 0.004
+
+
+def experiment_budget(ports: int) -> int:
+    """How many experiments an agent gets, unless the user says otherwise."""
+    return 12 if ports == 1 else 10 + 4 * ports
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Bring the `norm` of the edge errors within `epsilon`, given what the method `needs`.
 
-    Where the formation `travels`, the lab measures rates.
+    Where the formation `travels`, the lab measures rates. With several ports it is a `PortLab`,
+    the set points are given as `leaders`, and `limited` says that some input has a range.
     """
 
     wiring: Wiring
@@ -31,6 +41,8 @@ class Problem:
     network: RunningNetwork | None = None
     norm: Norm = "euclidean"
     travels: bool = False
+    leaders: Mapping[int, Ramp] = field(default_factory=dict)
+    limited: bool = False
 
     def __post_init__(self) -> None:
         if not _is_number(self.epsilon) or self.epsilon <= 0:
@@ -45,6 +57,7 @@ class Method(ABC):
     name: ClassVar[str]
     needs: ClassVar[Literal["lab", "network", "nothing"]]
     serves_moving: ClassVar[bool] = True
+    serves_ports: ClassVar[bool] = False
 
     def check(self, controller: Controller, wiring: Wiring, epsilon: float) -> None:
         """Refuse a controller that the method cannot serve. This runs no experiment."""
@@ -71,7 +84,15 @@ class Method(ABC):
                 "has the sign of z, and never falls as z rises.",
             )
 
+    def check_ports(self, ports: int) -> None:
+        if ports > 1 and not self.serves_ports:
+            raise self._error(
+                f"it serves only agents with one port, and these have {ports}",
+                'Choose method = "certified", or give the gain yourself with method = "fixed".',
+            )
+
     def design(self, problem: Problem) -> Design:
+        self.check_ports(problem.wiring.ports)
         self.check(problem.controller, problem.wiring, problem.epsilon)
         return self._design(problem)
 

@@ -6,10 +6,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from fmu_tools.errors import InputError
 from passivenet_fmi.analysis.ports.network import Leader
 from passivenet_fmi.model.port_samples import PortSample
-from passivenet_fmi.synthesis.ports.methods import design_with, records_of, require_method
+from passivenet_fmi.synthesis.ports.methods import design_with, records_of
 from passivenet_fmi.synthesis.ports.search import Search
 from tests.support.port_adversary import cornered
 from tests.support.port_fleets import (
@@ -78,7 +77,7 @@ def test_two_parts_with_a_leader_a_formation_and_port_weights(moving, norm):
     assert excess(network, bodies, finish(search, records, lab)) <= 1.1
     assert lab.counts[0] == 0
     if moving:
-        assert search.rates == pytest.approx(true_rates(network, bodies), abs=1e-4)
+        assert search.design().rates == pytest.approx(true_rates(network, bodies), abs=1e-4)
 
 
 @pytest.mark.parametrize("norm", ["euclidean", "max"])
@@ -223,9 +222,3 @@ def test_leaders_that_disagree_are_named(second, words):
     network = replace(RING, leaders={0: Leader(0.0), 2: second}, moving=True)
     design = design_with(network, EPSILON, BodyLab(fleet(5, 2)))
     assert design.gains is None and words in design.reason and "'a0', 'a2'" in design.reason
-
-
-def test_other_methods_are_refused_by_name():
-    require_method("certified")
-    with pytest.raises(InputError, match="three-experiment"):
-        require_method("three-experiment")

@@ -17,20 +17,9 @@ from fmu_tools.arrays import Bools, Floats, Ints
 from fmu_tools.errors import InputError
 from passivenet_fmi.analysis.laplacian import Laplacian
 from passivenet_fmi.analysis.ports.boxes import PortBoxes
-from passivenet_fmi.model.controllers import ROUNDING, Controller, Lag, Proportional
+from passivenet_fmi.model.controllers import ROUNDING, Controller, require_linear
 from passivenet_fmi.model.goal import Norm
 from passivenet_fmi.model.wiring import Wiring
-
-
-def require_linear(controller: Controller) -> None:
-    """The proofs need μ = z at rest. A subclass need not keep that map."""
-    if type(controller) not in (Proportional, Lag):
-        name = controller.kind if "kind" in vars(type(controller)) else type(controller).__name__
-        raise InputError(
-            f"no bound can be proven for the {name} controller with several ports",
-            place="controller",
-            remedy='Choose the "proportional" or the "lag" controller.',
-        )
 
 
 class Leader(NamedTuple):

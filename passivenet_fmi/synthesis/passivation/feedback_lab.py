@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -97,7 +98,7 @@ class FeedbackLab:
         number = {name: agent for agent, name in enumerate(names)}
         return tuple(
             NextExperiment(name, v - self._fed_back(number[name], y), y)
-            for name, v, y in design.next_experiments
+            for name, v, y in cast(Sequence[tuple[str, float, float]], design.next_experiments)
         )
 
     def saturated(self, inputs: Floats) -> Bools:

@@ -70,7 +70,7 @@ class Evidence:
         for part in filter(network.leaders_disagree, network.parts):
             leaders = self.listed(part.agents[network.leads[part.agents]].tolist())
             return f"The leaders among connected agents drift apart: give {leaders} one rate."
-        return self._not_monotone() if self.conflicts else None
+        return self.refutation()
 
     def restless(self, agent: int) -> str:
         failures = self.records[agent].failures or ["it has no samples"]
@@ -101,7 +101,10 @@ class Evidence:
         kind = "rate" if self.network.moving else "output"
         return f"input {_written(given, digits)}, {kind} {_written(y.tolist(), digits)}"
 
-    def _not_monotone(self) -> str:
+    def refutation(self) -> str | None:
+        """Two samples that are not monotone, if there are such, and what would fit them."""
+        if not self.conflicts:
+            return None
         agent, *numbers = self.conflicts[0]
         own = self.boxes.select(self.boxes.agent == agent)
         u, y = own.u[numbers], own.y[numbers]
@@ -120,7 +123,7 @@ class Evidence:
 
 def check_hints(network: PortNetwork, records: Sequence[AgentRecord], hints: PortHints) -> None:
     count, ports = network.shape
-    shapes = {name: np.shape(value) for name, value in vars(hints).items()}
+    shapes = {name: np.shape(value) for name, value in vars(hints).items() if name != "setpoints"}
     wanted = dict.fromkeys(shapes, network.shape) | {"slope": (count, ports, ports)}
     if len(records) != count or shapes != wanted:
         raise ValueError(f"{len(records)} records and hints {shapes} do not fit {wanted}")

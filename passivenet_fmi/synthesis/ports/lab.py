@@ -32,12 +32,14 @@ class PortHints:
     `resting_output` is where the outputs go with no input. `slope[i, j, k]` is du_j/dy_k there; it
     is finite, has a positive diagonal, and may be wrong by orders of magnitude. Both are NaN for
     tables and leaders. The input ranges are exact, and are infinite or NaN where there are none.
+    `setpoints` marks the leaders.
     """
 
     resting_output: Floats
     slope: Floats
     input_low: Floats
     input_high: Floats
+    setpoints: Bools | bool = False
 
 
 class PortLab(Protocol):

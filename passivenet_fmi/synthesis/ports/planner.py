@@ -81,8 +81,11 @@ class Planner:
         steps = self._steps(agent, boxes.u - state.inputs[agent], boxes.y - state.outputs[agent])
         return np.where(self._network.leads, 0.0, ragged.least(boxes.count, agent, steps))
 
-    def aims(self, turns: Ints, before: State | None) -> Aims:
-        """`turns` counts each agent's answers so far, and `before` is the last prediction."""
+    def aims(self, turns: Ints, before: State | None, turn: int | None = None) -> Aims:
+        """`turns` counts each agent's answers so far, and `before` is the last prediction.
+
+        The count sets the direction of the step aside, unless a `turn` is given for all.
+        """
         state, models, ports = self._state, self._models, self._network.ports
         agents = np.arange(len(turns))
         size = np.ones(len(turns))
@@ -92,8 +95,9 @@ class Planner:
             )
             size = np.maximum(EXPLORE * moved, 1.0)
         # Each agent steps both ways along one axis after another, and neighbours start elsewhere.
-        sides = (-1.0) ** (turns + agents // ports)
-        directions = sides[:, None] * np.eye(ports)[(turns // 2 + agents) % ports]
+        counts = turns if turn is None else turn
+        sides = (-1.0) ** (counts + agents // ports)
+        directions = sides[:, None] * np.eye(ports)[(counts // 2 + agents) % ports]
         # Identical agents get identical first requests, which a store answers once.
         aside = apply(self._frame, directions) * (size * (turns > 0))[:, None]
         feedback = np.sqrt(models.typical * np.maximum(models.typical, self._degrees))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from passivenet_fmi.synthesis.ports.lab import AgentRecord, PortExperiment, Port
 from passivenet_fmi.synthesis.ports.planner import ARRIVED, Aims, Planner
 from passivenet_fmi.synthesis.ports.prediction import Prediction, State
 from passivenet_fmi.synthesis.ports.targets import GivenGains, LeastGain, Proven
+from passivenet_fmi.synthesis.problem import experiment_budget
 from passivenet_fmi.synthesis.sweep import SWEEP
 
 # A proven gain further above the predicted least than this gets a warning.
@@ -37,6 +38,7 @@ class Search:
     a gain may exceed the predicted least, or the share of epsilon by which the bound at given gains
     may exceed the predicted error. At 1, given gains are only shown to meet the goal.
     `max_experiments` limits what this search asks of each agent, and is 10 + 4p unless given.
+    `turn` sets the direction of the steps aside, in place of each agent's count of answers.
     """
 
     _evidence: Evidence
@@ -55,10 +57,13 @@ class Search:
         max_experiments: int | None = None,
         tolerance: float = 0.05,
         given_input: GivenInput = lambda agent, u: u,
+        turn: int | None = None,
     ) -> None:
         require_between("epsilon", epsilon, 1e-100, 1e100, "a positive number")
         require_between("tolerance", tolerance, 1e-3, 1.0, "a share from 0.001 to 1")
-        self._budget = 10 + 4 * network.ports if max_experiments is None else max_experiments
+        self._budget = (
+            experiment_budget(network.ports) if max_experiments is None else max_experiments
+        )
         require_between("max_experiments", self._budget, 0, math.inf, "a count")
         check_hints(network, records, hints)
         self._network, self._epsilon, self._records = network, epsilon, records
@@ -72,7 +77,7 @@ class Search:
         self._proposed: dict[int, PortExperiment] | None = None
         self._state: State | None = None
         self._proven: Proven | None = None
-        self._failed_proofs = 0
+        self._failed_proofs, self._turn = 0, turn
         # Rounds that suffice to surround a point: for a part, or for each agent that travels.
         self._patience = 2 + network.ports * (2 if network.moving else 1)
 
@@ -88,17 +93,26 @@ class Search:
         self._proposed = self._next_round()
         return dict(self._proposed)
 
-    def design(self) -> Design:
-        """The best that the records prove now, whether or not the search has ended."""
+    def prediction(self) -> Design | None:
+        """The steady state with no proof, if the samples are near enough to predict it."""
+        self._evidence = evidence = self._gather()
+        if evidence.objection() or (state := self._predict()) is None:
+            return None
+        return self._at(self._blank, state) if self._has_arrived() else None
+
+    def design(self, *, bare: bool = False) -> Design:
+        """The best that the records prove now, whether or not the search has ended.
+
+        A `bare` design has no samples, and no bounds for other gains.
+        """
         self.propose()
         evidence = self._gather()
-        design = Design(
-            method=self._target.method,
-            epsilon=self._epsilon,
-            gains=None,
-            samples=_several(tuple(tuple(each.samples) for each in self._records)),
-            warnings=evidence.warnings(),
-        )
+        samples = () if bare else tuple(tuple(each.samples) for each in self._records)
+        design = replace(self._blank, warnings=evidence.warnings())
+        if self._network.moving:
+            design = replace(design, rate_samples=samples)
+        else:
+            design = replace(design, samples=samples)
         if objection := evidence.objection():
             return replace(design, reason=objection)
         if self._state is None:
@@ -110,7 +124,7 @@ class Search:
             proof = certificate.prove(state.gains, state.guess)
             proven = target.last_resort(self._prediction, certificate, state, proof)
         if proven is not None:
-            design = self._with_proof(design, proven)
+            design = self._with_proof(design, proven, () if bare else SWEEP)
         elif target.given is not None:
             design = self._at(design, state)
         spent = self.spent >= self._budget
@@ -127,11 +141,8 @@ class Search:
         return design
 
     @property
-    def rates(self) -> Floats | None:
-        """Each agent's predicted rates, where the formation travels."""
-        if self._state is None or not self._network.moving:
-            return None
-        return self._state.outputs / self._network.scales
+    def _blank(self) -> Design:
+        return Design(method=self._target.method, epsilon=self._epsilon, gains=None)
 
     @property
     def _available(self) -> Bools:
@@ -144,8 +155,7 @@ class Search:
         if evidence.objection() or (state := self._predict()) is None:
             return {}
         which = self._available
-        remoteness = self._planner.remoteness(evidence.scaled)[which]
-        if not which.any() or np.mean(remoteness**2) <= ARRIVED**2:
+        if self._has_arrived():
             certificate = evidence.certificate
             self._proven = self._target.attempt(self._prediction, certificate, state)
             if self._proven or not which.any():
@@ -157,7 +167,11 @@ class Search:
             if rounds == 0 and self._target.concede(state, certificate):
                 self._predict()
                 before = None
-        return self._experiments(self._planner.aims(evidence.answers, before), which)
+        return self._experiments(self._planner.aims(evidence.answers, before, self._turn), which)
+
+    def _has_arrived(self) -> bool:
+        remoteness = self._planner.remoteness(self._evidence.scaled)[self._available]
+        return not len(remoteness) or bool(np.mean(remoteness**2) <= ARRIVED**2)
 
     def _predict(self) -> State | None:
         evidence = self._evidence
@@ -207,19 +221,24 @@ class Search:
         aims = self._planner.aims(evidence.answers, None)
         aims = aims._replace(inputs=np.clip(aims.inputs, evidence.low, evidence.high))
         wanted = sorted(self._experiments(aims, which).items(), key=lambda e: -remoteness[e[0]])
-        return tuple(NextExperiment(names[agent], *_several(each[:2])) for agent, each in wanted)
+        return tuple(NextExperiment(names[agent], *each[:2]) for agent, each in wanted)
 
     def _at(self, design: Design, state: State) -> Design:
         network = self._network
         outputs = state.levels / network.scales + network.formation
+        rates = state.outputs / network.scales if network.moving else None
         return replace(
-            design, gains=state.gains, inputs=state.inputs * network.scales, outputs=outputs
+            design,
+            gains=state.gains,
+            inputs=state.inputs * network.scales,
+            outputs=outputs,
+            rates=rates,
         )
 
-    def _with_proof(self, design: Design, proven: Proven) -> Design:
+    def _with_proof(self, design: Design, proven: Proven, factors: Sequence[float]) -> Design:
         state, proof = proven
         certificate, sweep = self._evidence.certificate, []
-        for factor in sorted(SWEEP):
+        for factor in sorted(factors):
             other = state if factor == 1 else self._prediction.solve(factor * state.gains)
             found = certificate.prove(other.gains, other.guess, proof.mixtures)
             sweep.append(SweepPoint(float(other.gains.max()), other.error, found.bound))
@@ -230,8 +249,3 @@ class Search:
             assumptions=diagnosis.assumptions(self._evidence),
             warnings=self._target.remarks + design.warnings,
         )
-
-
-def _several(values: object) -> Any:
-    """A `Design` types its samples for one port, and here holds a tuple for each number."""
-    return values

@@ -8,10 +8,10 @@ import numpy as np
 from fmu_tools.arrays import Floats
 from passivenet_fmi.analysis.ports.certificate import PortCertificate, Proof
 from passivenet_fmi.analysis.ports.network import PortNetwork
-from passivenet_fmi.synthesis.certified import LEAST_ROOM
 from passivenet_fmi.synthesis.per_edge import leanest_shape, leanest_within
 from passivenet_fmi.synthesis.ports.diagnosis import NO_LEAST_GAIN
 from passivenet_fmi.synthesis.ports.prediction import Prediction, State
+from passivenet_fmi.synthesis.problem import LEAST_ROOM
 
 # Where samples stay coarse, these multiples of the predicted least gain are tried in turn.
 MARKUPS = (1.1, 1.25, 1.6, 2.5, 5.0, 15.0, 100.0, 1e3, 1e4, 1e6)
