@@ -26,6 +26,7 @@ from fmu_tools.reading.variables import Variables
 from fmu_tools.wine.programs import require_wine
 
 __all__ = [
+    "UNDER_WINE",
     "Fmu",
     "Port",
     "Variable",
@@ -36,6 +37,7 @@ __all__ = [
     "read_fmu",
 ]
 
+UNDER_WINE = "it has nothing that runs on Linux, so its Windows binary runs under Wine"
 # Raise the number when the classes in `reading.description` or their meaning change.
 _CACHE_PART = "unpacked-3"
 _ABANDONED_AFTER_SECONDS = 3600
@@ -215,7 +217,7 @@ def read_fmu(path: str | os.PathLike[str], *, kind: Kind | None = None) -> Fmu:
         )
     fault = None
     if under_wine:
-        warnings.append("it has nothing that runs on Linux, so its Windows binary runs under Wine")
+        warnings.append(UNDER_WINE)
     elif library is not None:
         fault = binaries.fault_mended_by_sources(library, files, side, place)
     if fault:

@@ -19,6 +19,7 @@ from fmu_tools.errors import InputError
 from fmu_tools.native import global_data, linking
 from fmu_tools.native.compiled import compiled_batch
 from fmu_tools.native.faults import write_log
+from fmu_tools.reading.binaries import windows_instead
 
 # The type of a function's result, and those of its arguments.
 Prototype = tuple[Any, list[Any]]
@@ -145,18 +146,20 @@ def _load(path: Path, neighbours: Path, fmu: Fmu, wanted: tuple[str, ...] = ()) 
     except OSError as error:
         match = _MISSING.search(str(error))
         missing = Path(match[1] or match[2]).name if match else None
+        way_out = windows_instead(fmu.files, fmu.interface)
         if missing is None or missing == path.name:
             raise InputError(
                 f"the FMU's library cannot be loaded: {str(error).removeprefix(f'{path}: ')}",
                 place=str(fmu.path),
-                remedy="Ask its vendor for an FMU that is built for this system, or has C sources.",
+                remedy="Ask its vendor for an FMU that is built for this system, or has C "
+                f"sources.{way_out}",
             ) from error
         if missing in wanted or not (neighbours / missing).is_file():
             raise InputError(
                 f"the FMU needs the shared library {missing}, which is not on this machine",
                 place=str(fmu.path),
                 remedy=f"Install the package that provides {missing}, or ask the vendor for an "
-                "FMU that includes it.",
+                f"FMU that includes it.{way_out}",
             ) from error
     # The FMU ships what it needs, but does not tell the loader to look beside it.
     _load(neighbours / missing, neighbours, fmu, (*wanted, missing))

@@ -54,9 +54,9 @@ def choose_treatment(
     timeout: float,
 ) -> list[Treatment]:
     """Return each instance's treatment, from a trial for each FMU and choice of ports."""
-    kinds: dict[tuple[object, ...], list[int]] = {}
+    kinds: dict[tuple[str, ...], list[int]] = {}
     for index, spec in enumerate(specs):
-        kind: tuple[object, ...] = (spec.fmu.sha256, spec.fmu.kind, spec.input, spec.output)
+        kind = (spec.fmu.sha256, spec.fmu.kind, *spec.inputs, *spec.outputs)
         kinds.setdefault(kind, []).append(index)
     chosen: dict[int, Treatment] = {}
     for kind, members in kinds.items():

@@ -25,6 +25,7 @@ __all__ = [
     "needs_wine",
     "platforms",
     "shipped_library",
+    "windows_instead",
 ]
 
 _BUILD_SCRIPTS = ("configure", "configure.ac", "Makefile", "Makefile.in", "CMakeLists.txt")
@@ -81,6 +82,17 @@ def needs_wine(files: Path, interface: Interface, place: str) -> bool:
                 failed.write_text(error.cause, encoding="utf-8")
         return True
     return False
+
+
+def windows_instead(files: Path, interface: Interface) -> str:
+    """Add to the remedy for a library that cannot be loaded, if Wine could run another."""
+    own = shipped_library(files, interface)
+    if not (_WINE_RUNS and own and shipped_library(files, interface, WINDOWS)):
+        return ""
+    return (
+        " It also has a Windows binary, which Wine can run. To have that used, take the Linux one "
+        f"out of a copy of the FMU: zip -d copy.fmu 'binaries/{own.parent.name}/*'"
+    )
 
 
 def find_library(files: Path, interface: Interface, place: str) -> Path:

@@ -6,6 +6,7 @@ import math
 import shlex
 from collections.abc import Sequence
 from dataclasses import asdict
+from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -85,7 +86,7 @@ def show_inspection(inspection: Inspection, *, json: bool) -> None:
         say_json(asdict(inspection))
         return
     verdict = "runs here" if inspection.runs_here else "does not run here"
-    verdict += ", under Wine" if inspection.under_wine else ""
+    verdict += ", under Wine" if inspection.under_wine and inspection.runs_here else ""
     say(
         f"{Path(inspection.path).name} {verdict}.",
         colour="green" if inspection.runs_here else "red",
@@ -107,6 +108,15 @@ def show_inspection(inspection: Inspection, *, json: bool) -> None:
     _show_entries("Inputs", inspection.inputs)
     _show_entries("Outputs", inspection.outputs)
     _show_entries("Parameters and start values", inspection.parameters)
+    if inspection.tried_inputs and max(len(inspection.inputs), len(inspection.outputs)) > 1:
+        say("\nIt was tried with these ports, written as in a scenario:")
+        say(f"  input = {dumps(inspection.tried_inputs, ensure_ascii=False)}")
+        say(f"  output = {dumps(inspection.tried_outputs, ensure_ascii=False)}")
+        say(
+            "Name the ports that the network should couple. Inputs are paired with outputs in "
+            "order, and the name of an array stands for all of it. In a command, repeat --input "
+            "and --output."
+        )
 
 
 def _show_entries(title: str, entries: Sequence[Entry]) -> None:

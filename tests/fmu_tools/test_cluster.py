@@ -25,7 +25,7 @@ from fmu_tools.runner import Runner
 from fmu_tools.shard import InstanceSpec
 from tests.support.dask_cluster import DaskCluster, closed_port, wait_for
 from tests.support.faulty import faulty_fmu
-from tests.support.faulty_jobs import hold, instances, outcomes
+from tests.support.faulty_jobs import MIXED_PORTS, hold, instances, mixed_truth, outcomes, play
 
 COUNT = 6
 UNLIMITED = np.full(COUNT, np.inf)
@@ -90,6 +90,15 @@ def has_ended(pid):
         return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def test_instances_with_several_ports_are_spread_over_the_workers(cluster):
+    values, steps = [{"w": 1.0}, {"c": 2.0}, {"v0": -1.0}], [0.1, 0.5]
+    ships = instances(faulty_fmu("typed", fmi_version=3), *values, ports=MIXED_PORTS)
+    inputs = np.random.default_rng(0).uniform(-1, 1, (2, 9))
+    with Runner(cluster=cluster.address) as runner:
+        outputs = play(runner, ships, inputs, steps)
+    assert outputs == pytest.approx(mixed_truth(values, inputs, steps), abs=2e-6)
 
 
 def test_probing_runs_as_named_tasks_and_an_fmu_is_sent_once(cluster, specs):

@@ -23,7 +23,15 @@ from tests.support.faulty import (
     unpacked,
 )
 from tests.support.faulty_fixtures import is_gone, no_rule_broken, report, runner, wait_until  # noqa: F401
-from tests.support.faulty_jobs import hold, instances, outcomes, play, vehicle_truth
+from tests.support.faulty_jobs import (
+    MIXED_PORTS,
+    hold,
+    instances,
+    mixed_truth,
+    outcomes,
+    play,
+    vehicle_truth,
+)
 from tests.support.outside import share_wine_prefix
 
 CARS = [{"c": 0.3, "w": 1.0, "v0": 2.0}, {"c": 4.0, "w": -0.5, "v0": -1.0}, {"c": 1.0}]
@@ -243,6 +251,26 @@ def test_a_host_that_hangs_is_killed_at_once_and_not_with_the_run():
 def test_a_dll_that_does_not_load_gives_its_cause(runner, tmp_path, old, new, cause, remedy):
     with pytest.raises(InputError, match=f"{cause}.*\n.*{remedy}"):
         play(runner, instances(patched(windows(), tmp_path / "car.fmu", old, new), {}), 1.0, [1.0])
+
+
+@pytest.mark.parametrize("kind", [(), ("exchange",)])
+def test_windows_and_linux_instances_with_several_ports_share_a_shard(runner, kind):
+    specs = instances(windows("typed", *kind, version=3), *CARS, ports=MIXED_PORTS)
+    specs[1:2] = instances(faulty_fmu("typed", fmi_version=3), CARS[1], ports=MIXED_PORTS)
+    inputs = np.random.default_rng(1).uniform(-1, 1, (len(STEPS), 9))
+    assert_allclose(play(runner, specs, inputs, STEPS), mixed_truth(CARS, inputs, STEPS), atol=2e-6)
+
+
+def test_inspect_does_not_say_that_wine_runs_an_fmu_where_there_is_none(monkeypatch):
+    monkeypatch.setenv("PASSIVENET_WINE", "absent")
+    found = inspect_fmu(windows())
+    assert "names 'absent'" in found.why_not and found.warnings == ()
+
+
+def test_a_linux_binary_that_cannot_be_loaded_points_to_the_windows_one(tmp_path):
+    found = inspect_fmu(pack({**unpacked(windows()), library_entry(): "junk"}, tmp_path / "a.fmu"))
+    assert "cannot be loaded" in found.why_not
+    assert found.remedy.endswith("zip -d copy.fmu 'binaries/linux64/*'")
 
 
 def test_the_advice_for_a_missing_dll_helps(tmp_path, monkeypatch):

@@ -8,6 +8,9 @@ import numpy as np
 from fmu_tools.archive import open_fmu
 from fmu_tools.shard import InstanceSpec
 
+# Of the "typed" FMU of FMI 3: elements out of order, with single precision between them.
+MIXED_PORTS = ("us[2]", "u32", "us[1]"), ("ys[2,1]", "y32", "ys[1,2]")
+
 
 def instances(path, *values, ports=("u", "y"), kind=None, name="car", **fields):
     """One spec for each mapping of values, named car0, car1, ..."""
@@ -19,7 +22,7 @@ def instances(path, *values, ports=("u", "y"), kind=None, name="car", **fields):
 
 def play(runner, specs, inputs, steps, max_steps=np.inf):
     """Start under inputs[0], hold inputs[k] for steps[k], and return the outputs at all times."""
-    shape = (len(steps), len(specs))
+    shape = (len(steps), sum(spec.ports for spec in specs))
     inputs = np.broadcast_to(np.asarray(inputs, dtype=float), shape)
     limits = np.broadcast_to(np.asarray(max_steps, dtype=float), len(specs))
     return runner.run(partial(_play, inputs, steps, limits), specs)
@@ -44,6 +47,12 @@ def outcomes(runner, job, specs, payloads):
     found = [item for batch in runner.each(job, specs, payloads) for item in batch.items()]
     assert sorted(index for index, _ in found) == list(range(len(specs)))
     return [outcome for _, outcome in sorted(found, key=lambda item: item[0])]
+
+
+def mixed_truth(values, inputs, steps):
+    """The same as `play` for vehicles with `MIXED_PORTS`."""
+    forces = np.reshape(inputs, (len(steps), -1, 3)) @ [10, 1, 1]
+    return np.kron(vehicle_truth(values, forces, steps), [4, 1, 2])
 
 
 def vehicle_truth(values, inputs, steps):
