@@ -22,6 +22,8 @@ QUICK_FILES = {"test_archive", "test_releases", "test_shard", "test_stored_forma
 SLOW_TESTS = {
     "test_the_least_compensation_gives_a_stable_certified_loop",
     "test_a_design_promises_nothing_for_other_gains",
+    "test_libcosim_flies_the_archive_as_the_c_flies_the_true_equations",
+    "test_ssp_refuses_an_element_of_an_array_by_name",
     "test_without_a_compiler_the_numbers_are_the_same_to_the_last_bit",
 }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from fmu_tools.errors import InputError
 from passivenet_fmi.export.law import delay_of, law_in_c
 from passivenet_fmi.export.packing import replacing
-from passivenet_fmi.report.record import AgentResult
+from passivenet_fmi.export.signals import Signal, signals_of
 from passivenet_fmi.report.result import Result
 
 _MARK = "/* Written by passivenet export."
@@ -68,16 +68,18 @@ def _about(result: Result, period: float, warnings: Sequence[str]) -> Iterator[s
         yield from textwrap.wrap(_harmless(paragraph), 96)
         yield ""
     yield "The entries of `outputs` and `inputs`. Until the first inputs apply, give the idle ones."
-    for position, agent in enumerate(result.agents):
-        yield f"  [{position}] {_quoted(agent.name)}: {_ports(agent)}"
+    several = len(result.port_weights) > 1
+    for position, signal in enumerate(signals_of(result)):
+        port = f", port {signal.port}" if several else ""
+        yield f"  [{position}] {_quoted(signal.agent.name)}{port}: {_facts(signal)}"
 
 
-def _ports(agent: AgentResult) -> str:
-    low, high = agent.input_range
-    idle = agent.input_offset if low is None else max(low, agent.input_offset)
+def _facts(signal: Signal) -> str:
+    low, high = signal.input_range
+    idle = signal.input_offset if low is None else max(low, signal.input_offset)
     parts = []
-    if agent.origin:
-        parts += [f"output {_quoted(agent.origin.output)}", f"input {_quoted(agent.origin.input)}"]
+    if signal.agent.origin:
+        parts += [f"output {_quoted(signal.output)}", f"input {_quoted(signal.input)}"]
     parts.append(f"idle {idle if high is None else min(high, idle)!r}")
     parts += [f"{side} {end!r}" for side, end in (("min", low), ("max", high)) if end is not None]
     return ", ".join(parts)

@@ -1,9 +1,12 @@
 """Whether a run can be exported, and at what period."""
 
 import math
+from collections import Counter
 
 from fmu_tools.errors import InputError
 from passivenet_fmi.export.law import SETTINGS
+from passivenet_fmi.export.packing import require_xml_text
+from passivenet_fmi.export.signals import columns, has_every_port
 from passivenet_fmi.model.deployment import MOST_DELAYED_TICKS, require_period
 from passivenet_fmi.report.result import Result
 
@@ -35,12 +38,26 @@ def check_design(result: Result, place: str) -> None:
         or (setting and setting not in result.controller.parameters)
         or any(period is not None and period <= 0 for period in periods)
         or not _deployment_is_whole(result)
+        or not has_every_port(result)
     ):
         raise InputError(
             "its agents, edges, controller and steps are not those that a run writes",
             place=place,
             remedy="Run the scenario again.",
         )
+
+
+def check_variable_names(result: Result, place: str) -> None:
+    """The coupling FMU names its variables after the agents and their ports."""
+    for names in columns(result, "output"), columns(result, "input"):
+        for name, count in Counter(names).items():
+            require_xml_text(name, place, one_line=True)
+            if count > 1:
+                raise InputError(
+                    f"two of the agents' ports would both be called {name!r}",
+                    place=place,
+                    remedy="Take the dots out of the agents' names and run again, or export as .c.",
+                )
 
 
 def _deployment_is_whole(result: Result) -> bool:

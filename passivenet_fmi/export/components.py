@@ -7,6 +7,7 @@ from fmu_tools.archive import Fmu, Variable, cached_folder, read_fmu
 from fmu_tools.errors import InputError
 from passivenet_fmi.export.packing import plain_file_name, require_xml_text
 from passivenet_fmi.export.structure import Binding, Component
+from passivenet_fmi.model.ports import entries
 from passivenet_fmi.report.record import AgentResult, Origin, Scalar
 
 _BINDING_TYPES = {"Float64": "Real", "Float32": "Real", "Boolean": "Boolean", "String": "String"}
@@ -37,13 +38,14 @@ def gather(
             sources[key] = f"resources/{stem}-{key[:8]}.fmu"
         fmu, users[key] = fmus[key], users.get(key, 0) + 1
         bindings = list(_bindings(fmu, origin.parameters, place))
-        for port in (origin.input, origin.output):
+        inputs, outputs = entries(origin.input), entries(origin.output)
+        for port in inputs + outputs:
             _require_scalar(fmu, port, place)
-        texts = (agent.name, origin.input, origin.output, *(binding.name for binding in bindings))
+        texts = (agent.name, *inputs, *outputs, *(binding.name for binding in bindings))
         for text in texts:
             require_xml_text(text, place, one_line=True)
         kind = origin.kind if "interface" in origin.given else fmu.kind
-        ports = origin.input, origin.output
+        ports = inputs, outputs
         components.append(
             Component(agent.name, sources[key], kind, *ports, bindings, fmu.declared_duration)
         )
@@ -92,12 +94,12 @@ def _find(origin: Origin, folder: Path, place: str) -> Fmu:
 
 
 def _require_scalar(fmu: Fmu, name: str, place: str) -> None:
-    found = fmu.lookup.locate(name)
-    if found is None or found[0].dimensions:
+    variable = fmu.lookup.variable_of(name)
+    if variable is None or variable.dimensions:
         raise InputError(
             f"the port {name!r} is no scalar variable of the FMU, and SSP 1.0 connects only those",
             place=place,
-            remedy="Export the model with a scalar input and output, and run again.",
+            remedy="Export the model with scalar ports and run again, or export as .c or .fmu.",
         )
 
 
@@ -158,8 +160,9 @@ def _remarks(
         yield "it has sources and no binary. Compile it, unless the master does."
     if fmu.interface.once_per_process and users > 1:
         yield "it allows one instance in a process, so the master must give each agent a process."
-    if fmu.lookup.by_name[origin.output].causality != "output":
-        yield f"{origin.output!r} is not declared as an output, so a master may not connect it."
+    for output in entries(origin.output):
+        if fmu.lookup.by_name[output].causality != "output":
+            yield f"{output!r} is not declared as an output, so a master may not connect it."
     internal = fmu.internal_step
     if internal and step and not is_multiple(step, internal):
         yield f"the stated step of {step:g} s is no multiple of its own step of {internal:g} s."

@@ -5,20 +5,21 @@ import uuid
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 
-from passivenet_fmi.export.law import delay_of, law_in_c
-from passivenet_fmi.export.packing import SOURCES, document, pack_fmu
+from passivenet_fmi.export.law import delay_of, filled, law_in_c
+from passivenet_fmi.export.packing import document, pack_fmu
+from passivenet_fmi.export.signals import columns
 from passivenet_fmi.model.deployment import MOST_DELAYED_TICKS
 from passivenet_fmi.report.result import Result
 
 
-def sensor_name(agent: str) -> str:
-    """The coupling's input that takes this agent's output."""
-    return f"y_{agent}"
+def sensor_names(result: Result) -> list[str]:
+    """The coupling's inputs, which take the agents' outputs."""
+    return [f"y_{column}" for column in columns(result, "output")]
 
 
-def actuator_name(agent: str) -> str:
-    """The coupling's output that drives this agent's input."""
-    return f"u_{agent}"
+def actuator_names(result: Result) -> list[str]:
+    """The coupling's outputs, which drive the agents' inputs."""
+    return [f"u_{column}" for column in columns(result, "input")]
 
 
 def build_coupling(
@@ -32,7 +33,7 @@ def build_coupling(
     longest_delay = MOST_DELAYED_TICKS * (period or 0.0)
     description = _model_description(result, step, period, longest_delay)
     sources = {
-        "coupling.c": (SOURCES / "coupling.c").read_bytes(),
+        "coupling.c": filled("coupling.c.in", len(result.port_weights)).encode(),
         # Not .c, since some importers compile every such file that they find.
         "controller.inc": law.source.encode(),
         "controller.h": law.header.encode(),
@@ -78,10 +79,11 @@ def _model_description(
         variable = SubElement(variables, "ScalarVariable", attributes)
         return SubElement(variable, "Real", {} if start is None else {"start": repr(start)})
 
-    for agent in result.agents:
-        add(sensor_name(agent.name), "input", 0.0)
-    for agent in result.agents:
-        add(actuator_name(agent.name), "output", None)
+    sensors = sensor_names(result)
+    for name in sensors:
+        add(name, "input", 0.0)
+    for name in actuator_names(result):
+        add(name, "output", None)
     for number, edge in enumerate(result.edges, start=1):
         ends = f"The gain between {edge.tail} and {edge.head}"
         add(f"gain_{number}", "parameter", edge.gain, variability="fixed", description=ends)
@@ -93,7 +95,7 @@ def _model_description(
         delay.attrib.update(min="0", max=repr(longest_delay))
 
     structure = SubElement(root, "ModelStructure")
-    count = len(result.agents)
+    count = len(sensors)
     for section in ("Outputs", "InitialUnknowns"):
         unknowns = SubElement(structure, section)
         for position in range(count):

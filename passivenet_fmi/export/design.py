@@ -5,9 +5,9 @@ from pathlib import Path
 
 from fmu_tools.errors import InputError
 from passivenet_fmi.export.c_files import write_c_files
-from passivenet_fmi.export.checks import check_design, choose_period
+from passivenet_fmi.export.checks import check_design, check_variable_names, choose_period
 from passivenet_fmi.export.coupling import build_coupling
-from passivenet_fmi.export.packing import replacing, require_xml_text
+from passivenet_fmi.export.packing import replacing
 from passivenet_fmi.export.ssp import write_archive
 from passivenet_fmi.export.step import archive_step, dividing_step
 from passivenet_fmi.report.write import read_result
@@ -48,6 +48,7 @@ def export_design(
             )
         )
     if out.suffix == ".ssp":
+        check_variable_names(result, place)
         step = archive_step(result, period, folder, warnings)
         write_archive(result, out, step=step, period=period, folder=folder, warnings=warnings)
     elif period is None:
@@ -61,8 +62,7 @@ def export_design(
     elif out.suffix == ".c":
         write_c_files(result, out, period=period, warnings=warnings)
     else:
-        for agent in result.agents:
-            require_xml_text(agent.name, place, one_line=True)
+        check_variable_names(result, place)
         step = dividing_step(result, period, warnings)
         with replacing(out) as partial:
             build_coupling(result, partial, step=step, period=period)

@@ -2,11 +2,14 @@
 
 import hashlib
 import math
+import re
+from collections.abc import Iterable
 from string import Template
 from typing import NamedTuple
 
 from passivenet_fmi.export.packing import SOURCES
-from passivenet_fmi.report.record import AgentResult, FilterResult
+from passivenet_fmi.export.signals import Signal, signals_of
+from passivenet_fmi.report.record import FilterResult
 from passivenet_fmi.report.result import Result
 
 # The kinds of controller that the C has, and the parameter that each takes.
@@ -26,7 +29,7 @@ class Law(NamedTuple):
 
 def law_in_c(result: Result, period: float | None, header_name: str) -> Law:
     """Of the result, only numbers go in. With no period, only the coupling FMU can run it."""
-    design = _design(result)
+    design, ports = _design(result), len(result.port_weights)
     fields = {
         "agents": len(result.agents),
         "edges": len(result.edges),
@@ -38,8 +41,8 @@ def law_in_c(result: Result, period: float | None, header_name: str) -> Law:
     digest = hashlib.sha256(ascii((design, fields, names)).encode()).hexdigest()
     guard = f"PASSIVENET_{digest[:12].upper()}_H"
     return Law(
-        _template("controller.c.in").substitute(design=design, guard=guard, header=header_name),
-        _template("controller.h.in").substitute(fields, guard=guard),
+        filled("controller.c.in", ports, design=design, guard=guard, header=header_name),
+        filled("controller.h.in", ports, guard=guard, **fields),
     )
 
 
@@ -47,12 +50,24 @@ def delay_of(result: Result) -> float:
     return result.deployment.delay if result.deployment else 0.0
 
 
-def _template(name: str) -> Template:
-    return Template((SOURCES / name).read_text(encoding="ascii"))
+def filled(template: str, ports: int, **fields: object) -> str:
+    """Lines that begin with 1| are only for one port, and those with P| only for several."""
+    text = (SOURCES / template).read_text(encoding="ascii")
+    own, other = "1P" if ports == 1 else "P1"
+    text = re.sub(rf"^({own}\||{other}\|.*\n)", "", text, flags=re.MULTILINE)
+    return Template(text).substitute(_words(ports), ports=ports, **fields)
+
+
+def _words(ports: int) -> dict[str, str]:
+    if ports == 1:
+        return {"signals": "PASSIVENET_AGENTS", "channels": "PASSIVENET_EDGES", "gain": "gains[e]"}
+    return {"signals": "PASSIVENET_SIGNALS", "channels": "PASSIVENET_CHANNELS", "gain": "gain"}
 
 
 def _design(result: Result) -> str:
-    index = {agent.name: position for position, agent in enumerate(result.agents)}
+    ports = len(result.port_weights)
+    first = {agent.name: position * ports for position, agent in enumerate(result.agents)}
+    channels = [(first[e.tail] + j, first[e.head] + j) for e in result.edges for j in range(ports)]
     setting = SETTINGS[result.controller.kind]
     edge_filter = result.deployment.filter if result.deployment else FilterResult()
     constants = {
@@ -66,33 +81,40 @@ def _design(result: Result) -> str:
         f"#define KIND {result.controller.kind.upper()}",
         *(f"#define {name} ({_literal(value)})" for name, value in constants.items()),
         "",
-        "static const Agent AGENTS[PASSIVENET_AGENTS] = {",
-        *(f"    {{{', '.join(map(_literal, _agent_row(agent)))}}}," for agent in result.agents),
+        f"static const Agent AGENTS[{_words(ports)['signals']}] = {{",
+        *(f"    {{{_literals(_row(signal))}}}," for signal in signals_of(result)),
         "};",
-        "static const Edge EDGES[PASSIVENET_EDGES] = {",
-        *(f"    {{{index[edge.tail]}, {index[edge.head]}}}," for edge in result.edges),
+        f"static const Edge EDGES[{_words(ports)['channels']}] = {{",
+        *(f"    {{{tail}, {head}}}," for tail, head in channels),
         "};",
         "static const double GAINS[PASSIVENET_EDGES] = {",
         *(f"    {edge.gain!r}," for edge in result.edges),
         "};",
     ]
+    if ports > 1:
+        weights = _literals(result.port_weights)
+        lines.append(f"static const double PORT_WEIGHTS[PASSIVENET_PORTS] = {{{weights}}};")
     return "\n".join(lines)
 
 
-def _agent_row(agent: AgentResult) -> tuple[float, ...]:
+def _row(signal: Signal) -> tuple[float, ...]:
     """The fields of `Agent` in the C."""
-    low, high = agent.input_range
+    (low, high), feedback = signal.input_range, signal.agent.feedback
     return (
-        agent.origin.output_factor if agent.origin else 1.0,
-        agent.origin.output_offset if agent.origin else 0.0,
-        agent.formation,
-        agent.feedback.gain if agent.feedback else 0.0,
-        agent.feedback.centre if agent.feedback else 0.0,
-        agent.input_offset,
-        agent.sign,
+        signal.output_factor,
+        signal.output_offset,
+        signal.formation,
+        feedback.gain if feedback else 0.0,
+        feedback.centre if feedback else 0.0,
+        signal.input_offset,
+        signal.sign,
         -math.inf if low is None else low,
         math.inf if high is None else high,
     )
+
+
+def _literals(values: Iterable[float]) -> str:
+    return ", ".join(map(_literal, values))
 
 
 def _literal(value: float) -> str:

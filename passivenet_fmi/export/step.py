@@ -12,6 +12,7 @@ from fmu_tools.arrays import Floats
 from passivenet_fmi.export.components import internal_steps, is_multiple
 from passivenet_fmi.export.law import delay_of
 from passivenet_fmi.model.controllers import Cubic, Saturating
+from passivenet_fmi.report.ports import table
 from passivenet_fmi.report.result import Result
 
 logger = logging.getLogger(__name__)
@@ -97,8 +98,9 @@ def _stable_step(
 def _stiffening(result: Result, trajectory: Path, warnings: list[str]) -> float:
     """How many times steeper a nonlinear controller gets on its way than it is at rest."""
     kind, parameters = result.controller.kind, result.controller.parameters
-    gains = np.array([edge.gain for edge in result.edges], dtype=np.float64)
-    resting = np.array([edge.error or 0.0 for edge in result.edges])
+    ports = len(result.port_weights)
+    gains = table([edge.gain for edge in result.edges], ports) * result.port_weights
+    resting = table([edge.error or 0.0 for edge in result.edges], ports)
     controller: Saturating | Cubic
     if kind == "saturating":
         controller, steepest = Saturating(parameters["limit"]), np.zeros_like(resting)
@@ -122,15 +124,15 @@ def _largest_errors(result: Result, trajectory: Path) -> Floats:
     index = {agent.name: position for position, agent in enumerate(result.agents)}
     tails = np.array([index[edge.tail] for edge in result.edges])
     heads = np.array([index[edge.head] for edge in result.edges])
-    formation = np.array([agent.formation for agent in result.agents])
-    largest = np.zeros(len(tails))
+    formation = table([agent.formation for agent in result.agents], len(result.port_weights))
+    largest = np.zeros_like(formation[tails])
     with trajectory.open(newline="", encoding="utf-8") as file:
         rows = csv.reader(file)
         next(rows, None)
         for row in rows:
-            if len(row) != 1 + len(formation):
+            if len(row) != 1 + formation.size:
                 raise ValueError(f"line {rows.line_num} does not have a column for each agent")
-            levels = np.array(row[1:], dtype=np.float64) - formation
+            levels = np.array(row[1:], dtype=np.float64).reshape(formation.shape) - formation
             largest = np.fmax(largest, np.abs(levels[tails] - levels[heads]))
     return largest
 

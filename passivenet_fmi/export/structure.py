@@ -4,12 +4,11 @@ Prefixes are written literally, and parameters are bound on each component under
 because libcosim and ecos understand nothing else.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement
 
-from passivenet_fmi.export.coupling import actuator_name, sensor_name
 from passivenet_fmi.export.packing import document
 
 COUPLING_SOURCE = "resources/coupling.fmu"
@@ -38,8 +37,8 @@ class Component:
     name: str
     source: str
     kind: str
-    input: str
-    output: str
+    inputs: Sequence[str]
+    outputs: Sequence[str]
     bindings: Sequence[Binding]
     duration: float | None = None  # of the FMU's default experiment
 
@@ -47,11 +46,14 @@ class Component:
 def system_structure(
     name: str,
     components: Sequence[Component],
+    sensors: Sequence[str],
+    actuators: Sequence[str],
     *,
     step: float | None,
     stop: float | None,
     start: float = 0.0,
 ) -> bytes:
+    """The coupling's `sensors` and `actuators` are in the order of the components' ports."""
     root = Element(
         "ssd:SystemStructureDescription",
         _NAMESPACES,
@@ -62,22 +64,21 @@ def system_structure(
     system = SubElement(root, "ssd:System", name=name)
     if step is not None:
         system.set("description", f"Run with a communication step of {step!r} s.")
-    agents = [component.name for component in components]
-    coupling = "coupling"
-    while coupling in agents:
-        coupling += "_"
+    coupling = unused_name("coupling", {component.name for component in components})
 
     elements = SubElement(system, "ssd:Elements")
     connections = SubElement(system, "ssd:Connections")
     for agent in components:
-        element = _add_component(elements, agent.name, agent.source, [agent.input], [agent.output])
+        element = _add_component(elements, agent.name, agent.source, agent.inputs, agent.outputs)
         element.set("implementation", _IMPLEMENTATIONS[agent.kind])
         _bind(element, agent.bindings)
-        _connect(connections, (agent.name, agent.output), (coupling, sensor_name(agent.name)))
-    sensors, actuators = list(map(sensor_name, agents)), list(map(actuator_name, agents))
     _add_component(elements, coupling, COUPLING_SOURCE, sensors, actuators)
-    for agent in components:
-        _connect(connections, (coupling, actuator_name(agent.name)), (agent.name, agent.input))
+    outputs = [(agent.name, port) for agent in components for port in agent.outputs]
+    inputs = [(agent.name, port) for agent in components for port in agent.inputs]
+    for output, sensor in zip(outputs, sensors, strict=True):
+        _connect(connections, output, (coupling, sensor))
+    for actuator, driven in zip(actuators, inputs, strict=True):
+        _connect(connections, (coupling, actuator), driven)
 
     experiment = SubElement(root, "ssd:DefaultExperiment", startTime=repr(start) if start else "0")
     if stop is not None:
@@ -91,6 +92,12 @@ def system_structure(
             algorithm, "osp:FixedStepAlgorithm", baseStepSize=repr(step), numWorkerThreads="0"
         )
     return document(root)
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _add_component(

@@ -15,13 +15,22 @@ const double period = PASSIVENET_PERIOD, delay = PASSIVENET_DELAY;
 static passivenet_state state;
 void init(void) {{ passivenet_init(&state); }}
 int step(const double *y, double *u) {{ return passivenet_step(&state, y, u); }}
-int offset(int agent, double y) {{ return passivenet_set_formation(&state, agent, y); }}
+#ifdef PASSIVENET_PORTS
+const int ports = PASSIVENET_PORTS;
+int offset(int agent, const double *y) {{ return passivenet_set_formation(&state, agent, y); }}
+#else
+const int ports = 1;
+int offset(int agent, const double *y) {{ return passivenet_set_formation(&state, agent, *y); }}
+#endif
 int cut(int edge, int on) {{ return passivenet_set_cut(&state, edge, on); }}
 """
 
 
 class Compiled:
-    """`agents`, `period` and `delay` are the header's. The C itself delays nothing."""
+    """`agents`, `ports`, `period` and `delay` are the header's. The C itself delays nothing.
+
+    Outputs may be flat or have a row for each agent. Inputs come back in the same shape.
+    """
 
     def __init__(self, source):
         source = Path(source)
@@ -34,6 +43,7 @@ class Compiled:
         self._library = ctypes.CDLL(str(library))
         self._library.step.argtypes = [np.ctypeslib.ndpointer(np.float64, flags="C")] * 2
         self.agents = ctypes.c_int.in_dll(self._library, "agents").value
+        self.ports = ctypes.c_int.in_dll(self._library, "ports").value
         self.period = ctypes.c_double.in_dll(self._library, "period").value
         self.delay = ctypes.c_double.in_dll(self._library, "delay").value
         self.init()
@@ -42,15 +52,16 @@ class Compiled:
         self._library.init()
 
     def set_formation(self, agent, offset):
-        return self._library.offset(agent, ctypes.c_double(offset))
+        return self._library.offset(agent, (ctypes.c_double * self.ports)(*np.ravel(offset)))
 
     def set_cut(self, edge, cut):
         return self._library.cut(edge, int(cut))
 
     def try_step(self, outputs):
         """The status and the inputs."""
-        outputs, inputs = np.array(outputs, dtype=np.float64), np.full(self.agents, np.nan)
-        assert outputs.shape == inputs.shape
+        outputs = np.array(outputs, dtype=np.float64, order="C")
+        inputs = np.full_like(outputs, np.nan)
+        assert outputs.size == self.agents * self.ports
         return self._library.step(outputs, inputs), inputs
 
     def step(self, outputs):

@@ -1,5 +1,6 @@
 """Networks through events and signals, by SciPy on the true equations."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -32,19 +33,32 @@ def through(rates, start, times, breaks):
 
 
 def deployed(controller, rates, outputs, start, stop, each_tick=lambda t: None):
-    """The times and outputs at the ticks of exported C, whose delay is a whole number of them."""
+    """The times and outputs at the ticks of `Compiled` C, which drives dx/dt = rates(t, x, u).
+
+    u has the shape of outputs(t, x), which may have a row of ports for each agent. It applies the
+    controller's delay after its tick, and is idle before the first. x keeps the shape of `start`.
+    """
     period, x, rows = controller.period, np.array(start, dtype=float), []
-    waiting = [np.zeros(controller.agents)] * round(controller.delay / period)
+    whole = math.floor(controller.delay / period + 1e-9)
+    part = controller.delay - whole * period
+    # A bad reading gives the last good inputs, and leaves no trace.
+    waiting = [controller.try_step(np.nan * outputs(0.0, x))[1]] * (whole + 1)
+
+    def flat_rates(t, flat, u):
+        return np.ravel(rates(t, flat.reshape(x.shape), u))
+
     times = period * np.arange(round(stop / period))
     for t in times:
         each_tick(t)
         rows.append(outputs(t, x))
         waiting.append(controller.step(rows[-1]))
-        u, h = waiting.pop(0), period
-        k1 = rates(t, x, u)
-        k2 = rates(t + h / 2, x + h / 2 * k1, u)
-        k3 = rates(t + h / 2, x + h / 2 * k2, u)
-        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rates(t + h, x + h * k3, u))
+        for span, u in ((t, t + part), waiting.pop(0)), ((t + part, t + period), waiting[0]):
+            if (h := span[1] - span[0]) > 1e-9 * period:
+                ode = solve_ivp(
+                    flat_rates, span, x.ravel(), args=(u,), first_step=h, rtol=1e-9, atol=1e-11
+                )
+                assert ode.success, ode.message
+                x = ode.y[:, -1].reshape(x.shape)
     return times, np.array(rows)
 
 
