@@ -42,7 +42,8 @@ class Response:
 
     An agent with several `ports` has such a response from each input to its own output, and these
     fields sum them up. Its `coupling` is the matrix S(h) on `GRID`, with each entry divided by
-    √(Sⱼ·Sₖ) of its two ports. `stiffness` is the inverse of that matrix as the response ends.
+    √(Sⱼ·Sₖ) of its two ports. `stiffness` is the inverse of that matrix as the response ends, and
+    `free_rates` say how fast the outputs then move with no input.
     """
 
     sensitivity: Sequence[float]
@@ -70,6 +71,7 @@ class Response:
     ports: Sequence["Response"] = ()
     coupling: Sequence[float] = ()
     stiffness: Sequence[float] = ()
+    free_rates: Sequence[float] = ()
 
     @classmethod
     def of_ports(cls, ports: Sequence["Response"], **fields: Any) -> "Response":

@@ -17,15 +17,15 @@ class StoredPortLab(StoredLab):
     @cached_property
     def hints(self) -> PortHints:  # type: ignore[override]
         slopes = self._hint("slope")
-        ports = slopes.shape[1]
+        ports, resting = slopes.shape[1], self._hint("resting_output")
         shapes = np.tile(np.eye(ports), (len(slopes), 1, 1))
         for agent, response in self._prober.responses.items():
             if response.stiffness:
                 shapes[agent] = np.reshape(response.stiffness, (ports, ports))
             if self._rates:
                 slopes[agent] = [rate_slope(port) for port in response.ports]
+                resting[agent] = response.free_rates or 0.0
         roots = np.sqrt(slopes)
-        resting = 0 * slopes if self._rates else self._hint("resting_output")
         setpoints = np.array([agent.ramp is not None for agent in self._agents])
         low, high = self._ranges
         return PortHints(resting, shapes * roots[:, :, None] * roots[:, None], low, high, setpoints)

@@ -37,10 +37,12 @@ def survey_ports(plant: Plant, survey: Survey, until: Floats) -> dict[int, Respo
         return found
     stand_in = found[int(usable.argmax())]
     responses = [found[agent] if use else stand_in for agent, use in enumerate(usable)]
-    times, effects, counts = _cross_steps(plant, responses, usable, until)
+    times, free, effects, counts = _cross_steps(plant, responses, usable, until)
     for agent in np.flatnonzero(usable).tolist():
         seen = slice(counts[agent])
-        found[agent] = _coupled(found[agent], times[agent, seen], effects[agent, seen])
+        found[agent] = _coupled(
+            found[agent], times[agent, seen], free[agent, seen], effects[agent, seen]
+        )
     return found
 
 
@@ -64,8 +66,11 @@ def _survey_input(plant: Plant, survey: Survey, port: int, which: Bools) -> dict
 
 def _cross_steps(
     plant: Plant, responses: Sequence[Response], which: Bools, until: Floats
-) -> tuple[Floats, Floats, list[int]]:
-    """The times, what a unit step did by agent, time, output and input, and how many are valid."""
+) -> tuple[Floats, Floats, Floats, list[int]]:
+    """By agent: the times, the outputs with no step, what unit steps did, and how many are valid.
+
+    An effect is by time, output and input.
+    """
     limits, (count, ports) = plant.limits, (len(responses), plant.limits.ports)
     rest = np.clip(0.0, limits.input_low, limits.input_high)
     upwards = (limits.input_high - rest >= rest - limits.input_low).reshape(count, ports)
@@ -90,11 +95,11 @@ def _cross_steps(
     moves *= np.abs(moves) > (noise + ROUNDING * np.abs(free))[..., None]
     times = first[:, None] * reading_times(COARSE)[:length]
     counts = np.min([counts for _, counts in runs], axis=0).astype(int).tolist()
-    return times, moves.swapaxes(1, 2) / sizes[:, None, None], counts
+    return times, free.swapaxes(1, 2), moves.swapaxes(1, 2) / sizes[:, None, None], counts
 
 
-def _coupled(response: Response, times: Floats, effects: Floats) -> Response:
-    if not len(times):
+def _coupled(response: Response, times: Floats, free: Floats, effects: Floats) -> Response:
+    if len(times) < 2:
         return response
     ports, logs = len(response.ports), np.log(times)
     own = [np.interp(logs, _LOG_GRID, np.log(port.sensitivity)) for port in response.ports]
@@ -111,6 +116,7 @@ def _coupled(response: Response, times: Floats, effects: Floats) -> Response:
         rising=response.rising and not (response.stable and least < -math.sqrt(_LEAST)),
         coupling=np.round(_definite(coupling), 4).ravel().tolist(),
         stiffness=np.linalg.inv(_definite(shapes[-1])).ravel().tolist(),
+        free_rates=((free[-1] - free[-2]) / (times[-1] - times[-2])).tolist(),
     )
 
 
