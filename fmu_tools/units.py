@@ -4,12 +4,8 @@ import math
 from dataclasses import replace
 
 from fmu_tools.reading.description import BASE_UNITS, Port, UnitDefinition
+from fmu_tools.unit_spellings import read_unit, times
 
-_SPELLINGS = {
-    "°C": "degC", "°F": "degF", "°": "deg", "°/s": "deg/s", "degree": "deg", "degrees": "deg",
-    "radian": "rad", "rad/sec": "rad/s", "RPM": "rpm", "r/min": "rpm", "r/s": "rev/s",
-    "rps": "rev/s", "-": "1",
-}  # fmt: skip
 # A turn, and a turn a minute; a degree, and its minute. A factor of one of these marks an angle.
 _PARTS_OF_A_TURN = (1, 60, 360, 21600)
 # FMUs write factors such as 0.10472.
@@ -43,6 +39,16 @@ def conversion(source: Port, target: Port) -> tuple[float, float] | None:
     return have.factor / want.factor, offset / want.factor
 
 
+def quotient(name: str, above: Port | None, below: Port | None) -> Port | None:
+    """A port in the unit `above` per `below`, or None unless both have a unit."""
+    if not (above and above.unit and below and below.unit):
+        return None
+    symbols = [unit if unit.isalnum() else f"({unit})" for unit in (above.unit, below.unit)]
+    top, bottom = _meaning(above), _meaning(below)
+    definition = times(top, bottom, -1) if top and bottom else None
+    return Port(name, "/".join(symbols), unit_definition=definition, relative=True)
+
+
 def has_offset(port: Port) -> bool:
     """Whether a difference in this unit converts otherwise than a level does."""
     meaning = _meaning(port)
@@ -51,7 +57,7 @@ def has_offset(port: Port) -> bool:
 
 def _meaning(port: Port) -> UnitDefinition | None:
     """The FMU's definition, with what tools leave out of it; else the symbol's."""
-    defined, usual = port.unit_definition, _usual(port.unit or "")
+    defined, usual = port.unit_definition, read_unit(port.unit or "")
     if defined is None:
         return usual
     if usual is not None and defined.exponents in (usual.exponents, (0,) * len(BASE_UNITS)):
@@ -77,16 +83,6 @@ def _reconciled(defined: UnitDefinition, usual: UnitDefinition) -> UnitDefinitio
         return usual if agree(usual.angle) else None  # The tool counts turns.
     turns = defined.angle or 1
     return replace(defined, angle=turns) if not usual.angle and agree(-turns) else None
-
-
-def _usual(symbol: str) -> UnitDefinition | None:
-    from fmu_tools.export.unit_symbols import parse_unit  # The exporter is slow to import.
-
-    unit = parse_unit(_SPELLINGS.get(symbol, symbol))
-    if unit is None:
-        return None
-    exponents = tuple(unit.exponents.get(base, 0) for base in BASE_UNITS)
-    return UnitDefinition(exponents, unit.factor, unit.offset, unit.exponents.get("rad", 0))
 
 
 def _as_angle(symbol: str, unit: UnitDefinition) -> UnitDefinition:

@@ -42,7 +42,7 @@ from .report.result import Result as Result
 from .report.write import read_result as read_result
 from .scenario.load import Scenario as Scenario
 from .scenario.load import load_scenario as load_scenario
-from .scenario.tables import read_signals as read_signals
+from .scenario.signals import read_signals as read_signals
 from .study.design import synthesize as synthesize
 from .study.probe import probe as probe
 from .study.run import run as run

@@ -1,5 +1,6 @@
 """What an FMU says about itself, in one form for FMI 2 and FMI 3."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -85,6 +86,13 @@ class Port:
     start: float | None = None
     unit_definition: UnitDefinition | None = field(default=None, repr=False)
     relative: bool = field(default=False, repr=False)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.minimum is None else self.minimum,
+            math.inf if self.maximum is None else self.maximum,
+        )
 
 
 @dataclass(frozen=True)

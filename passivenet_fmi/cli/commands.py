@@ -2,10 +2,11 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import passivenet_fmi
 from fmu_tools.errors import InputError
@@ -32,6 +33,14 @@ class Backend(StrEnum):
 class Interface(StrEnum):
     co_simulation = "co-simulation"
     model_exchange = "model-exchange"
+
+
+class _WithRanges(TyperCommand):
+    """Typer cannot declare an option that both takes two values and may be repeated."""
+
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        super().__init__(*arguments, **named)
+        next(option for option in self.params if option.name == "input_range").nargs = 2
 
 
 Side = Annotated[Interface | None, Option(help="The side of the FMU to run. Default: chosen.")]
@@ -154,6 +163,8 @@ def simulate(
     quiet: Quiet = False,
 ) -> None:
     """Co-simulate the network with gains that you give."""
+    import numpy as np
+
     from passivenet_fmi.model.script import write_script
     from passivenet_fmi.report.folder import simulation_folder
     from passivenet_fmi.report.write import check_writable
@@ -165,8 +176,8 @@ def simulate(
     check_writable(folder)
     with working(quiet=quiet) as progress:
         remarks: list[str] = []
-        network, deployment, events = load_loop(scenario, warnings=remarks)
-        gains = read_gain_argument(gain, network.wiring, warnings=remarks)
+        network, deployment, events, weights, gain_unit = load_loop(scenario, warnings=remarks)
+        gains = read_gain_argument(gain, network.wiring, unit=gain_unit, warnings=remarks)
         progress.warn(remarks)
         trajectory = passivenet_fmi.simulate(
             network,
@@ -176,6 +187,7 @@ def simulate(
             tolerance=tolerance,
             deployment=deployment,
             events=events,
+            **({} if weights is None else {"port_weights": weights}),
             out=folder,
             workers=workers,
             cluster=cluster,
@@ -183,20 +195,31 @@ def simulate(
             time_budget=time_budget,
         )
     progress.warn(trajectory.warnings)
+    if (ports := len(trajectory.names) // len(network.agents)) > 1:
+        network = network.with_ports(np.ones(ports) if weights is None else weights)
     stage = [one for one in write_script(network, events).stages if one.time < stop][-1]
     summaries.show_simulation(
         trajectory, stage.wiring(network.wiring), simulation_folder(folder), remarks, json=json
     )
 
 
-@app.command()
+@app.command(cls=_WithRanges)
 def probe(
     fmu: FmuFile,
     input: Annotated[
-        str | None, Option(metavar="NAME", help="The input, where there are several.")
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="The input to drive. Repeat it for several ports. Default: the only one.",
+        ),
     ] = None,
     output: Annotated[
-        str | None, Option(metavar="NAME", help="The output, where there are several.")
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="The output to read. Repeat it for several ports, in the order of the inputs. "
+            "Default: the only one.",
+        ),
     ] = None,
     settings: Annotated[
         list[str] | None,
@@ -204,13 +227,28 @@ def probe(
     ] = None,
     out: Out = None,
     input_offset: Annotated[
-        float, Option(metavar="U", help="The FMU is given this plus sign * u.")
-    ] = 0.0,
+        list[float] | None,
+        Option(
+            metavar="U",
+            help="The input at rest, in its own unit. Give it once for all ports, or once for "
+            "each. Default: 0.",
+        ),
+    ] = None,
     sign: Annotated[
-        int, Option(metavar="1|-1", help="-1 where the output falls as the input rises.")
-    ] = 1,
+        list[int] | None,
+        Option(
+            metavar="1|-1",
+            help="Give -1 where the output falls as the input rises, once for all ports or once "
+            "for each. Default: 1.",
+        ),
+    ] = None,
     input_range: Annotated[
-        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Inputs are clipped to this.")
+        list[float] | None,
+        Option(
+            metavar="LOW HIGH",
+            help="The input is clipped to this range, in its own unit. Give it once for all ports, "
+            "or once for each. Default: the input's min and max.",
+        ),
     ] = None,
     step: Annotated[
         float | None, Option(metavar="H", help="The largest communication step, in seconds.")
@@ -229,6 +267,7 @@ def probe(
     """Measure one FMU's steady states, time scale and passivity."""
     from fmu_tools.archive import open_fmu
     from passivenet_fmi.model.agents import FmuAgent
+    from passivenet_fmi.model.ports import packed
     from passivenet_fmi.report.write import check_writable
     from passivenet_fmi.scenario.parameters import read_settings
     from passivenet_fmi.scenario.starter import agent_names
@@ -239,12 +278,12 @@ def probe(
         agent = FmuAgent(
             fmu,
             name=agent_names([fmu])[0],
-            input=input,
-            output=output,
+            input=packed(input or [None]),
+            output=packed(output or [None]),
             parameters=read_settings(settings or [], open_fmu(fmu)),
-            input_offset=input_offset,
-            sign=sign,
-            input_range=input_range,
+            input_offset=packed(input_offset or [0.0]),
+            sign=packed(sign or [1]),
+            input_range=packed(input_range or [None]),
             step=step,
             interface=interface.value if interface else None,
             start_time=start_time,

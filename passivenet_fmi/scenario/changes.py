@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from passivenet_fmi.model.changes import Case, Event, Robustness
-from passivenet_fmi.scenario.document import Document, dotted
-from passivenet_fmi.scenario.entries import placed
+from passivenet_fmi.scenario.document import Document, dotted, placed
 from passivenet_fmi.scenario.names import Names
 from passivenet_fmi.scenario.schema import ChangeEntry, ScenarioFile
 

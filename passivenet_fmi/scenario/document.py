@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ from pydantic_core import ErrorDetails
 from fmu_tools.errors import InputError
 from fmu_tools.text import nearest, read_text
 from passivenet_fmi.scenario import limits
-from passivenet_fmi.scenario.schema import SECTIONS, ScenarioFile
+from passivenet_fmi.scenario.schema import FORMS, SECTIONS, ScenarioFile
+from passivenet_fmi.scenario.workbook import split_sheet
 
 Key = tuple[str | int, ...]
 
@@ -44,8 +46,6 @@ _WANTED = {
     "list_type": "a list in square brackets",
     "dict_type": "a table, such as { name = 1.0 }",
     "greater_than": "a positive number",
-    "too_short": "a list of two",
-    "too_long": "a list of two",
 }
 
 
@@ -75,8 +75,9 @@ class Document:
         for spelling in (text, text.replace("\\", "/")):
             path = self.path.parent / os.path.expanduser(spelling)  # noqa: PTH111
             # Unlike Path.exists, this takes a name that is too long for one that is absent.
-            if os.path.exists(path):  # noqa: PTH110
+            if os.path.exists(split_sheet(path)[0]):  # noqa: PTH110
                 return path
+        path = split_sheet(path)[0]
         guess = nearest(path.name, _names_beside(path))
         raise self.error(
             key,
@@ -84,6 +85,25 @@ class Document:
             (f"Did you mean {guess!r}? " if guess else "Correct the path. ")
             + "Paths are relative to the scenario file.",
         )
+
+
+@contextmanager
+def placed(place: str) -> Iterator[None]:
+    """Move bad input to the place in the scenario where it was given."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, place=place, remedy=error.remedy) from None
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Name both the scenario's key and the place in the file that it points to."""
+    try:
+        yield
+    except InputError as error:
+        error.place = f"{place}: {error.place}"
+        raise
 
 
 def _names_beside(path: Path) -> list[str]:
@@ -188,7 +208,8 @@ def _syntax_remedy(cause: str, row: str) -> str:
 
 
 def _explain(document: Document, details: ErrorDetails) -> InputError:
-    key, kind, value = details["loc"], details["type"], details["input"]
+    kind, value = details["type"], details["input"]
+    key = tuple(part for part in details["loc"] if part not in FORMS or kind == "extra_forbidden")
     if key[:2] == ("synthesis", "gain"):
         remedy = "Give a positive number, or the path of a gains.csv."
         return document.error(key[:2], f"gain is {value!r}", remedy)
@@ -205,6 +226,9 @@ def _explain(document: Document, details: ErrorDetails) -> InputError:
         choices = str(details["ctx"]["expected"])
         guess = nearest(str(value), re.findall("'(.*?)'", choices))
         remedy = (f"Did you mean {guess!r}? " if guess else "") + f"Give {choices}."
+    elif kind in ("too_short", "too_long"):
+        is_pair = 2 in details["ctx"].values() and details["ctx"].get("min_length") != 1
+        remedy = "Give a list of two." if is_pair else "Give a list that is not empty."
     elif kind == "greater_than_equal":
         remedy = f"Give at least {details['ctx']['ge']}."
     else:

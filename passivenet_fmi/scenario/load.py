@@ -4,24 +4,28 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from fmu_tools.arrays import Floats
 from fmu_tools.errors import InputError
 from passivenet_fmi.model import controllers
 from passivenet_fmi.model.changes import Case, Event, Robustness
 from passivenet_fmi.model.conditions import Condition, list_conditions
 from passivenet_fmi.model.deployment import Deployment, require_deployment
-from passivenet_fmi.model.goal import Goal, Norm
+from passivenet_fmi.model.goal import Goal, Norm, port_weights
 from passivenet_fmi.model.network import EdgeError, Network
-from passivenet_fmi.model.ports import PerPort, are_numbers, entries
+from passivenet_fmi.model.ports import PerPort, are_numbers, entries, for_each_port, is_list
 from passivenet_fmi.model.script import write_script
 from passivenet_fmi.scenario.changes import read_cases, read_events, read_robustness
-from passivenet_fmi.scenario.document import Document, read_document
-from passivenet_fmi.scenario.entries import placed, read_agents
+from passivenet_fmi.scenario.document import Document, placed, read_document
+from passivenet_fmi.scenario.entries import read_agents
 from passivenet_fmi.scenario.graphs import read_edges
 from passivenet_fmi.scenario.names import Names
+from passivenet_fmi.scenario.ports import ScenarioPorts
+from passivenet_fmi.scenario.quantities import Wanted
 from passivenet_fmi.scenario.schema import ControllerEntry, ScenarioFile, Synthesis
 from passivenet_fmi.scenario.tables import read_gains
 
@@ -113,10 +117,12 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
             f"the method {chosen} cannot choose a gain for an integral controller",
             'Give the gain yourself with method = "fixed", or choose another controller.',
         )
-    network = _network(document, content)
+    network, gain_unit = _network(document, content)
     if isinstance(options.get("gain"), str):
         table = document.file(("synthesis", "gain"), options["gain"])
-        options["gain"] = read_gains(table, network.wiring, warnings=document.warnings)
+        options["gain"] = read_gains(
+            table, network.wiring, unit=gain_unit, warnings=document.warnings
+        )
     _check_method(document, chosen, options)
     goal = content.goal.model_dump(exclude={"formation"})
     with _at_key(document, "goal"):
@@ -138,15 +144,26 @@ def load_scenario(path: str | PathLike[str], *, method: str | None = None) -> Sc
     )
 
 
-def load_loop(
-    path: str | PathLike[str], *, warnings: list[str]
-) -> tuple[Network, Deployment | None, tuple[Event, ...]]:
+class Loop(NamedTuple):
+    """What a simulation needs. It has `port_weights` where epsilon is given port by port."""
+
+    network: Network
+    deployment: Deployment | None
+    events: tuple[Event, ...]
+    port_weights: Floats | None
+    gain_unit: Wanted
+
+
+def load_loop(path: str | PathLike[str], *, warnings: list[str]) -> Loop:
     """Read only what a simulation needs. Remarks on the files are added to `warnings`."""
     document, content = read_document(Path(path))
-    network = _network(document, content)
+    network, gain_unit = _network(document, content)
     warnings += dict.fromkeys(document.warnings)
     events = tuple(read_events(document, content, Names(network.wiring.names)))
-    return network, _deployment(document, content), events
+    epsilon = content.goal.epsilon
+    with _at_key(document, "goal"):
+        weights = port_weights(epsilon, len(epsilon)) if isinstance(epsilon, list) else None
+    return Loop(network, _deployment(document, content), events, weights, gain_unit)
 
 
 def _deployment(document: Document, content: ScenarioFile) -> Deployment | None:
@@ -165,35 +182,52 @@ def _at_key(document: Document, section: str) -> Iterator[None]:
         raise document.error((section, error.place), error.cause, error.remedy) from None
 
 
-def _network(document: Document, content: ScenarioFile) -> Network:
+def _network(document: Document, content: ScenarioFile) -> tuple[Network, Wanted]:
+    """Return the network, and the unit of its gains."""
     controller = _controller(document, content.controller)
-    agents, formation = read_agents(document, content.agents)
+    agents, formation, ports = read_agents(document, content.agents)
     names = Names(agent.name for agent in agents)
     _add_formation(document, content.goal.formation, names, formation)
-    edges = read_edges(document, content.graph, [agent.name for agent in agents])
-    pairs = [(names.resolve(tail), names.resolve(head)) for tail, head in edges.pairs]
+    _check_lengths(document, content, ports)
+    edges = read_edges(document, content.graph, names, [agent.name for agent in agents])
     try:
-        return Network(agents, pairs, formation=formation, controller=controller)
+        network = Network(agents, edges.pairs, formation=formation, controller=controller)
     except EdgeError as error:
         tail, head = edges.pairs[error.edge]
         place = f"{edges.place(error.edge)}, from {tail!r} to {head!r}"
         raise InputError(error.cause, place=place, remedy=error.remedy) from None
+    return network, partial(ports.gain_unit, is_integral=content.controller.kind == "integral")
+
+
+def _check_lengths(document: Document, content: ScenarioFile, ports: ScenarioPorts) -> None:
+    """`prepare` checks these too, but does not know their lines."""
+    goal = content.goal
+    given = [goal.epsilon, *goal.formation.values(), *(entry.input for entry in content.agents)]
+    if not any(map(is_list, given)) or (count := ports.count) is None:
+        return
+    if goal.epsilon is not None:
+        with _at_key(document, "goal"):
+            port_weights(goal.epsilon, count)
+    for name, offset in goal.formation.items():
+        error = partial(document.error, ("goal", "formation", name))
+        for_each_port(f"the offset of {name!r}", offset, count, error, shared=False)
 
 
 def _add_formation(
     document: Document,
-    given: Mapping[str, float],
+    given: Mapping[str, PerPort],
     names: Names,
-    formation: dict[str, float],
+    formation: dict[str, PerPort],
 ) -> None:
     for reference, offset in given.items():
         key, name = ("goal", "formation", reference), names.resolve(reference)
         if name not in names:
             raise document.error(key, f"there is no agent {name!r}", names.remedy(name))
-        if formation.setdefault(name, offset) != offset:
-            cause = (
-                f"the offset of {name!r} is {offset:g} here and {formation[name]:g} in its table"
+        if entries(formation.setdefault(name, offset)) != entries(offset):
+            here, there = (
+                ", ".join(f"{x:g}" for x in entries(one)) for one in (offset, formation[name])
             )
+            cause = f"the offset of {name!r} is {here} here and {there} in its table"
             raise document.error(key, cause, "Give it in one place.")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from fmu_tools.text import nearest
-from passivenet_fmi.scenario.sheet import trim
+from passivenet_fmi.scenario.table import trim
 
 
 class Names:

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+from fmu_tools.unit_spellings import read_unit
+
 _SIGNS = str.maketrans("−–—‒‐‑﹣－＋", "--------+")
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _PLAIN = re.compile(rf"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}")
@@ -14,6 +16,7 @@ _GROUPED = re.compile(
 # The mark in 1,234 or 1.234 may be a decimal mark, or may group thousands.
 _TWO_WAYS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _LONGEST = 400
+_WITH_SUFFIX = re.compile(r"(.*?[0-9])\s*((?![eE][-+−]?[0-9])(?:[^\W\d_]|[%°℃℉]).{0,30})")
 
 
 def doubtful_mark(cell: str) -> str | None:
@@ -27,8 +30,10 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     marks: set[str] = set()
     for cell in cells:
         for mark in ".,":
-            if mark not in marks and mark in cell and not doubtful_mark(cell):
-                marks.update(mark if mark in _ungrouped(cell) else ())
+            if mark not in marks and mark in cell:
+                number = split_suffix(cell)[0]
+                if mark in _ungrouped(number) and not doubtful_mark(number):
+                    marks.add(mark)
     return marks
 
 
@@ -48,6 +53,19 @@ def parse_integer(cell: str) -> int | None:
         return int(digits)
     value = parse_number(cell)
     return int(value) if value is not None and value.is_integer() else None
+
+
+def split_suffix(cell: str) -> tuple[str, str]:
+    """Part `85 %` or `1.5 kN` into the number and a known unit. Other cells have no suffix."""
+    found = _WITH_SUFFIX.fullmatch(cell.strip()) if len(cell) <= _LONGEST else None
+    if found and _ungrouped(found[1]) and read_unit(found[2]):
+        return found[1], found[2]
+    return cell, ""
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether the cell is a number, with or without a unit."""
+    return bool(_ungrouped(cell) or split_suffix(cell)[1])
 
 
 def _tidy(cell: str) -> str:

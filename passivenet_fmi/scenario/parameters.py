@@ -3,38 +3,81 @@
 import tomllib
 from collections.abc import Iterable, Sequence
 
-from fmu_tools.archive import Fmu, Variable
+from fmu_tools.archive import Fmu, Port
 from fmu_tools.errors import InputError
 from fmu_tools.shard import Value
 from fmu_tools.text import nearest
+from passivenet_fmi.scenario.asides import is_remarks, report_ignored
 from passivenet_fmi.scenario.numerals import parse_number
-from passivenet_fmi.scenario.sheet import Table, column_key
+from passivenet_fmi.scenario.quantities import Quantity
+from passivenet_fmi.scenario.table import Table, column_key, split_unit
 
 
-def read_columns(table: Table, columns: Iterable[int], fmu: Fmu) -> dict[str, Sequence[Value]]:
-    """Return the values in these columns, under the names that the FMU has for them."""
-    found: dict[str, Sequence[Value]] = {}
+def read_columns(
+    table: Table, columns: Iterable[int], fmu: Fmu, others: Sequence[str], warnings: list[str]
+) -> dict[str, Sequence[Value]]:
+    """Return the values in these columns, under the names and in the units of the FMU."""
+    found = match_columns(table, columns, fmu, others, warnings)
+    return {name: _values(quantity, fmu, name, warnings) for name, quantity in found.items()}
+
+
+def match_columns(
+    table: Table,
+    columns: Iterable[int],
+    fmu: Fmu,
+    others: Sequence[str],
+    warnings: list[str],
+    offered: Sequence[str] = (),
+) -> dict[str, Quantity]:
+    """The columns by the settable variables that they stand for, without those of remarks.
+
+    For a wrong name, the `offered` ones are suggested, or else all that can be set. `others` are
+    further words that are known.
+    """
+    settable = [variable.name for variable in fmu.variables if variable.settable]
+    found: dict[str, Quantity] = {}
+    remarks = []
     for column in columns:
+        header = table.headers[column]
+        bare = split_unit(header)[0]
         try:
-            name = variable_name(table.headers[column], fmu, ["formation"])
+            whole = _variable_name(header, fmu, settable)
+            name = whole or _variable_name(bare, fmu, settable)
         except InputError as error:
             raise table.header_error(error.cause, error.remedy) from None
-        variable = fmu.lookup.variable_of(name)
-        assert variable is not None
-        if name in found:
+        if name is None and is_remarks(table, column, [*settable, *others]):
+            remarks.append(column)
+        elif name is None:
+            choice = offered or settable
+            guess = nearest(bare, [*choice, *others])
+            some = ", ".join(choice[:12]) + (", ..." if len(choice) > 12 else "")
+            raise table.header_error(
+                f"the column {header!r} is not a parameter of the model",
+                (f"Did you mean {guess!r}?" if guess else f"Choose from: {some}.")
+                + " To have a column ignored, begin its header with #.",
+            )
+        elif name in found:
             raise table.header_error(f"two columns set {name!r}", "Keep only one.")
-        found[name] = _values(table, column, variable)
+        else:
+            found[name] = Quantity.of(table, column, is_name=bool(whole))
+    report_ignored(table, remarks, warnings)
     return found
 
 
-def variable_name(
-    header: str, fmu: Fmu, others: Sequence[str] = (), *, offered: Sequence[str] | None = None
-) -> str:
-    """The settable variable that a column stands for. `others` are further words that are known.
+def unit_of(fmu: Fmu, name: str) -> Port:
+    """The variable as a port, which is what units are converted between."""
+    variable = fmu.lookup.variable_of(name)
+    assert variable is not None
+    return Port(
+        repr(name),
+        variable.unit,
+        unit_definition=variable.unit_definition,
+        relative=variable.relative,
+    )
 
-    An exact name comes first, since c and C may be two parameters. For a wrong name, the
-    `offered` ones are suggested, or else all that can be set.
-    """
+
+def _variable_name(header: str, fmu: Fmu, settable: Sequence[str]) -> str | None:
+    """An exact name comes first, since c and C may be two parameters."""
 
     def error(cause: str, remedy: str) -> InputError:
         return InputError(cause, place=header, remedy=remedy)
@@ -42,8 +85,8 @@ def variable_name(
     located = fmu.lookup.variable_of(header)
     if located and located.settable:
         return header
-    settable = {variable.name: variable for variable in fmu.variables if variable.settable}
-    alike = [name for name in settable if column_key(name) == column_key(header)]
+    key = column_key(header)
+    alike = list(dict.fromkeys(name for name in settable if column_key(name) == key))
     if len(alike) > 1:
         raise error(
             f"the column {header!r} is ambiguous: it may be {' or '.join(map(repr, alike))}",
@@ -54,25 +97,22 @@ def variable_name(
             f"the column {header!r} names a variable that cannot be set",
             f"Did you mean {alike[0]!r}?" if alike else "Remove the column.",
         )
-    if alike:
-        return alike[0]
-    offered = offered or list(settable)
-    guess = nearest(header, [*offered, *others])
-    some = ", ".join(offered[:12]) + (", ..." if len(offered) > 12 else "")
-    raise error(
-        f"the column {header!r} is not a parameter of the model",
-        f"Did you mean {guess!r}?" if guess else f"Remove it, or choose from: {some}.",
-    )
+    return alike[0] if alike else None
 
 
-def _values(table: Table, column: int, variable: Variable) -> Sequence[Value]:
+def _values(quantity: Quantity, fmu: Fmu, name: str, warnings: list[str]) -> Sequence[Value]:
+    table, column, variable = quantity.table, quantity.column, fmu.lookup.variable_of(name)
+    assert variable is not None
     if variable.type in ("String", "Binary"):
         return table.texts(column)
     if variable.type == "Boolean":
         return table.truths(column)
     if variable.items:
         return [int(cell) if cell.isdecimal() else cell for cell in table.texts(column)]
-    return table.numbers(column) if variable.type.startswith("Float") else table.integers(column)
+    if variable.type.startswith("Float"):
+        return quantity.values(lambda: unit_of(fmu, name), warnings)
+    quantity.values(lambda: None, warnings)  # Whole numbers have no unit to convert to.
+    return table.integers(column)
 
 
 def read_settings(settings: Iterable[str], fmu: Fmu) -> dict[str, Value]:

@@ -1,180 +1,130 @@
-"""The one reader of tables. It takes CSV as people and spreadsheets save it."""
+"""The one reader of tables. It takes CSV and workbooks as people and spreadsheets save them."""
 
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
 from fmu_tools.errors import InputError
 from fmu_tools.text import read_text
 from passivenet_fmi.scenario import limits, numerals
+from passivenet_fmi.scenario.asides import holds_text, refuse_totals, units_in
+from passivenet_fmi.scenario.table import Table, clip, column_key, name_key, trim
+from passivenet_fmi.scenario.workbook import Sheet, is_workbook, read_sheet
 from passivenet_fmi.spreadsheet import unguard
+
+Record = tuple[int, list[str]]
+# The columns that a header must have.
+Form = Sequence[str]
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100
 _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _FILLED_LINE = re.compile(r"\w.*")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
-_NAMES = ("name", "from", "to")
-_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-
-
-def trim(cell: str) -> str:
-    """A cell without the spaces around it, or the invisible marks that pasting leaves."""
-    return (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip()
-
-
-def column_key(header: str) -> str:
-    """A header without regard to case, spaces, hyphens or underscores."""
-    return re.sub(r"[\s_-]+", "", trim(header)).casefold()
-
-
-@dataclass(frozen=True)
-class Table:
-    """Cells as text. Every row is as long as `headers`, and `lines` says where each begins."""
-
-    source: str
-    delimiter: str
-    header_line: int
-    headers: list[str]
-    rows: list[list[str]]
-    lines: list[int]
-
-    def find(self, name: str) -> int | None:
-        """The position of the column with this name, however its header is spelt."""
-        found = [i for i, text in enumerate(self.headers) if column_key(text) == column_key(name)]
-        if len(found) > 1:
-            raise self.header_error(f"there are {len(found)} columns {name!r}", "Keep only one.")
-        return found[0] if found else None
-
-    def column(self, name: str) -> int:
-        found = self.find(name)
-        if found is None:
-            raise self.header_error(f"there is no column {name!r}", "Add it.")
-        return found
-
-    def place(self, row: int) -> str:
-        return f"{self.source}, line {self.lines[row]}"
-
-    def header_error(self, cause: str, remedy: str) -> InputError:
-        return InputError(cause, place=f"{self.source}, line {self.header_line}", remedy=remedy)
-
-    def cell_error(self, row: int, column: int, cause: str, remedy: str) -> InputError:
-        place = f"{self.place(row)}, column {self.headers[column]!r}"
-        return InputError(cause, place=place, remedy=remedy)
-
-    def texts(self, column: int, *, strip: bool = True) -> list[str]:
-        cells = [unguard(row[column]) for row in self.rows]
-        return [trim(cell) for cell in cells] if strip else cells
-
-    def names(self, column: int) -> list[str]:
-        names = self.texts(column)
-        if "" in names:
-            raise self.cell_error(names.index(""), column, "the cell is empty", "Give a name.")
-        return names
-
-    def numbers(self, column: int) -> list[float]:
-        values = []
-        for row, cell in enumerate(self._numerals(column)):
-            value = numerals.parse_number(cell)
-            if value is None:
-                raise self._unreadable(
-                    row, column, "a number", "such as 1.5 or -2e-3, with no unit"
-                )
-            values.append(value)
-        return values
-
-    def integers(self, column: int) -> list[int]:
-        values = []
-        for row, cell in enumerate(self._numerals(column)):
-            value = numerals.parse_integer(cell)
-            if value is None:
-                raise self._unreadable(row, column, "a whole number", "such as 3")
-            values.append(value)
-        return values
-
-    def truths(self, column: int) -> list[bool]:
-        cells = [cell.casefold() for cell in self.texts(column)]
-        for row, cell in enumerate(cells):
-            if cell not in _TRUTHS:
-                raise self._unreadable(row, column, "a Boolean", "true or false")
-        return [_TRUTHS[cell] for cell in cells]
-
-    def _unreadable(self, row: int, column: int, kind: str, example: str) -> InputError:
-        cell = self.rows[row][column].strip()
-        cause = f"{_clip(cell)!r} is not {kind}" if cell else "the cell is empty"
-        return self.cell_error(row, column, cause, f"Write {kind}, {example}.")
-
-    def _numerals(self, column: int) -> Iterator[str]:
-        for row, cell in enumerate(self.texts(column)):
-            mark = numerals.doubtful_mark(cell)
-            if mark and mark != self._decimal_mark:
-                whole, decimal = cell.replace(mark, ""), cell.replace(mark, ".")
-                raise self.cell_error(
-                    row,
-                    column,
-                    f"{cell!r} is ambiguous: its {mark!r} may be a decimal mark or group thousands",
-                    f"Write {whole} for the one or {decimal}0 for the other, or save the table "
-                    "with one decimal mark and no thousands separators.",
-                )
-            yield cell
-
-    @cached_property
-    def _decimal_mark(self) -> str | None:
-        """The mark that the other cells use, or else the one that goes with the delimiter."""
-        columns = [i for i, text in enumerate(self.headers) if column_key(text) not in _NAMES]
-        marks = numerals.decimal_marks(row[column] for row in self.rows for column in columns)
-        if not marks:
-            return "," if self.delimiter == ";" else "."
-        return marks.pop() if len(marks) == 1 else None
 
 
 def read_table(
-    path: Path, required: Sequence[str], *, most_rows: int, warnings: list[str] | None = None
+    path: Path,
+    *forms: Form,
+    most_rows: int,
+    warnings: list[str] | None = None,
+    agents: Container[str] = (),
 ) -> Table:
-    """Read a table whose header has the `required` columns."""
+    """Read a table whose header has the columns of one of the `forms`.
+
+    A row of totals is refused. One that is named after one of the `agents` is none.
+    """
+    warnings = [] if warnings is None else warnings
+    if is_workbook(path):
+        table = _sheet_table(read_sheet(path), forms, most_rows, warnings)
+        return _data(table, agents, warnings)
     text = read_text(path, limit=limits.TABLE_BYTES, warnings=warnings)
-    return parse_table(text, required, most_rows=most_rows, source=str(path))
+    return parse_table(
+        text, *forms, most_rows=most_rows, source=str(path), warnings=warnings, agents=agents
+    )
 
 
-def parse_table(text: str, required: Sequence[str], *, most_rows: int, source: str) -> Table:
+def parse_table(
+    text: str,
+    *forms: Form,
+    most_rows: int,
+    source: str,
+    warnings: list[str] | None = None,
+    agents: Container[str] = (),
+) -> Table:
     declared = _SEP_LINE.match(text)
     delimiters = declared[1] if declared and declared[1] != '"' else _DELIMITERS
-    delimiter, header_line, skipped = _find_header(text, required, delimiters, source)
+    start = list(islice(io.StringIO(text[: 2**22]), _HEADER_WITHIN))
+    readings = [(row, mark) for row in range(len(start)) for mark in delimiters]
+    found = _find_header((_split(start[row], mark) for row, mark in readings), forms)
+    if found is None:
+        raise _no_header(forms, next((line.strip() for line in start if line.strip()), ""), source)
+    row, delimiter = readings[found]
 
-    text = text[skipped:]
+    text = text[sum(map(len, start[:row])) :]
     # Counting lines is far quicker than parsing them, and exact where no quote joins two.
     plainly_long = text.count("\n") > most_rows and '"' not in text
-    if plainly_long and next(islice(_FILLED_LINE.finditer(text), most_rows + 1, None), None):
+    if plainly_long and next(islice(_FILLED_LINE.finditer(text), most_rows + 2, None), None):
         raise _too_long(most_rows, source)
-    records = _records(text, delimiter, header_line, source)
-    headers = [trim(unguard(cell)) for cell in next(records)[1]]
+    table = _table(_records(text, delimiter, row + 1, source), forms, most_rows, source, delimiter)
+    return _data(table, agents, [] if warnings is None else warnings)
+
+
+def _sheet_table(sheet: Sheet, forms: Sequence[Form], most_rows: int, warnings: list[str]) -> Table:
+    records = sheet.records()
+    found = _find_header((cells for _, cells in records[:_HEADER_WITHIN]), forms)
+    if found is None:
+        error = _no_header(forms, ",".join(records[0][1]) if records else "", sheet.source)
+        error.remedy += ". For another sheet, write its name after the file's: FILE.xlsx#NAME"
+        raise error
+    table = _table(iter(records[found:]), forms, most_rows, sheet.source, None)
+    sheet.fill_merged(list(zip(table.lines, table.rows, strict=True)))
+    if hidden := sorted(set(sheet.hidden) & set(table.lines)):
+        more = f", and so are {len(hidden) - 1:,} more" if len(hidden) > 1 else ""
+        warnings.append(
+            f"{table.at_line(hidden[0])} is hidden{more}. Hidden rows are read like the others, "
+            "so delete those that you do not want."
+        )
+    return table
+
+
+def _table(
+    records: Iterator[Record],
+    forms: Sequence[Form],
+    most_rows: int,
+    source: str,
+    delimiter: str | None,
+) -> Table:
+    header_line, cells = next(records)
+    headers = [trim(unguard(cell)) for cell in cells]
     width = len(headers)
-    rows: list[list[str]] = []
-    lines = []
-    for line, cells in records:
-        if len(rows) == most_rows:
+    table = Table(source, delimiter, header_line, headers, [""] * width, [], [])
+    form = _form_of(table.keys, forms)
+    if form is None:
+        raise table.header_error("a double quote in the header is out of place", "Remove it.")
+    most_rows = min(most_rows, limits.TABLE_CELLS // width)
+    for number, (line, cells) in enumerate(records):
+        if len(table.rows) == most_rows:
             raise _too_long(most_rows, source)
         if "".join(cells[width:]).strip():
             raise InputError(
                 f"the row has {len(cells)} cells, and the header has {width}",
-                place=f"{source}, line {line}",
+                place=table.at_line(line),
                 remedy=f"Remove the extra cells, or put cells that hold {delimiter!r}, such as "
                 "numbers with a decimal comma, in double quotes.",
             )
-        rows.append(cells[:width] + [""] * (width - len(cells)))
-        lines.append(line)
-    if not rows:
-        raise InputError(
-            "there are no rows below the header",
-            place=f"{source}, line {header_line}",
-            remedy="Add at least one row.",
-        )
-    return _without_unnamed_columns(Table(source, delimiter, header_line, headers, rows, lines))
+        cells = cells[:width] + [""] * (width - len(cells))
+        if number == 0 and (units := units_in(table.keys, cells, list(map(table.column, form)))):
+            table = replace(table, units=units)
+            continue
+        table.rows.append(cells)
+        table.lines.append(line)
+    if not table.rows:
+        raise table.header_error("there are no rows below the header", "Add at least one row.")
+    return table
 
 
 def _too_long(most_rows: int, source: str) -> InputError:
@@ -185,43 +135,39 @@ def _too_long(most_rows: int, source: str) -> InputError:
     )
 
 
-def _find_header(
-    text: str, required: Sequence[str], delimiters: str, source: str
-) -> tuple[str, int, int]:
-    """Return the delimiter, and the header's line and offset.
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except (csv.Error, ValueError):
+        return []
 
-    The header is the first of the widest lines that name all required columns, since a title
-    above it may happen to name them too.
-    """
-    wanted = {column_key(name) for name in required}
-    start = list(islice(io.StringIO(text[: 2**22]), _HEADER_WITHIN))
-    best, widest, offset = None, 0, 0
-    for number, line in enumerate(start, start=1):
-        for delimiter in delimiters:
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except (csv.Error, ValueError):
-                continue
-            keys = [key for key in map(column_key, cells) if key]
-            is_header = wanted.issubset(keys) and not any(map(numerals.parse_number, cells))
-            if is_header and len(keys) > widest:
-                best, widest = (delimiter, number, offset), len(keys)
-        offset += len(line)
-    if best is None:
-        first = next((line.strip() for line in start if line.strip()), None)
-        raise InputError(
-            f"no header has the {'columns' if len(required) > 1 else 'column'} "
-            f"{' and '.join(map(repr, required))}; "
-            + (f"the file begins with {_clip(first)!r}" if first else "the file is empty"),
-            place=source,
-            remedy=f"Begin the table with a header such as: {','.join(required)}",
-        )
+
+def _form_of(keys: Sequence[str], forms: Sequence[Form]) -> Form | None:
+    return next((form for form in forms if set(map(column_key, form)).issubset(keys)), None)
+
+
+def _find_header(rows: Iterable[list[str]], forms: Sequence[Form]) -> int | None:
+    """The first of the widest rows that fit a form, since a title may happen to fit one too."""
+    best, widest = None, 0
+    for number, cells in enumerate(rows):
+        keys = [key for key in map(name_key, cells) if key]
+        is_header = _form_of(keys, forms) and not any(map(numerals.parse_number, cells))
+        if is_header and len(keys) > widest:
+            best, widest = number, len(keys)
     return best
 
 
-def _records(
-    text: str, delimiter: str, first_line: int, source: str
-) -> Iterator[tuple[int, list[str]]]:
+def _no_header(forms: Sequence[Form], first: str, source: str) -> InputError:
+    return InputError(
+        f"no header has the {'columns' if len(forms[0]) > 1 else 'column'} "
+        f"{' and '.join(map(repr, forms[0]))}; "
+        + (f"the table begins with {clip(first)!r}" if first else "the table is empty"),
+        place=source,
+        remedy=f"Begin the table with a header such as: {' or '.join(map(','.join, forms[:2]))}",
+    )
+
+
+def _records(text: str, delimiter: str, first_line: int, source: str) -> Iterator[Record]:
     """Yield the rows that are not empty, each with its line."""
     # A quote that is never closed swallows this last line, and so gives itself away.
     end = "\0"
@@ -245,25 +191,27 @@ def _records(
     raise InputError(cause, place=f"{source}, line {line}", remedy="Close or remove the quote.")
 
 
-def _without_unnamed_columns(table: Table) -> Table:
-    """Drop empty columns, and the row numbers that pandas and R put first."""
+def _data(table: Table, agents: Container[str], warnings: list[str]) -> Table:
+    """Drop unnamed columns: empty ones, remarks, and the row numbers of pandas and R."""
+    refuse_totals(table, agents, warnings)
     kept = [column for column, header in enumerate(table.headers) if header]
+    for column in (column for column, header in enumerate(table.headers) if not header):
+        cells = [trim(row[column]) for row in table.rows]
+        if not any(cells) or (column == 0 and all(cell.isdigit() for cell in cells)):
+            continue
+        if not holds_text(table, column):
+            row = next(row for row, cell in enumerate(cells) if cell)
+            raise InputError(
+                f"{clip(cells[row])!r} stands in column {column + 1}, which has no header",
+                place=table.place(row),
+                remedy="Name the column, or empty it.",
+            )
+        warnings.append(f"{table.source}: ignored column {column + 1}, which has no header.")
     if len(kept) == len(table.headers):
         return table
-    for column in (column for column, header in enumerate(table.headers) if not header):
-        cells = table.texts(column)
-        if column == 0 and all(cell.isdigit() for cell in cells):
-            continue
-        for row, cell in enumerate(cells):
-            if cell:
-                raise InputError(
-                    f"{_clip(cell)!r} stands in column {column + 1}, which has no header",
-                    place=table.place(row),
-                    remedy="Name the column, or empty it.",
-                )
-    headers, *rows = ([cells[column] for column in kept] for cells in (table.headers, *table.rows))
-    return Table(table.source, table.delimiter, table.header_line, headers, rows, table.lines)
-
-
-def _clip(text: str) -> str:
-    return text if len(text) <= 60 else text[:57] + "..."
+    table = table.only(kept)
+    filled = [row for row, cells in enumerate(table.rows) if trim("".join(cells))]
+    if not filled:
+        raise table.header_error("there are no rows below the header", "Add at least one row.")
+    rows, lines = [table.rows[row] for row in filled], [table.lines[row] for row in filled]
+    return replace(table, rows=rows, lines=lines)

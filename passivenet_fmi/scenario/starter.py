@@ -1,7 +1,6 @@
 """Commented scenarios to start from."""
 
 import json
-import math
 import os
 import re
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from fmu_tools.archive import Fmu, Port, Variable, open_fmu
 from fmu_tools.errors import InputError
 from fmu_tools.files import whole_file
 from fmu_tools.text import printable
+from passivenet_fmi.model.ports import MOST_PORTS
 
 _OTHER_COMMANDS_FILES = (".fmu", ".ssp", ".json", ".csv", ".html")
 _MOST_LISTED = 25
@@ -78,12 +78,17 @@ def _scenario(paths: Sequence[Path], out: Path, warnings: list[str]) -> str:
         )
     fmus = [open_fmu(path) for path in paths]
     names = agent_names(paths)
-    entries = [_entry(name, fmu, out, warnings) for name, fmu in zip(names, fmus, strict=True)]
-    output = fmus[0].port(next(fmus[0].lookup.port_names("output")), "output")
-    epsilon = _EPSILON_OF_NOMINAL * abs(output.nominal or 1.0)
+    paired = _pairs_itself(fmus)
+    entries = [
+        _entry(name, fmu, paired, out, warnings) for name, fmu in zip(names, fmus, strict=True)
+    ]
+    outputs = _ports(fmus[0], "output")[: None if paired else 1]
+    epsilons = [_EPSILON_OF_NOMINAL * abs(output.nominal or 1.0) for output in outputs]
     return Template(packaged("starter.toml")).substitute(
-        epsilon=f"{epsilon:.2g}" + (f"  # {_comment(output.unit)}" if output.unit else ""),
-        offset=float(f"{10 * epsilon:.2g}"),
+        epsilon=_listed([f"{epsilon:.2g}" for epsilon in epsilons]) + _units(outputs),
+        origin=_listed(["0.0"] * len(outputs)),
+        offset=_listed([repr(float(f"{10 * epsilon:.2g}")) for epsilon in epsilons]),
+        experiments=10 + 4 * len(outputs) if paired else 12,
         agents="\n\n".join(entries),
         kind="cycle" if len(names) > 2 else "path",
         other_kinds="or path" if len(names) > 2 else "or cycle",
@@ -105,24 +110,49 @@ def agent_names(paths: Sequence[Path]) -> list[str]:
     return names
 
 
-def _entry(name: str, fmu: Fmu, out: Path, warnings: list[str]) -> str:
+def _pairs_itself(fmus: Sequence[Fmu]) -> bool:
+    """Whether all have one number of inputs and of outputs, and more than one."""
+    counts = {
+        len(list(islice(fmu.lookup.port_names(side), MOST_PORTS))) * fmu.lookup.declares(side)
+        for fmu in fmus
+        for side in ("input", "output")
+    }
+    return len(counts) == 1 and 1 < counts.pop() < _MOST_LISTED
+
+
+def _entry(name: str, fmu: Fmu, paired: bool, out: Path, warnings: list[str]) -> str:
     lines = ["[[agents]]", f"name = {_quoted(name)}", f"fmu = {_quoted(_relative(fmu.path, out))}"]
-    inlets = _ports(fmu, "input")
-    lines += _port_lines(fmu, inlets, "input", out, warnings)
-    lines += _port_lines(fmu, _ports(fmu, "output"), "output", out, warnings)
+    inlets, outlets = _ports(fmu, "input"), _ports(fmu, "output")
+    if paired:
+        lines += ["# Paired in order: each input should raise the output below it."]
+        lines += _pair_lines(inlets, outlets)
+        warnings.append(
+            f"{fmu.path.name} has {len(inlets)} inputs and outputs, which are paired in the order "
+            f"in which it declares them. Check the pairs in {out}, and remove those not coupled."
+        )
+    else:
+        lines += _port_lines(fmu, inlets, "input", out, warnings)
+        lines += _port_lines(fmu, outlets, "output", out, warnings)
+        if (most := min(len(inlets), len(outlets))) > 1:
+            lines += ["# Or couple several ports, as many for every agent. They pair in order."]
+            lines += [f"# {line}" for line in _pair_lines(inlets[:most], outlets[:most])]
     if not any(map(_resting_value, inlets)):
         lines.append(f"# input_offset = 0.0  # {_OFFSET_MEANS}")
-    low, high = _example_range(inlets[0])
+    ranges = [str(list(_example_range(inlet))) for inlet in inlets[: None if paired else 1]]
     lines += [
         "# sign = -1  # if the output falls as the input rises",
-        f"# input_range = [{low!r}, {high!r}]  # by default, the input's own min and max",
-        "# passivate = true  # add a compensator, if the network does not settle without one",
+        f"# input_range = {_listed(ranges)}  # by default, the input's own min and max",
     ]
+    if not paired:
+        lines.append(
+            "# passivate = true  # add a compensator, if the network does not settle without one"
+        )
     inputs = [variable for variable in fmu.variables if variable.causality == "input"]
+    driven = inputs if paired or len(inputs) == 1 else []
     settable = [
         variable
         for variable in fmu.variables
-        if variable.settable and variable.start and [variable] != inputs
+        if variable.settable and variable.start and variable not in driven
     ]
     settable.sort(key=lambda variable: variable.causality not in ("parameter", "input"))
     if settable:
@@ -139,13 +169,31 @@ def _ports(fmu: Fmu, causality: Literal["input", "output"]) -> list[Port]:
     return [fmu.port(name, causality) for name in names] or [fmu.port(None, causality)]
 
 
+def _pair_lines(inlets: list[Port], outlets: list[Port]) -> list[str]:
+    lines = [
+        f"{key} = {_listed([_quoted(port.name) for port in ports])}{_units(ports)}"
+        for key, ports in (("input", inlets), ("output", outlets))
+    ]
+    if any(rests := list(map(_resting_value, inlets))):
+        lines.append(f"input_offset = {rests!r}  # {_OFFSET_MEANS}")
+    return lines
+
+
+def _listed(values: Sequence[str]) -> str:
+    return values[0] if len(values) == 1 else f"[{', '.join(values)}]"
+
+
+def _units(ports: Sequence[Port]) -> str:
+    units = [port.unit or "no unit" for port in ports]
+    return f"  # {_comment(', '.join(units))}" if any(port.unit for port in ports) else ""
+
+
 def _port_lines(
     fmu: Fmu, ports: list[Port], causality: str, out: Path, warnings: list[str]
 ) -> list[str]:
     lines = []
     for port in ports:
-        unit = f"  # {_comment(port.unit)}" if port.unit else ""
-        lines.append(f"{causality} = {_quoted(port.name)}{unit}")
+        lines.append(f"{causality} = {_quoted(port.name)}{_units([port])}")
         if causality == "input" and (value := _resting_value(port)):
             lines.append(f"input_offset = {value!r}".removesuffix(".0") + f"  # {_OFFSET_MEANS}")
     declared = fmu.lookup.declares(causality)
@@ -165,22 +213,15 @@ def _port_lines(
 
 def _resting_value(inlet: Port) -> float:
     """The input's start value: zero may be a vacuum, absolute zero or a divisor to the model."""
-    low, high = _limits(inlet)
+    low, high = inlet.limits
     return min(max(inlet.start or 0.0, low), high)
 
 
 def _example_range(inlet: Port) -> tuple[float, float]:
     """A range that holds the resting value and, where that is not zero, keeps away from zero."""
-    (low, high), rest = _limits(inlet), _resting_value(inlet)
+    (low, high), rest = inlet.limits, _resting_value(inlet)
     half = abs(rest) / 2 or 10.0
     return max(low, rest - half), min(high, rest + half)
-
-
-def _limits(port: Port) -> tuple[float, float]:
-    return (
-        -math.inf if port.minimum is None else port.minimum,
-        math.inf if port.maximum is None else port.maximum,
-    )
 
 
 def _parameter_line(variable: Variable) -> str:

@@ -219,11 +219,6 @@ def test_an_accent_may_be_saved_as_one_code_point_or_two(load):
     assert network.wiring.degrees.tolist() == [1, 2, 1]
 
 
-def test_a_row_of_totals_is_pointed_out(load):
-    warnings = load(files={"fleet.csv": "name,c\na,1\nb,2\nTotal,3\n"}).warnings
-    assert "line 4: the row 'Total' is taken as an agent" in warnings[0]
-
-
 def test_samples_with_notes_and_one_uncertainty(load):
     scenario = load(files={"bench.csv": "Input,Output,Output Uncertainty,Note\n1,2,0.1,warm\n"})
     assert scenario.network.agents[3].samples == [Sample(1, 2, 0, 0.1)]

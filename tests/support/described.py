@@ -8,7 +8,9 @@ from fmu_tools.reading.binaries import LIBRARY_SUFFIX, PLATFORM
 _TYPES = {float: "Real", int: "Integer", bool: "Boolean", str: "String"}
 
 
-def described_fmu(path, *, inputs=("u",), outputs=("y",), parameters=None, description=""):
+def described_fmu(
+    path, *, inputs=("u",), outputs=("y",), parameters=None, description="", units=()
+):
     """Write an FMI 2 FMU. Each parameter takes its type from its start value."""
     variables = [(name, 'causality="output"', "<Real/>") for name in outputs]
     variables += [(name, 'causality="input"', '<Real start="0"/>') for name in inputs]
@@ -16,6 +18,9 @@ def described_fmu(path, *, inputs=("u",), outputs=("y",), parameters=None, descr
         value = quoteattr(str(start).lower() if isinstance(start, bool) else str(start))
         element = f"<{_TYPES[type(start)]} start={value}/>"
         variables.append((name, 'causality="parameter" variability="fixed"', element))
+    for row, (name, role, element) in enumerate(variables):
+        if name in units:
+            variables[row] = name, role, element.replace("/>", f" unit={quoteattr(units[name])}/>")
     listed = "".join(
         f'<ScalarVariable name={quoteattr(name)} valueReference="{reference}" {role} '
         f"description={quoteattr(description)}>{element}</ScalarVariable>"
