@@ -43,6 +43,11 @@ class _WithRanges(TyperCommand):
         next(option for option in self.params if option.name == "input_range").nargs = 2
 
 
+def _numbers(given: str | tuple[str, ...]) -> float | tuple[float, ...]:
+    """Some releases of Typer pass the two values together, and others one by one."""
+    return float(given) if isinstance(given, str) else tuple(map(float, given))
+
+
 Side = Annotated[Interface | None, Option(help="The side of the FMU to run. Default: chosen.")]
 StartTime = Annotated[
     float | None, Option(metavar="T", help="Where the FMU's clock starts. Default: as it declares.")
@@ -227,25 +232,26 @@ def probe(
     ] = None,
     out: Out = None,
     input_offset: Annotated[
-        list[float] | None,
+        list[float],
         Option(
             metavar="U",
             help="The input at rest, in its own unit. Give it once for all ports, or once for "
-            "each. Default: 0.",
+            "each.",
         ),
-    ] = None,
+    ] = [0.0],  # noqa: B006
     sign: Annotated[
-        list[int] | None,
+        list[int],
         Option(
             metavar="1|-1",
             help="Give -1 where the output falls as the input rises, once for all ports or once "
-            "for each. Default: 1.",
+            "for each.",
         ),
-    ] = None,
+    ] = [1],  # noqa: B006
     input_range: Annotated[
-        list[float] | None,
+        list[Any] | None,
         Option(
             metavar="LOW HIGH",
+            parser=_numbers,
             help="The input is clipped to this range, in its own unit. Give it once for all ports, "
             "or once for each. Default: the input's min and max.",
         ),
@@ -281,8 +287,8 @@ def probe(
             input=packed(input or [None]),
             output=packed(output or [None]),
             parameters=read_settings(settings or [], open_fmu(fmu)),
-            input_offset=packed(input_offset or [0.0]),
-            sign=packed(sign or [1]),
+            input_offset=packed(input_offset),
+            sign=packed(sign),
             input_range=packed(input_range or [None]),
             step=step,
             interface=interface.value if interface else None,

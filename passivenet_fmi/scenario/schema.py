@@ -237,7 +237,7 @@ class Synthesis(Section):
     )
     reference: Finite | None = _key(
         "The common level of the outputs at which `three-experiment` and `lti` design, in the "
-        "outputs' unit. By default it is chosen from the agents' outputs at rest."
+        "outputs' unit. By default it is where the first samples suggest the least gain."
     )
     spacing: Literal["even", "random"] | None = _key(
         "How `three-experiment` places the experiments after its first three. The default is "
@@ -248,7 +248,7 @@ class Synthesis(Section):
     )
     initial_gain: Positive | None = _key(
         "The gain that `iterative`, `ramp` and `extremum-seeking` start from, in the input's unit "
-        "per unit of output. By default it is chosen from the agents' step responses."
+        "per unit of output. By default it is where the coupling starts to matter."
     )
     step_size: Positive | None = _key(
         "The size of each update of the gains by `iterative`, in the unit of a gain. By default "

@@ -12,6 +12,7 @@ import typer
 import fmu_tools
 import passivenet_fmi
 from passivenet_fmi.cli.commands import app
+from passivenet_fmi.model.ports import entries
 
 PACKAGES = (passivenet_fmi, fmu_tools)
 SPECIAL_METHODS = ("__getitem__", "__iter__", "__len__", "__call__", "_repr_html_")
@@ -111,7 +112,7 @@ def flags(command):
             "required": p.required,
             "values": 0 if getattr(p, "is_flag", False) else p.nargs,
             "repeats": p.multiple,
-            "default": None if p.default is None else str(p.default),
+            "default": None if p.default is None else ", ".join(map(str, entries(p.default))),
             "choices": choices(hints.get(p.name)),
         }
         for p in command.params
