@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fmu_tools.arrays import Floats
-
-Complexes = NDArray[np.complexfloating[Any, Any]]
+from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.analysis.matrices import Complexes as Complexes
+from passivenet_fmi.analysis.matrices import eigenvalues, inverses, rank
+from passivenet_fmi.model.ports import Vector, packed
 
 
 class OperatingPoint(NamedTuple):
@@ -50,32 +50,65 @@ class Findings:
 
 @dataclass(frozen=True)
 class LinearModel:
-    """G(s) = exp(−s·delay)·(feedthrough + Σ residues / (s − poles)), with both of each pair."""
+    """G(s) = exp(−s·delay)·(feedthrough + Σ residues / (s − poles)), with both of each pair.
+
+    With several ports G is a matrix, whose entry (j, k) leads from input k to output j. The entries
+    share the poles and the delay. Their residues and feedthroughs follow each other, row by row.
+    """
 
     poles: tuple[complex, ...]
     residues: tuple[complex, ...]
-    feedthrough: float = 0.0
+    feedthrough: float | Vector = 0.0
     delay: float = 0.0
 
-    def __call__(self, s: Complexes) -> Complexes:
-        terms = np.array(self.residues) / (s[..., np.newaxis] - np.array(self.poles))
-        prompt = self.feedthrough + terms.sum(axis=-1)
+    @property
+    def ports(self) -> int:
+        return math.isqrt(len(self.feedthrough)) if isinstance(self.feedthrough, tuple) else 1
+
+    @property
+    def arrays(self) -> tuple[Complexes, Complexes, Floats]:
+        """The poles, the residues by output, input and pole, and the feedthrough."""
+        poles, ports = np.array(self.poles, dtype=np.complex128), self.ports
+        residues = np.array(self.residues, dtype=np.complex128).reshape(ports, ports, len(poles))
+        return poles, residues, np.array(self.feedthrough).reshape(ports, ports)
+
+    def of(self, ports: Bools) -> LinearModel:
+        """The model of these ports alone."""
+        if ports.all():
+            return self
+        residues, feedthrough = (part[np.ix_(ports, ports)].ravel() for part in self.arrays[1:])
+        return LinearModel(
+            self.poles, tuple(residues.tolist()), packed(feedthrough.tolist()), self.delay
+        )
+
+    def matrices(self, s: Complexes) -> Complexes:
+        """G at each s, with two more axes."""
+        (poles, residues, feedthrough), s = self.arrays, s[..., np.newaxis, np.newaxis]
+        prompt = feedthrough + (residues / (s[..., np.newaxis] - poles)).sum(axis=-1)
         return np.asarray(prompt * np.exp(-s * self.delay), dtype=np.complex128)
+
+    def __call__(self, s: Complexes) -> Complexes:
+        return self.matrices(s)[..., 0, 0] if self.ports == 1 else self.matrices(s)
 
     def poles_under(self, feedback: float | Floats) -> Complexes:
         """The poles of the loop u = v − feedback·y without its delay, in a row for each."""
-        numerator, denominator = polynomials(np.array([self.poles]), np.array([self.residues]))
-        gains = np.reshape(feedback, (-1, 1))
-        return roots(denominator + gains / (1 + gains * self.feedthrough) * numerator)
+        (poles, residues, feedthrough), unit = self.arrays, np.eye(self.ports)
+        (numerator,), (denominator,) = polynomials(poles[np.newaxis], residues[np.newaxis])
+        gains = np.reshape(feedback, (-1, 1, 1))
+        fed = (gains * inverses(unit + gains * feedthrough))[:, np.newaxis]
+        closed = denominator[:, None, None] * unit + fed @ np.moveaxis(numerator, -1, 0)
+        modes = roots(closed)
+        return modes[~is_copy(modes, spare_poles(poles, residues))].reshape(len(modes), -1)
 
     def decay_under(self, feedback: float | Floats) -> Floats:
         """The rate at which the slowest mode of that loop dies away; negative if it grows."""
         decay = -self.poles_under(feedback).real.max(axis=1, initial=-np.inf)
-        return np.where(1 + feedback * self.feedthrough > 0, decay, -np.inf)
+        least = eigenvalues(self.arrays[2]).real.min()
+        return np.where(1 + feedback * least > 0, decay, -np.inf)
 
     @property
     def slope(self) -> float:
-        """du/dy at steady state."""
+        """du/dy at steady state, for one port."""
         if 0 in self.poles:
             return 0.0
         gain = float(self(np.zeros(1, dtype=np.complex128))[0].real)
@@ -96,8 +129,8 @@ class LocalDynamics:
     findings: Findings
     model: LinearModel | None = None
     failure: str | None = None
-    input: float = 0.0
-    output: float = 0.0
+    input: float | Vector = 0.0
+    output: float | Vector = 0.0
     error: float = 0.0
     unstable: bool = False
     errors: tuple[float, ...] = ()
@@ -132,34 +165,67 @@ class LocalDynamics:
         model = None
         if data["model"] is not None:
             poles, residues = (tuple(complex(*pair) for pair in part) for part in data["model"][:2])
-            model = LinearModel(poles, residues, *data["model"][2:])
-        errors = tuple(data.get("errors", ()))
-        return cls(**{**data, "findings": findings, "model": model, "errors": errors})
+            model = LinearModel(poles, residues, *map(_frozen, data["model"][2:]))
+        fields = {name: _frozen(value) for name, value in data.items()}
+        return cls(**fields | {"findings": findings, "model": model})
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
 
 
 def polynomials(poles: Complexes, residues: Complexes) -> tuple[Floats, Floats]:
-    """Each row's Σ residues / (s − poles) as one fraction, highest power first."""
-    count = len(poles)
-    zero = np.zeros((count, 1))
-    numerator: NDArray[Any] = np.zeros((count, 1), dtype=np.complex128)
-    denominator: NDArray[Any] = np.ones((count, 1), dtype=np.complex128)
-    for pole, residue in zip(poles.T[..., np.newaxis], residues.T[..., np.newaxis], strict=True):
-        lower = residue * denominator - pole * numerator
-        numerator = np.hstack([numerator, zero]) + np.hstack([zero, lower])
-        denominator = np.hstack([denominator, zero]) - np.hstack([zero, pole * denominator])
-    return numerator.real, denominator.real
+    """Each row's Σ residues / (s − poles) as one fraction, with the highest power first.
+
+    The residues may have further axes before their last, and the numerators then have them too.
+    """
+    order = poles.shape[1]
+    wide = poles.reshape(len(poles), *[1] * (residues.ndim - 2), order)
+    numerator = np.zeros((*residues.shape[:-1], order + 1), dtype=np.complex128)
+    denominator = np.zeros((*wide.shape[:-1], order + 1), dtype=np.complex128)
+    denominator[..., 0] = 1.0
+    for k in range(1, order + 1):
+        pole, residue = wide[..., k - 1 : k], residues[..., k - 1 : k]
+        numerator[..., 1 : k + 1] += residue * denominator[..., :k] - pole * numerator[..., :k]
+        denominator[..., 1 : k + 1] -= pole * denominator[..., :k]
+    return numerator.real, denominator.real.reshape(len(poles), order + 1)
 
 
 def companions(monic: Floats) -> Floats:
-    """For each row's polynomial, the state matrix whose input drives the first state."""
-    order = monic.shape[1] - 1
-    matrices = np.tile(np.eye(order, k=-1), (len(monic), 1, 1))
-    matrices[:, :1] = -monic[:, np.newaxis, 1:]
+    """For each row's polynomial, the state matrix whose input drives the first states.
+
+    Its coefficients are numbers, or square matrices.
+    """
+    blocks = monic if monic.ndim == 4 else monic[..., np.newaxis, np.newaxis]
+    count, ports = len(blocks), blocks.shape[-1]
+    size = (blocks.shape[1] - 1) * ports
+    matrices = np.tile(np.eye(size, k=-ports), (count, 1, 1))
+    matrices[:, :ports] = -blocks[:, 1:].swapaxes(1, 2).reshape(count, ports, size)[:, :size]
     return matrices
 
 
 def roots(monic: Floats) -> Complexes:
     return np.linalg.eigvals(companions(monic)).astype(np.complex128)
+
+
+def spare_poles(poles: Complexes, residues: Complexes) -> Complexes:
+    """Companion matrices hold each of an agent's poles once for each port, and it may have fewer.
+
+    No feedback moves the spare ones. These are those of them that do not decay.
+    """
+    if len(residues) == 1 or not (lasting := np.flatnonzero(poles.real >= 0)).size:
+        return poles[:0]
+    spare = [len(residues) - rank(residues[..., pole]) for pole in lasting]
+    return np.repeat(poles[lasting], spare)
+
+
+def is_copy(modes: Complexes, spare: Complexes) -> Bools:
+    """Mark the nearest mode to each of the `spare` ones, in each row."""
+    marked = np.zeros(modes.shape, dtype=bool)
+    for pole in spare:
+        nearest = np.where(marked, np.inf, np.abs(modes - pole)).argmin(axis=-1, keepdims=True)
+        np.put_along_axis(marked, nearest, True, axis=-1)
+    return marked
 
 
 def listed(names: Sequence[str]) -> str:

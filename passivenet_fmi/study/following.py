@@ -9,7 +9,7 @@ import numpy as np
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.following import Followed, follow
 from passivenet_fmi.cosim.observers import Rows
-from passivenet_fmi.cosim.response import GRID, Response, column
+from passivenet_fmi.cosim.response import GRID, Response, by_signal, column
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.trials import STEPS_TO_A_SWING
 from passivenet_fmi.model.interconnection import Interconnection
@@ -73,13 +73,13 @@ def _resonance(
     stop: float,
 ) -> tuple[float, tuple[str, ...]]:
     """The longest step that follows a resonance which the loop may undamp, and a warning of it."""
-    ports = [port for one in responses for port in getattr(one, "ports", ()) or (one,)]
+    ports = by_signal(responses)
     rates = np.diff(column(ports, "sensitivity"), prepend=0.0) / np.diff(GRID, prepend=0.0)
     rates *= stop >= GRID
     wiring = interconnection.wiring
     strengths = rates.max(axis=1) * wiring.signals.weighted_degrees(wiring.signal_gains(gains))
     strengths *= (rates.max(axis=1) > _FASTER * rates[:, 0]) & (column(ports, "runs_away") == 0)
-    strengths = plant.limits.layout.largest(strengths) * (wiring.ports == 1)
+    strengths = plant.limits.layout.largest(strengths)
     if not (tested := [a for a in np.argsort(-strengths)[:_MOST_TESTED] if strengths[a]]):
         return math.inf, ()
     # Few simulations need these, and they are slow to import.

@@ -15,7 +15,7 @@ from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.cosim.checking import Checked
 from passivenet_fmi.cosim.limits import Confirmed
 from passivenet_fmi.cosim.loop import ClosedLoop
-from passivenet_fmi.cosim.response import Response, column
+from passivenet_fmi.cosim.response import Response, by_signal, column
 from passivenet_fmi.cosim.sampled import Timing
 from passivenet_fmi.cosim.sensitivity import Sensitivities
 from passivenet_fmi.cosim.settling import expected_duration
@@ -63,13 +63,9 @@ class LoopUnderTest(NamedTuple):
     def responses(self) -> list[Response]:
         return [response for _, response in sorted(self.session.prober.responses.items())]
 
-    @property
-    def port_responses(self) -> list[Response]:
-        return [port for one in self.responses for port in getattr(one, "ports", ()) or (one,)]
-
     def outputs(self, field: str) -> Floats:
         """A level from each agent's survey, with a row for each where there are several ports."""
-        return column(self.port_responses, field).reshape(self.network.wiring.offsets.shape)
+        return column(by_signal(self.responses), field).reshape(self.network.wiring.offsets.shape)
 
     @property
     def interconnection(self) -> Interconnection:
@@ -96,7 +92,10 @@ class LoopUnderTest(NamedTuple):
     def expected(self, identified: IdentifiedLoop | None) -> Expected:
         if identified is None:
             return Expected()
-        surveyed, scales = Sensitivities(self.responses), column(self.port_responses, "time_scale")
+        surveyed, scales = (
+            Sensitivities(self.responses),
+            column(by_signal(self.responses), "time_scale"),
+        )
         times = [share * scales for share in _REACTION_TIMES]
         ratios = [identified.step_responses(at) / surveyed.at(at) for at in times]
         reaction = _REACTION_ROOM * np.max(ratios, axis=0)

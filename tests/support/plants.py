@@ -30,6 +30,23 @@ class Linear:
         return self.rest + self.c[0] @ state + self.d[0, 0] * (u + self.load)
 
 
+class Coupled:
+    """A python-control system with several ports, stepped exactly."""
+
+    def __init__(self, system):
+        self.system, self.ports = system, system.ninputs
+        self.start, self._maps = np.zeros(system.nstates), {}
+
+    def advance(self, state, u, h):
+        if h not in self._maps:
+            rates = np.pad(np.hstack([self.system.A, self.system.B]), ((0, self.ports), (0, 0)))
+            self._maps[h] = expm(h * rates)[: -self.ports]
+        return self._maps[h] @ np.append(state, u)
+
+    def output(self, state, u):
+        return self.system.C @ state + self.system.D @ u
+
+
 class Nonlinear:
     """dy/dt = rate(y, u), by an error-controlled solver, or by one Euler step."""
 
@@ -71,20 +88,23 @@ class MockPlant:
     """A Plant over such models. A model whose output is not finite has failed."""
 
     def __init__(self, models, *, low=-math.inf, high=math.inf, noise=0.0, constant_step=False):
-        count = len(models)
+        count, ports = len(models), getattr(models[0], "ports", 1)
         self.models, self.noise = models, noise
         self.limits = Limits(
             names=tuple(f"a{i}" for i in range(count)),
-            input_low=np.full(count, low, dtype=float),
-            input_high=np.full(count, high, dtype=float),
-            input_nominal=np.ones(count),
+            input_low=np.full(count * ports, low, dtype=float),
+            input_high=np.full(count * ports, high, dtype=float),
+            input_nominal=np.ones(count * ports),
             max_step=np.full(count, np.inf),
             suggested_step=np.full(count, np.nan),
             constant_step=np.full(count, constant_step),
+            ports=ports,
         )
         self.faults, self.calls = {}, 0
         self._states = [None] * count
-        self._outputs, self._max_steps, self._times = np.zeros((3, count))
+        self._rows = self.limits.layout.by_agent
+        self._outputs = self._rows(np.zeros(count * ports))
+        self._max_steps, self._times = np.zeros((2, count))
         self._random = np.random.default_rng(0)
 
     def start(self, inputs, max_steps, *, which=None, tolerant=False):
@@ -92,14 +112,16 @@ class MockPlant:
             self.faults.pop(i, None)
             self._states[i], self._times[i] = self.models[i].start, 0.0
             self._max_steps[i] = max_steps[i]
-            self._read(i, inputs[i], tolerant)
-        return self._outputs.copy()
+            self._read(i, self._rows(inputs)[i], tolerant)
+        return self._outputs.flatten()
 
     def step(self, inputs, h, *, tolerant=False):
         self.calls += 1
+        allowed = (self.limits.input_low <= inputs) & (inputs <= self.limits.input_high)
+        inputs, refused = self._rows(inputs.copy()), self.limits.layout.largest(~allowed)
         for i, length in enumerate(np.broadcast_to(h, len(inputs))):
             if length > 0 and i not in self.faults:
-                assert self.limits.input_low[i] <= inputs[i] <= self.limits.input_high[i]
+                assert not refused[i]
                 pieces = max(1, math.ceil(length / self._max_steps[i] - 1e-9))
                 with np.errstate(all="ignore"):
                     for _ in range(pieces if getattr(self.models[i], "euler", False) else 0):
@@ -110,12 +132,12 @@ class MockPlant:
                         self._states[i] = self.models[i].advance(self._states[i], inputs[i], length)
                 self._times[i] += length
                 self._read(i, inputs[i], tolerant)
-        return self._outputs.copy()
+        return self._outputs.flatten()
 
     def _read(self, i, u, tolerant):
         output = self.models[i].output(self._states[i], u)
-        self._outputs[i] = output + self.noise * self._random.uniform(-1, 1)
-        if not math.isfinite(output):
+        self._outputs[i] = output + self.noise * self._random.uniform(-1, 1, np.shape(output))
+        if not np.isfinite(output).all():
             self._outputs[i] = np.nan
             self.faults[i] = FmuError(
                 "the output is NaN", agent=f"a{i}", call="step", time=self._times[i], remedy=""
@@ -137,7 +159,8 @@ class Delayed:
 
     def __init__(self, model, dead_time):
         self.model, self.dead_time = model, dead_time
-        self.start = model.start, 0.0, 0.0, ()
+        self.ports = getattr(model, "ports", 1)
+        self.start = model.start, 0.0, 0.0 if self.ports == 1 else np.zeros(self.ports), ()
 
     def advance(self, state, u, h):
         inner, time, arrived, on_way = state

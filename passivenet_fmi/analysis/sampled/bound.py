@@ -4,6 +4,8 @@ Let the weighted Laplacian be at most diag(loads). A mode on the unit circle wou
 convex hull of zero and the points load·κ·G of all agents G, for some mean κ of the edges' transfer
 functions. If that hull misses −1 at every frequency, no mode can cross the circle as the gains
 grow from zero. For like agents under like edges the test is exact.
+
+With several ports, an agent's points are v*·G·v for all unit vectors v: its numerical range.
 """
 
 from dataclasses import dataclass
@@ -15,6 +17,13 @@ from scipy.sparse.linalg import eigsh
 
 from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.analysis.dynamics import Complexes, roots
+from passivenet_fmi.analysis.matrices import (
+    diagonals,
+    has_positive_real_part,
+    hermitian_part,
+    least_real_part,
+    outer,
+)
 from passivenet_fmi.analysis.sampled.loop import SampledLoop, delayed
 
 # The contour passes this far outside the circle, relative to frequency, to go round lossless poles.
@@ -28,11 +37,10 @@ Fractions = list[tuple[Ints, Floats, Floats, Ints]]
 
 
 def evaluate(numerator: Floats, denominator: Floats, x: Complexes) -> Complexes:
-    """Each row's fraction at the points x, which may be common or one row each."""
-    top = bottom = np.zeros(1, dtype=np.complex128)
-    for above, below in zip(numerator.T, denominator.T, strict=True):
-        top, bottom = top * x + above[:, np.newaxis], bottom * x + below[:, np.newaxis]
-    return top / bottom
+    """Each row's fraction at the points x. The numerators may have further axes in front."""
+    powers = np.vander(x, denominator.shape[1]).T.copy().view(np.float64)
+    top, bottom = ((rows @ powers).view(np.complex128) for rows in (numerator, denominator))
+    return np.asarray(top * (1 / bottom))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +79,8 @@ class LoopBound:
     def tolerances(self, period: float) -> Floats | None:
         """About how much load each agent bears at a period that passed the test."""
         fractions, exponents = self._agents(period)
-        reach = -self._points(fractions, period, _angles(fractions, exponents)).real.min(
-            axis=(0, 2)
-        )
+        points = self._points(fractions, period, _angles(fractions, exponents))
+        reach = -least_real_part(points).min(axis=(0, 2))
         return 1 / np.maximum(reach, 1e-3 * reach.max()) if reach.max() > 0 else None
 
     def is_stable(self, period: float, loads: Floats) -> bool:
@@ -81,20 +88,19 @@ class LoopBound:
         if (exponents.real > INDENT * np.abs(exponents.imag) + 1e-15).any():
             return False
         angles = _angles(fractions, exponents)
-        if len(angles) * len(loads) > MOST_POINTS:
+        ports = self.loop.wiring.ports
+        if len(angles) * len(loads) * ports**2 > MOST_POINTS:
             return False
 
-        def bearings(at: Floats) -> Floats:
-            """The directions in which the points lie, seen from −1."""
-            seen = 1 + loads[:, np.newaxis] * self._points(fractions, period, at)
-            return np.asarray(np.angle(seen).reshape(-1, len(at)))
+        def bearings(at: Floats) -> Floats | None:
+            seen = loads[:, None, None, None] * self._points(fractions, period, at)
+            seen += np.eye(ports)
+            return _bearings(seen.reshape(-1, len(at), ports, ports))
 
-        fresh = bearings(angles)
+        if (fresh := bearings(angles)) is None:
+            return False
         low, high, at_low, at_high = angles[:-1], angles[1:], fresh[:, :-1], fresh[:, 1:]
         for _ in range(MOST_HALVINGS):
-            spread = fresh.max(axis=0, initial=0.0) - fresh.min(axis=0, initial=0.0)
-            if not spread.max() < np.pi - 1e-9:
-                return False
             # A bearing turns quickly where its point passes near −1, so look closer there.
             turn = np.abs(at_high - at_low).max(axis=0)
             quick = turn > QUICK_TURN
@@ -102,7 +108,8 @@ class LoopBound:
                 return True
             low, high = low[quick], high[quick]
             middle = (low + high) / 2
-            fresh = bearings(middle)
+            if (fresh := bearings(middle)) is None:
+                return False
             at_low = np.hstack([at_low[:, quick], fresh])
             at_high = np.hstack([fresh, at_high[:, quick]])
             low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
@@ -127,7 +134,8 @@ class LoopBound:
                 gains = loop.feedback[agents[rows], np.newaxis] / period ** min(
                     count, _MOST_FED_TICKS
                 )
-                closed[:, -numerator.shape[1] :] += gains * numerator[rows]
+                # Only agents with one port get feedback.
+                closed[:, -numerator.shape[3] :] += gains * numerator[rows, 0, 0]
                 change = roots(closed).ravel() * period
                 modes.append(np.log1p(change[np.abs(1 + change) > 1e-3]))
                 # With more delay than can be worked out, nothing is proved.
@@ -137,22 +145,54 @@ class LoopBound:
     def _points(self, fractions: Fractions, period: float, angles: Floats) -> Complexes:
         """κ·G by agent and angle, for each side of a sector that holds all κ."""
         step = np.expm1((INDENT + 1j) * angles)
-        response = np.zeros((self.loop.wiring.agent_count, len(angles)), dtype=np.complex128)
+        count, ports = self.loop.wiring.agent_count, self.loop.wiring.ports
+        # The entries come first in memory, since they are worked on one by one.
+        response = np.zeros((ports, ports, count, len(angles)), dtype=np.complex128)
         for agents, numerator, denominator, ticks in fractions:
-            own = evaluate(numerator, denominator, step / period)
+            own = evaluate(np.moveaxis(numerator, 0, 2), denominator, step / period)
             if ticks.any():
                 counts, kind = np.unique(ticks, return_inverse=True)
                 own = own * np.exp(-(INDENT + 1j) * np.outer(counts, angles))[kind]
             if (feedback := self.loop.feedback[agents, np.newaxis]).any():
                 own = own / (1 + feedback * own)
-            response[agents] = own
+            response[:, :, agents] = own
+        response = np.moveaxis(response, (0, 1), (2, 3))
         edges = evaluate(*self._edge_kinds, step / (1 + step) / period)
         if len(edges) <= 1:
-            return np.asarray(response * edges.sum(axis=0))[np.newaxis]
+            return np.asarray(response * edges.sum(axis=0)[:, None, None])[np.newaxis]
         phases = np.angle(edges)
         sides = np.array([phases.min(axis=0), phases.max(axis=0)])
         size = np.abs(edges).max(axis=0) / np.cos((sides[1] - sides[0]) / 2).clip(min=1e-12)
-        return np.asarray(response * (size * np.exp(1j * sides))[:, np.newaxis])
+        return np.asarray(response * (size * np.exp(1j * sides))[:, None, :, None, None])
+
+
+def _bearings(seen: Complexes) -> Floats | None:
+    """The directions in which points lie from −1, or None if their hull with zero holds −1.
+
+    `seen` has the matrices plus one, by agent and angle. Their diagonals are among the points, and
+    the rest are looked for only where they stick out of the half plane that holds those so far.
+    """
+    count, ports = seen.shape[1], seen.shape[2]
+    found = np.angle(np.moveaxis(diagonals(seen), 2, 0)).reshape(-1, count)
+    low, high = found.min(axis=0, initial=0.0), found.max(axis=0, initial=0.0)
+    open_, left = np.arange(count), seen
+    for _ in range(MOST_HALVINGS):
+        if not (high - low).max() < np.pi - 1e-9:
+            return None
+        if ports == 1:
+            return np.asarray(found)
+        turns = np.exp(-0.5j * (low + high)[open_, np.newaxis, np.newaxis])
+        outside = ~has_positive_real_part(left * turns)
+        if not (failing := outside.any(axis=0)).any():
+            # A point that crosses the axis left of −1 turns the half plane round, as a jump.
+            return np.vstack([found, (low + high) / 2])
+        worst = left[outside.argmax(axis=0), np.arange(len(open_))][failing]
+        open_, left = open_[failing], left[:, failing]
+        worst = worst / outer(np.sqrt(np.abs(diagonals(worst))))
+        vectors = np.linalg.eigh(hermitian_part(worst * turns[failing]))[1][..., 0]
+        bearing = np.angle(np.einsum("nj,njk,nk->n", vectors.conj(), worst, vectors))
+        low[open_], high[open_] = np.minimum(low[open_], bearing), np.maximum(high[open_], bearing)
+    return None
 
 
 def _angles(fractions: Fractions, exponents: Complexes) -> Floats:

@@ -13,6 +13,7 @@ from passivenet_fmi.analysis.dynamics import (
     listed,
     polynomials,
 )
+from passivenet_fmi.analysis.matrices import eigenvalues, has_positive_real_part, magnitudes
 from passivenet_fmi.analysis.passivity.findings import with_resonances
 from passivenet_fmi.analysis.sampled.bound import evaluate
 from passivenet_fmi.analysis.sampled.loop import Group, SampledLoop, rise
@@ -34,7 +35,8 @@ class IdentifiedLoop:
     An agent's *loop gain* is its response times the most that its edges can load it with. Its
     `crossovers` entry is the highest frequency at which that falls to one, or zero.
     `suspect_frequency` is the highest at which any loop gain lies left of −1, or zero: only there
-    can a mode of the continuous loop cross over into growth.
+    can a mode of the continuous loop cross over into growth. With several ports, a loop gain is a
+    matrix. Its size is its norm, and it lies wherever its numerical range does.
     """
 
     def __init__(
@@ -107,14 +109,18 @@ class IdentifiedLoop:
         return None
 
     def step_responses(self, times: Floats) -> Floats:
-        """How far a unit step has moved each agent at its own time. Infinite with no model."""
-        if self.loop.wiring.ports > 1:
-            return np.full(len(times), np.inf)
-        sizes = np.zeros(len(times))
+        """How far a unit step has moved each port's output at its own time.
+
+        That is infinite with no model.
+        """
+        wiring = self.loop.wiring
+        times = times.reshape(wiring.agent_count, wiring.ports)
+        sizes = np.zeros(times.shape)
         for group in self.loop.groups:
-            rises = rise(group.poles, times[group.agents, np.newaxis])
-            sizes[group.agents] = np.abs(group.feedthrough + (group.residues * rises).sum(axis=1))
-        return np.where([found.model is None for found in self._dynamics], np.inf, sizes)
+            rises = rise(group.poles[:, np.newaxis], times[group.agents, :, np.newaxis])
+            sizes[group.agents] = np.abs(np.einsum("njjj->nj", group.combined(rises)))
+        sizes[[found.model is None for found in self._dynamics]] = np.inf
+        return np.ravel(sizes / wiring.port_weights)
 
     def strong_at(self, frequencies: Floats, gain: float) -> list[str]:
         """The agents whose loop gain, at their own one of the `frequencies`, exceeds `gain`."""
@@ -126,7 +132,7 @@ class IdentifiedLoop:
         for group in self.loop.groups:
             at = np.minimum(frequencies[group.agents, np.newaxis], 1e9 * self.rate)
             dynamic = group._replace(feedthrough=feedthrough * group.feedthrough)
-            sizes[group.agents] = np.abs(self._loop_gains(dynamic, at))[:, 0]
+            sizes[group.agents] = magnitudes(self._loop_gains(dynamic, at))[:, 0]
         return sizes
 
     @cached_property
@@ -143,9 +149,8 @@ class IdentifiedLoop:
         edge = np.polyval(numerator, s) / np.polyval(denominator, s)
         load = 2 * self.loop.wiring.weighted_degrees(weights)[agents] * edge
         gaps = s[..., np.newaxis] * (1 - 1e-9j) - group.poles[:, np.newaxis]
-        own = (group.residues[:, np.newaxis] / gaps).sum(axis=2) + group.feedthrough[:, np.newaxis]
-        own *= np.exp(-s * group.delays[:, np.newaxis])
-        return np.asarray((load + self.loop.feedback[agents]) * own)
+        around = (load + self.loop.feedback[agents]) * np.exp(-s * group.delays[:, np.newaxis])
+        return np.asarray(around[..., np.newaxis, np.newaxis] * group.combined(1 / gaps))
 
     def _read_loop_gains(self, group: Group) -> float:
         """Fill in the group's crossovers, and return its suspect frequency."""
@@ -153,16 +158,19 @@ class IdentifiedLoop:
         if group.poles.imag.any():
             frequencies = with_resonances(frequencies, group.poles)
         gains = self._loop_gains(group, frequencies)
-        logs = np.log(np.abs(gains) + 1e-300)
+        logs = np.log(magnitudes(gains) + 1e-300)
         falls = (logs[:, :-1] >= 0) & (logs[:, 1:] < 0)
         rows = np.flatnonzero(falls.any(axis=1))
         last = falls.shape[1] - 1 - falls[rows, ::-1].argmax(axis=1)
         share = logs[rows, last] / (logs[rows, last] - logs[rows, last + 1])
         at = frequencies[rows, last] ** (1 - share) * frequencies[rows, last + 1] ** share
         self.crossovers[group.agents[rows]] = at
-        there = self._loop_gains(group.take(rows), at[:, np.newaxis])[:, 0]
-        self._phase_margins[group.agents[rows]] = np.angle(-there)
-        return float(frequencies[gains.real < -1].max(initial=0.0))
+        if len(rows):
+            there = eigenvalues(self._loop_gains(group.take(rows), at[:, np.newaxis])[:, 0])
+            largest = there[np.arange(len(rows)), np.abs(there).argmax(axis=1)]
+            self._phase_margins[group.agents[rows]] = np.angle(-largest)
+        suspect = ~has_positive_real_part(gains + np.eye(group.ports))
+        return float(frequencies[suspect].max(initial=0.0))
 
 
 def _fastest_rate(loop: SampledLoop) -> float:
@@ -172,10 +180,10 @@ def _fastest_rate(loop: SampledLoop) -> float:
     lagged = 2 * wiring.weighted_degrees(np.abs((edges.c * edges.b).sum(axis=1)))
     rates = [np.abs(loop.poles)]
     for agents, poles, residues, feedthrough, delays in loop.groups:
-        coefficients = np.abs(polynomials(poles, residues)[0][:, 1:])
+        coefficients = magnitudes(np.moveaxis(polynomials(poles, residues)[0], 3, 1))[:, 1:]
         powers = np.arange(1, poles.shape[1] + 1)
         rates.append((direct[agents, np.newaxis] * coefficients) ** (1 / powers))
         rates.append((lagged[agents, np.newaxis] * coefficients) ** (1 / (powers + 1)))
-        rates.append(lagged[agents] * np.abs(feedthrough))
+        rates.append(lagged[agents] * magnitudes(feedthrough))
         rates.append(np.pi / delays[delays > 0])
     return max(float(part.max(initial=0.0)) for part in rates) or 1.0

@@ -8,7 +8,7 @@ sample, and the inputs are held until the next tick. Discrete systems are writte
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,8 +20,11 @@ from passivenet_fmi.analysis.dynamics import (
     Complexes,
     LinearModel,
     companions,
+    is_copy,
     polynomials,
+    spare_poles,
 )
+from passivenet_fmi.analysis.matrices import outer
 from passivenet_fmi.model.edge_law import EdgeLaw
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.wiring import Wiring
@@ -63,7 +66,10 @@ class Edges:
 
 
 class Group(NamedTuple):
-    """Agents with the same number of poles, all with feedthrough or all without."""
+    """Agents with the same number of poles, all with feedthrough or all without.
+
+    The residues are by agent, output, input and pole, and the feedthrough by the first three.
+    """
 
     agents: Ints
     poles: Complexes
@@ -71,33 +77,57 @@ class Group(NamedTuple):
     feedthrough: Floats
     delays: Floats
 
+    @property
+    def ports(self) -> int:
+        return int(self.feedthrough.shape[1])
+
     def take(self, rows: Ints) -> Group:
         return Group._make(column[rows] for column in self)
 
     def scaled(self, factors: Floats) -> Group:
         """With each response multiplied by its agent's entry."""
-        own = factors[self.agents]
-        return self._replace(
-            residues=self.residues * own[:, np.newaxis], feedthrough=self.feedthrough * own
+        return self.times(factors[self.agents, np.newaxis, np.newaxis])
+
+    def times(self, factors: Floats) -> Group:
+        """With each entry of the matrices multiplied by its factor."""
+        residues = self.residues * factors[..., np.newaxis]
+        return self._replace(residues=residues, feedthrough=self.feedthrough * factors)
+
+    def combined(self, terms: Complexes) -> Complexes:
+        """The matrices with these `terms` for 1/(s − poles), which are by agent, point and pole."""
+        count, ports = len(self.agents), self.ports
+        sums = terms @ self.residues.reshape(count, ports**2, terms.shape[2]).mT
+        return np.asarray(
+            sums.reshape(*terms.shape[:2], ports, ports) + self.feedthrough[:, np.newaxis]
         )
+
+    def spare_modes(self, period: float) -> Complexes:
+        """The `spare_poles` of all these agents, in δ."""
+        rows = np.flatnonzero((self.poles.real >= 0).any(axis=1) & (self.ports > 1))
+        parts = [spare_poles(self.poles[row], self.residues[row]) for row in rows]
+        poles = np.concatenate([np.zeros(0, dtype=np.complex128), *parts])
+        return rise(poles, period) * poles / period
 
     def discretised(self, period: float, delay: float) -> tuple[Floats, Floats, Ints]:
         """The exact transfer functions from a held input to the samples, with `delay` added.
 
-        Each is a fraction in δ, and a number of whole ticks by which it comes later.
+        Each is a matrix of numerators in δ, their denominator, and a number of whole ticks by which
+        it comes later.
         """
         late = (self.delays + delay) / period
         ticks = np.floor(late + _WHOLE).astype(np.intp)
         rises = rise(self.poles, period)
-        poles, residues = rises * self.poles / period, self.residues * rises / period
+        poles, residues = rises * self.poles / period, self.residues * rises[:, None, None] / period
         if not (self.feedthrough.any() or (late - ticks > _WHOLE).any()):
             return *polynomials(poles, residues), ticks
         # The sample is then the one of the next tick, taken early. One that falls on a change of
         # the input is taken before it, so feedthrough arrives a tick late.
         early = rise(self.poles, period * (1 + ticks - late)[:, np.newaxis])
-        numerator, denominator = polynomials(poles, residues * (1 + early * self.poles))
-        direct = self.feedthrough + (self.residues * early).sum(axis=1).real
-        return numerator + direct[:, np.newaxis] * denominator, denominator, ticks + 1
+        numerator, denominator = polynomials(
+            poles, residues * (1 + early * self.poles)[:, None, None]
+        )
+        direct = self.combined(early[:, np.newaxis])[:, 0, ..., np.newaxis].real
+        return numerator + direct * denominator[:, None, None], denominator, ticks + 1
 
 
 def rise(poles: Complexes, time: float | Floats) -> Complexes:
@@ -106,15 +136,23 @@ def rise(poles: Complexes, time: float | Floats) -> Complexes:
     return np.asarray(time * np.expm1(x.real.clip(max=50.0) + 1j * x.imag) / x)
 
 
-def grouped(models: Sequence[LinearModel]) -> list[Group]:
-    kinds = np.array([2 * len(model.poles) + bool(model.feedthrough) for model in models])
+def grouped(models: Sequence[LinearModel], ports: int) -> list[Group]:
+    """An agent that nothing moves may have a model of one port."""
+    through = [
+        any(m.feedthrough) if isinstance(m.feedthrough, tuple) else m.feedthrough for m in models
+    ]
+    kinds = 2 * np.array([len(model.poles) for model in models]) + np.array(through, dtype=bool)
     groups = []
     for kind in np.unique(kinds):
         agents = np.flatnonzero(kinds == kind)
         members = [models[agent] for agent in agents.tolist()]
         poles = np.array([model.poles for model in members], dtype=np.complex128)
         residues = np.array([model.residues for model in members], dtype=np.complex128)
-        feedthrough, delays = np.array([(m.feedthrough, m.delay) for m in members]).T
+        feedthrough = np.zeros((len(agents), ports, ports))
+        if kind % 2:
+            feedthrough.flat = np.ravel([model.feedthrough for model in members])
+        residues = residues.reshape(*feedthrough.shape, kind // 2)
+        delays = np.array([model.delay for model in members])
         groups.append(Group(agents, poles, residues, feedthrough, delays))
     return groups
 
@@ -136,7 +174,11 @@ def decays(modes: Complexes, period: float) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class SampledLoop:
-    """`feedback` is each agent's ν. Inputs apply `delay` seconds and `ticks` periods late."""
+    """`feedback` is each agent's ν. Inputs apply `delay` seconds and `ticks` periods late.
+
+    The `groups` have each output times its port's scale, and each input divided by it. In those
+    units, all ports of an edge obey the one law in `edges`.
+    """
 
     wiring: Wiring
     groups: Sequence[Group]
@@ -153,10 +195,10 @@ class SampledLoop:
         gains: Floats,
         edge_errors: Floats,
     ) -> SampledLoop:
-        feedback = interconnection.compensation.feedback
+        wiring, feedback = interconnection.wiring, interconnection.compensation.feedback
         return cls(
-            interconnection.wiring,
-            grouped(models),
+            wiring,
+            [group.times(outer(wiring.port_scales)) for group in grouped(models, wiring.ports)],
             Edges.linearised(interconnection.edge_law, gains, edge_errors),
             np.zeros(len(models)) if feedback is None else feedback.gains,
         )
@@ -168,8 +210,10 @@ class SampledLoop:
 
     @cached_property
     def total_delay(self) -> float:
-        """The sum over the agents, which takes a state for each period in it."""
-        return sum(float((group.delays + self.delay).sum()) for group in self.groups)
+        """The sum over all inputs, which takes a state for each period in it."""
+        return self.wiring.ports * sum(
+            float((group.delays + self.delay).sum()) for group in self.groups
+        )
 
     def state_count(self, period: float) -> float:
         late = self.total_delay > 0
@@ -177,7 +221,8 @@ class SampledLoop:
             group.poles.size + len(group.agents) * (late | bool(group.feedthrough.any()))
             for group in self.groups
         )
-        return self.edges.b.size + own + self.ticks * len(self.feedback) + self.total_delay / period
+        each = self.edges.b.size + own + self.ticks * len(self.feedback)
+        return self.wiring.ports * each + self.total_delay / period
 
     @cached_property
     def poles(self) -> Complexes:
@@ -193,44 +238,51 @@ class SampledLoop:
 
     def is_stable(self, period: float) -> bool:
         """Whether no mode grows, by the eigenvalues of the whole loop. For small networks."""
-        blocks, owners, readings = [], [], []
-        for agents, numerators, denominators, ticks in self.fractions(period):
-            for row, agent in enumerate(agents):
-                block, reading = _realised(numerators[row], denominators[row], ticks[row], period)
-                blocks.append(block)
-                readings.append(reading)
-                owners.append(np.full(len(block), agent))
-        owned = np.concatenate(owners) == np.arange(self.wiring.agent_count)[:, np.newaxis]
-        driven = np.concatenate([np.arange(len(block)) == 0 for block in blocks])
-        read, drive = owned * np.concatenate(readings), (owned * driven).T
+        ports, signals = self.wiring.ports, self.wiring.signals
+        realised = {
+            int(agent): _realised(numerators[row], denominators[row], ticks[row], period)
+            for agents, numerators, denominators, ticks in self.fractions(period)
+            for row, agent in enumerate(agents)
+        }
+        blocks = [block for block, _ in realised.values()]
+        read, driven = np.zeros((2, signals.agent_count, sum(map(len, blocks))))
+        start = 0
+        for agent, (block, reading) in realised.items():
+            place = np.s_[agent * ports : (agent + 1) * ports, start : start + len(block)]
+            read[place], driven[place] = reading, np.eye(ports, len(block))
+            start += len(block)
 
-        edges, count = self.edges, self.wiring.edge_count
+        edges = Edges(*(np.repeat(part, ports, axis=0) for part in astuple(self.edges)))
         implicit = np.linalg.inv(np.eye(edges.b.shape[1]) - period * edges.a)
         into = np.einsum("eij,ej->ei", implicit, edges.b)
         out_of = np.einsum("ei,eij->ej", edges.c, implicit)
         direct = edges.d + period * (edges.c * into).sum(axis=1)
-        edge_of = np.repeat(np.arange(count), into.shape[1])
+        edge_of = np.repeat(np.arange(signals.edge_count), into.shape[1])
 
-        incidence = self.wiring.incidence
-        errors, push = incidence.T @ read, -(incidence.T @ drive.T).T
+        errors, push = signals.incidence.T @ read, -(signals.incidence.T @ driven).T
         matrix = linalg.block_diag(*blocks, *(implicit @ edges.a))
-        split = read.shape[1]
-        matrix[:split, :split] += (push * direct) @ errors - (drive * self.feedback) @ read
+        split, fed = read.shape[1], driven.T * np.repeat(self.feedback, ports)
+        matrix[:split, :split] += (push * direct) @ errors - fed @ read
         matrix[:split, split:] = push[:, edge_of] * out_of.ravel()
         matrix[split:, :split] = into.reshape(-1, 1) * errors[edge_of]
-        return bool(decays(np.linalg.eigvals(matrix).astype(np.complex128), period))
+        modes = np.linalg.eigvals(matrix).astype(np.complex128)
+        spare = np.concatenate([group.spare_modes(period) for group in self.groups])
+        return bool(decays(modes[~is_copy(modes, spare)], period))
 
 
 def _realised(
     numerator: Floats, denominator: Floats, ticks: int, period: float
 ) -> tuple[Floats, Floats]:
-    """The state matrix in δ, whose input drives the first state, and the row that reads it."""
-    order = len(denominator) - 1
-    own = companions(denominator[np.newaxis])[0]
-    reading = (numerator - numerator[0] * denominator)[1:]
-    if not ticks:
-        return own, reading
-    # The first states hand the input on. They hold it times the period.
-    matrix = linalg.block_diag((np.eye(ticks, k=-1) - np.eye(ticks)) / period, own)
-    matrix[ticks : ticks + min(order, 1), ticks - 1] = 1 / period
-    return matrix, np.concatenate([np.zeros(ticks - 1), numerator[:1] / period, reading])
+    """The state matrix in δ, whose inputs drive the first states, and the rows that read it."""
+    order, ports = len(denominator) - 1, len(numerator)
+    matrix = companions(denominator[np.newaxis])[0]
+    reading = (numerator - numerator[..., :1] * denominator)[..., 1:]
+    if ticks:
+        # The first states hand the input on. They hold it times the period.
+        matrix = linalg.block_diag((np.eye(ticks, k=-1) - np.eye(ticks)) / period, matrix)
+        matrix[ticks : ticks + min(order, 1), ticks - 1] = 1 / period
+        unread = np.zeros((ports, ports, ticks - 1))
+        reading = np.concatenate([unread, numerator[..., :1] / period, reading], axis=2)
+    # Each input has its own copy of these states.
+    copies = matrix if ports == 1 else np.kron(matrix, np.eye(ports))
+    return copies, reading.mT.reshape(ports, -1)

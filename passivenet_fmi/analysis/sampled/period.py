@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from passivenet_fmi.analysis.dynamics import Complexes, listed
+from passivenet_fmi.analysis.matrices import eigenvalues
 from passivenet_fmi.analysis.sampled.bound import LoopBound
 from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.analysis.sampled.loop import SampledLoop
@@ -78,7 +79,9 @@ def _never_stable(identified: IdentifiedLoop) -> SamplePeriod:
     direct = loop.wiring.weighted_degrees(loop.edges.d) + loop.feedback
     through = np.zeros(len(direct))
     for group in loop.groups:
-        through[group.agents] = np.abs(group.feedthrough) * direct[group.agents]
+        through[group.agents] = (
+            np.abs(eigenvalues(group.feedthrough)).max(axis=1) * direct[group.agents]
+        )
     # A Laplacian's largest eigenvalue lies between the largest degree and twice that.
     if culprits := [loop.wiring.names[a] for a in np.flatnonzero(through >= 0.5)]:
         return SamplePeriod(

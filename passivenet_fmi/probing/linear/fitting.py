@@ -2,20 +2,26 @@
 
 This is vector fitting in the time domain: each round moves the poles to the zeros of a weighting
 function that comes from linear least squares. It needs no good first guess, and copes with poles
-that are repeated or many decades apart. Time is counted in each agent's shortest step.
+that are repeated or many decades apart. All entries of an agent's matrix share their poles.
+Time is counted in each agent's shortest step.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.analysis.dynamics import Complexes
+from passivenet_fmi.analysis.matrices import outer
 
+# For one port. Each further port adds two poles, up to twice as many.
 MAX_ORDER = 8
 # The misfit that a model may have, as a share of how far the output has moved by then.
 TOLERANCE = 1e-3
@@ -26,11 +32,16 @@ DISTRUST = (1, 1, 1, 1, 1, 1, 1, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 0, 0, 0)
 RIDGE = 1e-13
 # However well a model fits, it is trusted no further than to this share of the tolerance.
 _LEAST_USED = 1e-2
+# The motion of a port that does not move at all.
+_STILL = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class StepData:
-    """Unit step responses on one `grid` of times. Row i is valid up to `lengths[i]`."""
+    """Unit step responses on one `grid` of times, by agent, entry and time.
+
+    The entries are those of the agent's matrix, row by row. Each is valid up to its `lengths`.
+    """
 
     grid: Floats
     values: Floats
@@ -42,24 +53,49 @@ class StepData:
 
     def trimmed(self) -> StepData:
         end = self.lengths.max()
-        return StepData(self.grid[:end], self.values[:, :end], self.errors[:, :end], self.lengths)
+        values, errors = self.values[..., :end], self.errors[..., :end]
+        return StepData(self.grid[:end], values, errors, self.lengths)
+
+    @property
+    def ports(self) -> int:
+        return math.isqrt(self.values.shape[1])
+
+    def square(self, by_entry: NDArray[Any]) -> NDArray[Any]:
+        """With the entries as matrices, in the last two axes."""
+        last = np.moveaxis(by_entry, 1, -1)
+        return last.reshape(*last.shape[:-1], self.ports, self.ports)
 
     @cached_property
     def valid(self) -> Bools:
-        return np.arange(len(self.grid)) < self.lengths[:, np.newaxis]
+        return np.arange(len(self.grid)) < self.lengths[..., np.newaxis]
 
     @cached_property
     def horizon(self) -> Floats:
-        return self.grid[self.lengths - 1, np.newaxis]
+        return self.grid[self.lengths.max(axis=1) - 1, np.newaxis]
 
     @cached_property
     def envelope(self) -> Floats:
-        return np.maximum.accumulate(np.abs(self.values) * self.valid, axis=1)
+        """How far each entry has moved. A coupling counts as no less than the ports it joins."""
+        own = np.maximum.accumulate(np.abs(self.values) * self.valid, axis=2)
+        if self.ports == 1:
+            return own
+        sizes = np.sqrt(own[:, :: self.ports + 1])
+        joined = (sizes[:, :, np.newaxis] * sizes[:, np.newaxis]).reshape(own.shape)
+        return np.asarray(np.maximum(np.maximum(own, joined), _STILL))
+
+    @cached_property
+    def worth(self) -> Floats:
+        """What a misfit in each entry counts for, beside the first's. Noisy ones count less."""
+        tolerated = self.errors[..., 0] + TOLERANCE * self.envelope[..., -1]
+        return np.asarray(tolerated[:, :1] / tolerated)
+
+    def total(self, by_entry: Floats) -> Floats:
+        return np.asarray((by_entry * self.worth).sum(axis=1))
 
     @cached_property
     def allowance(self) -> Floats:
         """The misfit that each sample allows."""
-        allowed = self.errors + TOLERANCE * self.envelope + 1e-10 * self.envelope[:, -1:]
+        allowed = self.errors + TOLERANCE * self.envelope + 1e-10 * self.envelope[..., -1:]
         return np.where(self.valid, allowed, np.inf)
 
     @cached_property
@@ -67,20 +103,33 @@ class StepData:
         """How badly a cubic through its neighbours predicts each sample, or those beside it."""
         t, y = self.grid, self.values
         middle = np.arange(2, len(t) - 2)
-        gap = y[:, middle].copy()
+        gap = y[..., 2:-2].copy()
         around = (-2, -1, 1, 2)
         for i in around:
             others = [t[middle + j] for j in around if j != i]
             weight = np.prod([(t[middle] - o) / (t[middle + i] - o) for o in others], axis=0)
-            gap -= weight * y[:, middle + i]
-        padded = np.pad(np.abs(gap) * self.valid[:, 4:], ((0, 0), (2, 4)))
-        recent = np.pad(padded, ((0, 0), (2, 0)))
-        return np.asarray(np.max([recent[:, k : k + len(t)] for k in range(3)], axis=0))
+            gap -= weight * y[..., 2 + i : len(t) - 2 + i]
+        recent = np.pad(np.abs(gap) * self.valid[..., 4:], ((0, 0), (0, 0), (4, 4)))
+        return np.asarray(np.max([recent[..., k : k + len(t)] for k in range(3)], axis=0))
+
+    @cached_property
+    def least_order(self) -> Ints:
+        """Fewer poles cannot fit, since the entries have this many independent shapes."""
+        if self.ports == 1:
+            return np.zeros(len(self.values), dtype=np.intp)
+        moved = self.envelope[..., -1:]
+        shapes = (self.values - self.values[..., :1]) / moved
+        shapes /= 2 * (self.allowance / moved).max(axis=1, keepdims=True)
+        strengths = np.linalg.svd(shapes, compute_uv=False)
+        return np.asarray((strengths**2 > self.lengths.sum(axis=1, keepdims=True)).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Models of one order for the `rows` of the data. `floor` is the misfit left unexplained."""
+    """Models of one order for the `rows` of the data. `floor` is the misfit left unexplained.
+
+    An agent's entries share the poles. All else is by agent and entry.
+    """
 
     rows: Ints
     poles: Complexes
@@ -90,12 +139,12 @@ class Fit:
 
     def response(self, frequencies: Floats) -> Complexes:
         gaps = 1j * frequencies[..., np.newaxis] - self.poles[:, np.newaxis]
-        terms = self.residues[:, np.newaxis] / gaps
-        return np.asarray(self.feedthrough[:, np.newaxis] + terms.sum(axis=2))
+        terms = self.residues[:, :, np.newaxis] / gaps[:, np.newaxis]
+        return np.asarray(self.feedthrough[..., np.newaxis] + terms.sum(axis=3))
 
     def misfit(self, data: StepData) -> Floats:
-        shapes = _step_shapes(data, self.poles, slopes=False)[0]
-        fitted = self.feedthrough[:, np.newaxis] + (shapes * self.residues[:, np.newaxis]).sum(2)
+        terms = _step_shapes(data, self.poles, slopes=False)[0] * self.residues[:, :, np.newaxis]
+        fitted = self.feedthrough[..., np.newaxis] + terms.sum(axis=3)
         return np.asarray(np.abs(data.values - fitted.real) * data.valid)
 
     def uncertainty(self, data: StepData, frequencies: Floats) -> Floats:
@@ -104,47 +153,58 @@ class Fit:
         That is the share of the tolerance that the model makes use of, and its floor.
         """
         tolerated = data.allowance - data.errors
-        used = (np.maximum(self.misfit(data) - data.errors, 0.0) / tolerated).max(axis=1)
-        spread = data.errors + np.clip(used, _LEAST_USED, 1.0)[:, np.newaxis] * tolerated
-        weights = 1 / (spread + self.floor[:, np.newaxis])
+        used = (np.maximum(self.misfit(data) - data.errors, 0.0) / tolerated).max(axis=2)
+        spread = data.errors + np.clip(used, _LEAST_USED, 1.0)[..., np.newaxis] * tolerated
+        weights = 1 / (spread + self.floor[..., np.newaxis])
         shapes, changes = _step_shapes(data, self.poles)
-        poles, residues = self.poles[:, np.newaxis], self.residues[:, np.newaxis]
-        columns = _with_constant(_real(shapes, poles), _real(residues * changes, poles))
-        triangle, norms = _triangle(columns * weights[..., np.newaxis])
-        pull = np.zeros((*frequencies.shape, columns.shape[2]), dtype=np.complex128)
+        poles, residues = self.poles[:, None, None], self.residues[:, :, np.newaxis]
+        columns = _columns(weights, 1.0, _real(shapes, poles), _real(residues * changes, poles))
+        triangle, norms = _triangle(columns)
+        pull = np.zeros((*weights.shape[:2], frequencies.shape[1], columns.shape[3]), np.complex128)
+        order, pull[..., 0] = poles.shape[3], 1.0
         for side in (1, -1):
             # A real column's transform mixes the complex one's at ω and at −ω.
-            lag = 1 / (side * 1j * frequencies[..., np.newaxis] - poles)
+            lag = 1 / (side * 1j * frequencies[:, np.newaxis, :, np.newaxis] - poles)
             turn = np.where(poles.imag < 0, -1j, 1)
-            both = _with_constant(turn * lag, turn * residues * lag**2)
-            pull += (both if side == 1 else both.conj()) / 2
-        return np.asarray(np.linalg.norm(np.linalg.solve(triangle.mT, (pull / norms).mT), axis=1))
+            for start, part in ((1, turn * lag), (1 + order, turn * residues * lag**2)):
+                pull[..., start : start + order] += (part if side == 1 else part.conj()) / 2
+        return np.asarray(np.linalg.norm(np.linalg.solve(triangle.mT, (pull / norms).mT), axis=2))
 
 
-def fit_steps(data: StepData, max_order: int = MAX_ORDER) -> Iterator[Fit]:
+def most_poles(ports: int) -> int:
+    return min(MAX_ORDER + 2 * (ports - 1), 2 * MAX_ORDER)
+
+
+def fit_steps(data: StepData, max_order: int) -> Iterator[Fit]:
     """Fit every row, and yield the rows in groups of equal order."""
     count = len(data.values)
     cost = np.full(count, np.inf)
-    orders = np.zeros(count, dtype=np.intp)
+    orders, starts = np.zeros(count, dtype=np.intp), np.minimum(data.least_order, max_order)
     chosen = np.zeros((count, max_order), dtype=np.complex128)
-    rows = np.arange(count)
-    poles: Complexes = np.zeros((count, 0), dtype=np.complex128)
+    latest, going = chosen.copy(), np.ones(count, dtype=bool)
     for order in range(max_order + 1):
-        part = data.take(rows)
-        poles, floor = _best_of_order(part, poles) if order else (poles, _floor(part, poles))
-        price = floor * ORDER_PRICE**order
+        if order > 1 and len(rows := np.flatnonzero(starts == order)):
+            latest[rows, : order - 1] = _spread_poles(data.take(rows), order - 1)
+        if not len(rows := np.flatnonzero(going & (starts <= order))):
+            continue
+        part, poles = data.take(rows), latest[rows, : max(order - 1, 0)]
+        if order:
+            poles, floor = _best_of_order(part, poles)
+        else:
+            floor = part.total(_floor(part, poles))
+        price, latest[rows, :order] = floor * ORDER_PRICE**order, poles
         better = price < cost[rows]
         cost[rows[better]], orders[rows[better]] = price[better], order
         chosen[rows[better], :order] = poles[better]
         # Go on where the model leaves something unexplained, and more poles could still pay.
-        noise = part.allowance.min(axis=1)
-        more = (cost[rows] > noise * ORDER_PRICE**order) & (part.lengths > 3 * (order + 1))
-        more &= (order < orders[rows] + 3) | (floor > TOLERANCE * part.envelope[:, -1])
-        rows, poles = rows[more], poles[more]
-        if not len(rows):
-            break
+        noise = (part.allowance.min(axis=2) * part.worth).min(axis=1)
+        more = (cost[rows] > noise * ORDER_PRICE**order) & (part.lengths > 3 * (order + 1)).all(1)
+        more &= (order < orders[rows] + 3) | (
+            floor > part.total(TOLERANCE * part.envelope[..., -1])
+        )
+        going[rows] = more
     for order in range(max_order, 1, -1):
-        if len(rows := np.flatnonzero(orders == order)):
+        if len(rows := np.flatnonzero((orders == order) & (starts < order))):
             chosen[rows, :order], orders[rows] = _pruned(data.take(rows), chosen[rows, :order])
     for order in np.unique(orders):
         rows = np.flatnonzero(orders == order)
@@ -157,9 +217,10 @@ def _pruned(data: StepData, poles: Complexes) -> tuple[Complexes, Ints]:
     The search can pass the true order before it converges, and leave a pole that means nothing.
     """
     floor, order = _floor(data, poles), poles.shape[1]
-    weights = 1 / (data.allowance + floor[:, np.newaxis])
-    parts = _step_shapes(data, poles, slopes=False)[0] * _residues(data, poles, weights)[0][:, None]
-    weakest = (np.abs(parts) * weights[..., np.newaxis]).max(axis=1).argmin(axis=1)
+    weights = 1 / (data.allowance + floor[..., np.newaxis])
+    residues = _residues(data, poles, weights)[0][:, :, np.newaxis]
+    parts = _step_shapes(data, poles, slopes=False)[0] * residues
+    weakest = (np.abs(parts) * weights[..., np.newaxis]).max(axis=(1, 2)).argmin(axis=1)
     pole = np.take_along_axis(poles, weakest[:, np.newaxis], 1)
     weak = (poles == pole) | (poles == pole.conj())
     poles = np.take_along_axis(poles, np.argsort(weak, axis=1, kind="stable"), 1)
@@ -167,46 +228,60 @@ def _pruned(data: StepData, poles: Complexes) -> tuple[Complexes, Ints]:
     for count in np.unique(left[left > 0]):
         rows = np.flatnonzero(left == count)
         fewer, lower = _relocate(data.take(rows), poles[rows, :count])
-        as_good = lower <= 2 * floor[rows]
+        as_good = lower <= 2 * data.total(floor)[rows]
         poles[rows[as_good], :count], orders[rows[as_good]] = fewer[as_good], count
     return poles, orders
 
 
+def _span(data: StepData) -> tuple[Floats, Floats]:
+    """When the first port is under way, and when the last has gone most of its way."""
+    values, valid = data.values[:, :: data.ports + 1], data.valid[:, :: data.ports + 1]
+    moved = np.abs(values - values[..., :1]) * valid
+    share = moved / np.maximum(moved.max(axis=2, keepdims=True), 1e-300)
+    early, late = (data.grid[np.argmax(share >= level, axis=2)] for level in (0.05, 0.7))
+    return early.min(axis=1), late.max(axis=1)
+
+
+def _spread_poles(data: StepData, order: int) -> Complexes:
+    early, late = _span(data)
+    return np.asarray(-1 / np.geomspace(early / 2, 2 * late, order, axis=1), dtype=np.complex128)
+
+
 def _best_of_order(data: StepData, lower: Complexes) -> tuple[Complexes, Floats]:
     """Start from the poles of the order below and one more; failing that, start afresh."""
-    misfit = np.abs(_residues(data, lower, 1 / data.allowance)[2]) / data.allowance
-    moved = np.abs(data.values - data.values[:, :1]) * data.valid
-    share = moved / np.maximum(moved.max(axis=1, keepdims=True), 1e-300)
-    early, late = (data.grid[np.argmax(share >= level, axis=1)] for level in (0.05, 0.7))
-    added = data.grid[misfit.argmax(axis=1)] if lower.shape[1] else late
+    if lower.shape[1]:
+        misfit = np.abs(_residues(data, lower, 1 / data.allowance)[2]) / data.allowance
+        added = data.grid[misfit.max(axis=1).argmax(axis=1)]
+    else:
+        added = _span(data)[1]
     poles, floor = _relocate(data, np.hstack([lower, -1.01 / added[:, np.newaxis]]))
     again = np.flatnonzero(floor > 0)
     if lower.shape[1] and len(again):
-        spread = -1 / np.geomspace(early[again] / 2, 2 * late[again], poles.shape[1], axis=1)
-        other, other_floor = _relocate(data.take(again), spread.astype(np.complex128))
+        part = data.take(again)
+        other, other_floor = _relocate(part, _spread_poles(part, poles.shape[1]))
         better = other_floor < floor[again]
         poles[again[better]], floor[again[better]] = other[better], other_floor[better]
     return poles, floor
 
 
 def _relocate(data: StepData, poles: Complexes) -> tuple[Complexes, Floats]:
-    """Improve the poles, and return the best that were met, with their unexplained misfit."""
+    """Improve the poles, and return the best that were met, with their total unexplained misfit."""
     best, least = poles.copy(), np.full(len(poles), np.inf)
     least_ratio = np.full(len(poles), np.inf)
     rows = np.arange(len(poles))
     # The large features come first. The floor then falls as far as the model can follow.
-    floor = TOLERANCE * data.envelope[:, -1]
+    floor = TOLERANCE * data.envelope[..., -1]
     for distrust in DISTRUST:
-        weights = 1 / (data.allowance + floor[:, np.newaxis] + 10 * distrust * data.roughness)
+        weights = 1 / (data.allowance + floor[..., np.newaxis] + 10 * distrust * data.roughness)
         residues, _, misfit = _residues(data, poles, weights)
         excess = np.abs(misfit) - data.allowance
-        unexplained = np.maximum(excess.max(axis=1), 0.0)
-        ratio = (np.abs(misfit) / data.allowance).max(axis=1)
+        unexplained = data.total(np.maximum(excess.max(axis=2), 0.0))
+        ratio = (np.abs(misfit) / data.allowance).max(axis=(1, 2))
         done = (unexplained == 0) & ((ratio < 0.01) | (ratio > 0.8 * least_ratio[rows]))
         better = (unexplained < least[rows]) | ((unexplained == 0) & (ratio < least_ratio[rows]))
         best[rows[better]], least[rows[better]] = poles[better], unexplained[better]
         least_ratio[rows[better]] = ratio[better]
-        floor = np.clip((excess - 10 * distrust * data.roughness).max(axis=1), 0.0, floor)
+        floor = np.clip((excess - 10 * distrust * data.roughness).max(axis=2), 0.0, floor)
         if done.all():
             break
         if done.any():
@@ -224,10 +299,17 @@ def _moved_poles(
     # misfit is interpolated, and the coarse grid leaves no bias once the model fits.
     order = poles.shape[1]
     shapes, changes = _step_shapes(data, poles)
-    filtered = residues[:, np.newaxis] * changes + _filtered(data, poles, misfit)
-    wide = poles[:, np.newaxis]
-    columns = _with_constant(_real(shapes, wide), _real(filtered, wide))
-    shift = _least_squares(columns, misfit, weights)[:, -order:]
+    residues = residues if poles.imag.any() else residues.real
+    filtered = residues[:, :, np.newaxis] * changes + _filtered(data, poles, misfit)
+    wide = poles[:, np.newaxis, np.newaxis]
+    triangle, norms = _triangle(
+        _columns(weights, 1.0, _real(shapes, wide), _real(filtered, wide), misfit[..., np.newaxis])
+    )
+    if data.ports > 1:
+        # The last rows are what each entry asks of the shift, once its own residues are free.
+        asked = (triangle * norms)[..., -order - 1 : -1, -order - 1 :]
+        triangle, norms = _triangle(asked.reshape(len(poles), 1, -1, order + 1))
+    shift = _solved(triangle, norms)[:, 0, -order:]
     matrix = (poles.imag >= 0)[..., np.newaxis] * shift[:, np.newaxis]
     index = np.arange(order)
     matrix[:, index, index] += poles.real
@@ -241,30 +323,56 @@ def _moved_poles(
 
 
 def _simplest(data: StepData, rows: Ints, poles: Complexes) -> Fit:
-    """Drop damping and feedthrough that the data do not call for, so that zero is exactly zero."""
+    """Drop what the data do not call for, so that zero is exactly zero.
+
+    That is damping, feedthrough, and further modes at a pole that does not decay.
+    """
     floor = _floor(data, poles)
-    weights = 1 / (data.allowance + floor[:, np.newaxis])
+    weights = 1 / (data.allowance + floor[..., np.newaxis])
 
     def fits(misfit: Floats) -> Bools:
-        return np.asarray((np.abs(misfit) * weights).max(axis=1) < np.where(floor > 0, 1.5, 1.0))
+        return np.asarray((np.abs(misfit) * weights).max(axis=2) < np.where(floor > 0, 1.5, 1.0))
 
     undamped = np.where(np.abs(poles.real) * data.horizon < 0.1, 1j * poles.imag, poles)
-    lossless = fits(_residues(data, undamped, weights)[2])
+    lossless = fits(_residues(data, undamped, weights)[2]).all(axis=1)
     poles = np.where(lossless[:, np.newaxis], undamped, poles)
     residues, feedthrough, _ = _residues(data, poles, weights)
     proper, _, misfit = _residues(data, poles, weights, feedthrough=False)
     strict = fits(misfit)
     residues[strict], feedthrough[strict] = proper[strict], 0.0
+    if data.ports > 1:
+        residues = _least_rank(data, poles, residues, weights)
     return Fit(rows, poles, residues, feedthrough, floor)
 
 
+def _least_rank(
+    data: StepData, poles: Complexes, residues: Complexes, weights: Floats
+) -> Complexes:
+    """Cut each residue matrix whose pole does not decay to the directions that the record shows.
+
+    Any other would be a mode that the inputs hardly reach, and that no loop could steady.
+    """
+    if not (lasting := poles.real >= 0).any():
+        return residues
+    shapes = np.abs(_step_shapes(data, poles, slopes=False)[0])
+    visible = data.square((shapes * weights[..., np.newaxis]).max(axis=2))[lasting]
+    units = outer(np.sqrt(data.envelope[:, :: data.ports + 1, -1]))[np.nonzero(lasting)[0]]
+    matrices = data.square(residues).copy()
+    left, strengths, right = np.linalg.svd(matrices[lasting] / units)
+    parts = np.einsum("njr,nr,nrk,njk->nrjk", left, strengths, right, units)
+    shown = (np.abs(parts) * visible[:, np.newaxis]).max(axis=(2, 3)) > 1
+    cut = (parts * shown[..., np.newaxis, np.newaxis]).sum(axis=1)
+    matrices[lasting] = np.where(shown.all(axis=1)[:, None, None], matrices[lasting], cut)
+    return matrices.reshape(*poles.shape, -1).mT
+
+
 def _floor(data: StepData, poles: Complexes) -> Floats:
-    """The least constant that, added to the allowance, lets a model with these poles fit."""
-    floor = data.envelope[:, -1]
+    """The least constants that, added to the allowance, let a model with these poles fit."""
+    floor = data.envelope[..., -1]
     for _ in range(4):
-        weights = 1 / (data.allowance + floor[:, np.newaxis])
+        weights = 1 / (data.allowance + floor[..., np.newaxis])
         excess = np.abs(_residues(data, poles, weights)[2]) - data.allowance
-        floor = np.clip(excess.max(axis=1), 0.0, floor)
+        floor = np.clip(excess.max(axis=2), 0.0, floor)
         if not floor.any():
             break
     return floor
@@ -274,23 +382,25 @@ def _residues(
     data: StepData, poles: Complexes, weights: Floats, *, feedthrough: bool = True
 ) -> tuple[Complexes, Floats, Floats]:
     """The best residues and feedthrough for these poles, and the misfit."""
-    columns = _with_constant(_real(_step_shapes(data, poles, slopes=False)[0], poles[:, None]))
-    columns[..., 0] = feedthrough
-    solution = _least_squares(columns, data.values, weights)
+    wide = poles[:, np.newaxis]
+    shapes = _real(_step_shapes(data, poles, slopes=False)[0], wide[:, np.newaxis])
+    joined = _columns(weights, float(feedthrough), shapes, data.values[..., np.newaxis])
+    solution = _solved(*_triangle(joined))
+    columns = np.concatenate([np.full((*shapes.shape[:3], 1), float(feedthrough)), shapes], axis=3)
     misfit = (data.values - (columns @ solution[..., np.newaxis])[..., 0]) * data.valid
-    real = solution[:, 1:]
-    upper = (real + 1j * np.roll(real, -1, axis=1)) / 2
-    lower = np.roll(upper, 1, axis=1).conj()
-    residues = np.where(poles.imag > 0, upper, np.where(poles.imag < 0, lower, real))
-    return residues, solution[:, 0], misfit
+    real = solution[..., 1:]
+    upper = (real + 1j * np.roll(real, -1, axis=2)) / 2
+    lower = np.roll(upper, 1, axis=2).conj()
+    residues = np.where(wide.imag > 0, upper, np.where(wide.imag < 0, lower, real))
+    return residues, solution[..., 0], misfit
 
 
 def _step_shapes(
     data: StepData, poles: Complexes, *, slopes: bool = True
 ) -> tuple[Complexes, Complexes]:
     """The step responses of 1/(s − p) and, with `slopes`, their derivatives by p."""
-    times = np.minimum(data.grid, data.horizon)[..., np.newaxis]
-    x = times * (poles if poles.imag.any() else poles.real)[:, np.newaxis]
+    times = np.minimum(data.grid, data.horizon)[:, np.newaxis, :, np.newaxis]
+    x = times * (poles if poles.imag.any() else poles.real)[:, np.newaxis, np.newaxis]
     x[x == 0] = 1e-100
     rise = np.expm1(x)
     shapes = times * rise / x
@@ -302,19 +412,19 @@ def _step_shapes(
 
 def _filtered(data: StepData, poles: Complexes, signal: Floats) -> Complexes:
     """Pass the signal, joined by straight lines, through each 1/(s − p)."""
-    rates = poles if poles.imag.any() else poles.real
-    result = np.zeros((len(data.grid), *poles.shape), dtype=rates.dtype)
-    state, before, last = result[0], signal[:, :1], 0.0
+    rates = (poles if poles.imag.any() else poles.real).T[..., np.newaxis]
+    signal, valid = (np.moveaxis(rows, 2, 0).copy() for rows in (signal, data.valid))
+    result = np.zeros((len(signal), len(rates), *signal.shape[1:]), dtype=rates.dtype)
+    state, before, last = result[0], signal[0], 0.0
     for k, h in enumerate(np.diff(data.grid, prepend=0.0)):
         if h != last:
             x = rates * np.minimum(h, data.horizon)
             x = np.where(np.abs(x) < 1e-6, -1e-6, x)
             rise, last = np.expm1(x), h
             decay, held, ramp = rise + 1, h * rise / x, h * (rise / x - 1) / x
-        now = signal[:, k : k + 1]
-        state = (decay * state + held * before + ramp * (now - before)) * data.valid[:, k : k + 1]
-        result[k], before = state, now
-    return np.asarray(result.transpose(1, 0, 2))
+        state = (decay * state + held * before + ramp * (signal[k] - before)) * valid[k]
+        result[k], before = state, signal[k]
+    return np.asarray(result.transpose(2, 3, 0, 1))
 
 
 def _real(columns: Complexes, poles: Complexes) -> Floats:
@@ -322,21 +432,28 @@ def _real(columns: Complexes, poles: Complexes) -> Floats:
     return np.where(poles.imag < 0, columns.imag, columns.real)
 
 
-def _with_constant(*blocks: Floats | Complexes) -> Floats:
-    return np.concatenate([np.ones((*blocks[0].shape[:2], 1)), *blocks], axis=2)
+def _columns(weights: Floats, constant: float, *blocks: Floats) -> Floats:
+    """The constant and the blocks side by side, with each sample's row weighted."""
+    ends = np.cumsum([1, *(block.shape[3] for block in blocks)])
+    # Each column is kept in one piece, as the factorisation wants it.
+    columns = np.empty((*weights.shape[:2], ends[-1], weights.shape[2]))
+    columns[:, :, 0] = constant * weights
+    for block, start, end in zip(blocks, ends[:-1], ends[1:], strict=True):
+        np.multiply(block.mT, weights[:, :, np.newaxis], out=columns[:, :, start:end])
+    return columns.mT
 
 
 def _triangle(columns: Floats) -> tuple[Floats, Floats]:
     """The R of a QR factorisation with columns of unit length and a small ridge; their norms."""
-    count, _, width = columns.shape
-    norms = np.sqrt(np.einsum("ijk,ijk->ik", columns, columns))[:, np.newaxis] + 1e-150
-    ridge = np.broadcast_to(RIDGE * np.eye(width), (count, width, width))
-    triangle = np.linalg.qr(np.concatenate([columns / norms, ridge], axis=1), mode="r")
-    return np.asarray(triangle), norms
+    *stack, length, width = columns.shape
+    norms = np.sqrt(np.einsum("...jk,...jk->...k", columns, columns))[..., np.newaxis, :] + 1e-150
+    ridged = np.empty((*stack, width, length + width)).mT
+    np.divide(columns, norms, out=ridged[..., :length, :])
+    ridged[..., length:, :] = RIDGE * np.eye(width)
+    return np.asarray(np.linalg.qr(ridged, mode="r")), norms
 
 
-def _least_squares(columns: Floats, target: Floats, weights: Floats) -> Floats:
-    joined = np.concatenate([columns, target[..., np.newaxis]], axis=2)
-    triangle, norms = _triangle(joined * weights[..., np.newaxis])
-    scaled = np.linalg.solve(triangle[:, :-1, :-1], triangle[:, :-1, -1:])[..., 0]
-    return np.asarray(scaled * norms[:, 0, -1:] / norms[:, 0, :-1])
+def _solved(triangle: Floats, norms: Floats) -> Floats:
+    """The multiples of the other columns that come nearest to the last."""
+    scaled = np.linalg.solve(triangle[..., :-1, :-1], triangle[..., :-1, -1:])[..., 0]
+    return np.asarray(scaled * norms[..., 0, -1:] / norms[..., 0, :-1])

@@ -5,7 +5,7 @@ from functools import partial
 
 from fmu_tools.errors import FmuError
 from passivenet_fmi import progress
-from passivenet_fmi.analysis.dynamics import LocalDynamics, OperatingPoint, Point
+from passivenet_fmi.analysis.dynamics import LocalDynamics, Point
 from passivenet_fmi.cosim.response import Response
 from passivenet_fmi.plant.interface import Plant
 from passivenet_fmi.probing.linear.small_steps import failure_of, local_dynamics
@@ -21,8 +21,6 @@ def measure_dynamics(
     """
     if not points:
         return {}
-    if not isinstance(next(iter(points.values())), OperatingPoint):
-        return dict.fromkeys(points, LocalDynamics.failed("it has several ports"))
     progress.announce(f"Testing the passivity of {progress.agents(len(points))}")
     outcomes = prober.each(
         partial(_job, travels),
@@ -38,6 +36,6 @@ def measure_dynamics(
 
 
 def _job(
-    travels: bool, plant: Plant, responses: Sequence[Response], points: Sequence[OperatingPoint]
+    travels: bool, plant: Plant, responses: Sequence[Response], points: Sequence[Point]
 ) -> Iterator[Mapping[int, LocalDynamics]]:
     yield dict(enumerate(local_dynamics(plant, responses, points, travels=travels)))

@@ -2,16 +2,19 @@
 
 A network of like agents falls apart into one loop for each eigenvalue of its Laplacian. Here a
 typical agent stands in for all of them in the slow modes, and the hardest ones in the fastest.
-Polynomials are in δ = (z − 1)/period, highest power first.
+Polynomials are in δ = (z − 1)/period, highest power first. With several ports, their
+coefficients are matrices.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from passivenet_fmi.analysis.dynamics import Complexes, roots
+from passivenet_fmi.analysis.dynamics import Complexes, companions, is_copy, roots
 from passivenet_fmi.analysis.laplacian import least_eigenvalue
+from passivenet_fmi.analysis.matrices import diagonals, inverses, least_real_part, magnitudes
 from passivenet_fmi.analysis.sampled.bound import LoopBound
 from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
 from passivenet_fmi.analysis.sampled.loop import Group, decays
@@ -20,6 +23,8 @@ from passivenet_fmi.model.goal import REACHED
 # A longer delay is predicted with a longer period, and as much less delay as its hold adds.
 _MOST_TICKS = 10
 _EIGENVALUES = 5
+# Of an agent with more ports, this many stand in for the rest.
+_MOST_PORTS = 6
 # The inputs are predicted at these ticks.
 _TICKS = np.unique(np.geomspace(1, 1e7, 90).astype(np.int64) - 1)
 
@@ -51,11 +56,13 @@ class Modes:
             int(agent): _Agent(group.take(np.array([row])), loop.feedback[agent], loads[agent])
             for group in loop.groups
             for row, agent in enumerate(group.agents)
-            if group.residues[row].any() or group.feedthrough[row]
+            if group.residues[row].any() or group.feedthrough[row].any()
         }
         self.lateness = period + delay + max(float(group.delays.max()) for group in loop.groups)
-        self._hardest = [agents[a] for a in self._hard_ones(identified, agents)]
-        self._typical = agents[self._typical_one(identified, agents)]
+        self._hardest = [
+            _reduced(agents[a], self.lateness) for a in self._hard_ones(identified, agents)
+        ]
+        self._typical = _reduced(agents[self._typical_one(identified, agents)], self.lateness)
         unmoved = ~np.isin(np.arange(loop.wiring.agent_count), list(agents))
         least = least_eigenvalue(loop.wiring, weights, unmoved)
         largest = float(np.median(loads[list(agents)]))
@@ -75,7 +82,7 @@ class Modes:
         """With the gains times `boost`, and this much more delay."""
         agents = [*self._hardest, self._typical._replace(load=self._eigenvalues[0])]
         loops = (self._closed(agent, leads, lags, boost, later) for agent in agents)
-        return np.asarray(np.all([decays(loop.poles, loop.period) for loop in loops], axis=0))
+        return np.asarray(np.all([loop.is_stable() for loop in loops], axis=0))
 
     def _closed(
         self, agent: _Agent, leads: Floats, lags: Floats, boost: float, later: float
@@ -88,19 +95,22 @@ class Modes:
         for _ in range(ticks):
             bottom = np.convolve(bottom, [period, 1.0])
         edge_top, edge_bottom = (_backward(row, period) for row in self._edge)
-        own = np.polyadd(bottom, boost * agent.feedback * top)
+        top, unit = np.moveaxis(top, 2, 0), np.eye(model.ports)
+        own = bottom[:, np.newaxis, np.newaxis] * unit
+        own[-len(top) :] += boost * agent.feedback * top
         ahead, behind = (
             np.column_stack([times + period - shift, np.ones(len(times))])
             for times in (leads, lags)
         )
         return _Loop(
             period,
-            _times(behind, np.convolve(edge_bottom, top)),
-            _times(behind, np.convolve(edge_bottom, own)),
-            _times(ahead, boost * agent.load * np.convolve(edge_top, top)),
-            _times(ahead, np.convolve(edge_top, own)) / np.abs(edge_top).max(),
+            _times(behind, _product(edge_bottom, top)),
+            _times(behind, _product(edge_bottom, own)),
+            _times(ahead, boost * agent.load * _product(edge_top, top)),
+            _times(ahead, _product(edge_top, own)) / np.abs(edge_top).max(),
             gain=agent.load * edge_top[0] / edge_bottom[0],
             first=edge_top[0] / edge_bottom[0] / np.abs(edge_top).max(),
+            spare=model.spare_modes(period),
         )
 
     def _hard_ones(self, identified: IdentifiedLoop, agents: dict[int, _Agent]) -> list[int]:
@@ -112,29 +122,44 @@ class Modes:
         for group in loop.groups:
             fast, slow = (_response(group, share / self.lateness) for share in (1.0, 0.03))
             peaks = (
-                np.abs(group.residues)
+                magnitudes(np.moveaxis(group.residues, 3, 1))
                 * (group.poles.imag > 0)
                 / (1e-9 - group.poles.real.clip(max=0))
             )
-            scores[:, group.agents] = abs(fast), -slow.real, group.delays, peaks.sum(axis=1)
+            lag = -least_real_part(slow)
+            scores[:, group.agents] = magnitudes(fast), lag, group.delays, peaks.sum(axis=1)
         scores = (scores * loads)[:, numbers]
         return sorted({int(numbers[row.argmax()]) for row in scores if row.max() > 0})
 
     def _typical_one(self, identified: IdentifiedLoop, agents: dict[int, _Agent]) -> int:
         """Slow modes feel the mean of the agents' inverse responses."""
         numbers = np.array(list(agents))
-        responses = np.zeros(identified.loop.wiring.agent_count, dtype=np.complex128)
+        wiring = identified.loop.wiring
+        responses = np.zeros((wiring.agent_count, wiring.ports), dtype=np.complex128)
         for group in identified.loop.groups:
-            responses[group.agents] = _response(group, 0.03 / self.lateness)
-        inverses = 1 / responses[numbers]
-        return int(numbers[np.abs(np.log(inverses / inverses.mean())).argmin()])
+            responses[group.agents] = diagonals(_response(group, 0.03 / self.lateness))
+        slopes = 1 / responses[numbers]
+        return int(numbers[np.abs(np.log(slopes / slopes.mean(axis=0))).sum(axis=1).argmin()])
+
+
+def _reduced(agent: _Agent, lateness: float) -> _Agent:
+    """Keep its weakest port, its strongest, and some between."""
+    if (model := agent.model).ports <= _MOST_PORTS:
+        return agent
+    ranked = np.argsort(np.abs(diagonals(_response(model, 1 / lateness)[0])))
+    kept = ranked[np.linspace(0, model.ports - 1, _MOST_PORTS).astype(np.intp)]
+    residues, feedthrough = (
+        part[:, kept][:, :, kept] for part in (model.residues, model.feedthrough)
+    )
+    return agent._replace(model=model._replace(residues=residues, feedthrough=feedthrough))
 
 
 class _Loop:
     """One loop under each filter. Over the characteristic polynomial, `loaded` leads from a load
     to the output, `rest` from an offset of the output to the error, and `asked` to the input.
 
-    `gain` is the loop's unfiltered gain at a tick, and `first` that of `asked`.
+    `gain` is the loop's unfiltered gain at a tick, and `first` that of `asked`. The `spare`
+    modes belong to the polynomials, and not to the agent.
     """
 
     def __init__(
@@ -147,15 +172,42 @@ class _Loop:
         *,
         gain: float,
         first: float,
+        spare: Complexes,
     ) -> None:
         self.period, self._gain, self._first = period, gain, first
         self._loaded, self._rest, self._asked = loaded, rest, asked
-        self._whole = rest + np.pad(fed, ((0, 0), (rest.shape[1] - fed.shape[1], 0)))
-        self.poles = roots(self._whole / self._whole[:, :1])
+        self._whole, self._spare = rest.copy(), spare
+        self._whole[:, -fed.shape[1] :] += fed
+        # The loop is open at the highest power, so that coefficient is a plain number.
+        self._leading = self._whole[:, :1, :1, :1]
+
+    def is_stable(self) -> Bools:
+        poles = roots(self._whole / self._leading)
+        return decays(poles * ~is_copy(poles, self._spare), self.period)
+
+    @cached_property
+    def _modes(self) -> tuple[Complexes, Complexes, Complexes]:
+        """The poles, and the column and the row whose product is each one's residue in 1/whole."""
+        monic, (length, ports) = self._whole / self._leading, self._whole.shape[1:3]
+        if ports == 1:
+            poles = roots(monic)
+            powers = np.arange(length - 1, 0, -1)[:, np.newaxis, np.newaxis]
+            slopes = _at(self._whole[:, :-1] * powers, poles)[..., 0]
+            return poles, np.ones_like(slopes), 1 / np.where(slopes == 0, np.inf, slopes)
+        # Like ports give repeated roots, which only the eigenvectors tell apart.
+        poles, vectors = (part.astype(np.complex128) for part in np.linalg.eig(companions(monic)))
+        sizes = np.abs(vectors).max(axis=2, keepdims=True)
+        rows = _solved(vectors / sizes, np.eye(poles.shape[1], ports) / sizes)
+        poles *= ~is_copy(poles, self._spare)
+        return poles, vectors[:, -ports:].mT, rows / self._leading[:, 0]
+
+    @property
+    def poles(self) -> Complexes:
+        return self._modes[0]
 
     def time(self, offset: float) -> Floats:
-        sizes = self._gain * abs(self._residues(self._loaded))
-        sizes += offset * abs(self._residues(self._rest))
+        sizes = self._gain * magnitudes(self._residues(self._loaded))
+        sizes += offset * magnitudes(self._residues(self._rest))
         lengths = np.abs(self.poles)
         squares = self.period * (2 * self.poles.real + self.period * lengths**2)
         rates = -np.log1p(squares.clip(min=-1 + 1e-12)) / (2 * self.period)
@@ -165,27 +217,46 @@ class _Loop:
     def peak(self) -> Floats:
         steps = 1 + self.period * self.poles
         powers = (steps / np.maximum(np.abs(steps), 1.0))[..., np.newaxis] ** _TICKS
-        moving = np.einsum("fp,fpk->fk", self._residues(self._asked), powers).real
-        final = self._asked[:, -1:] / (self._whole[:, -1:] + 1e-300)
-        return np.asarray(np.abs(final + moving).max(axis=1) / self._first)
+        moving = np.einsum(
+            "fpij,fpk->fkij", self._residues(self._asked), powers, optimize=True
+        ).real
+        final = self._asked[:, -1:] @ inverses(self._whole[:, -1:] + 1e-300)
+        return np.asarray(np.abs(final + moving).max(axis=(1, 2, 3)) / self._first)
 
     def _residues(self, numerator: Floats) -> Complexes:
         """Of the response to a step."""
-        slopes = self._whole[:, :-1] * np.arange(self._whole.shape[1] - 1, 0, -1)
-        below = self.poles * _at(slopes, self.poles)
-        return np.asarray(_at(numerator, self.poles) / np.where(below == 0, np.inf, below))
+        poles, columns, rows = self._modes
+        rows = rows / np.where(poles == 0, np.inf, poles)[..., np.newaxis]
+        return np.asarray(_at(numerator, poles) @ columns[..., np.newaxis] * rows[:, :, np.newaxis])
+
+
+def _solved(matrices: Complexes, right: Floats) -> Complexes:
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        # Modes that no input reaches can share an eigenvector.
+        return np.asarray(inverses(matrices) @ right)
 
 
 def _at(polynomials: Floats, x: Complexes) -> Complexes:
-    values = np.zeros_like(x)
-    for column in polynomials.T:
-        values = values * x + column[:, np.newaxis]
+    values = np.zeros((*x.shape, *polynomials.shape[2:]), dtype=np.complex128)
+    for column in polynomials.swapaxes(0, 1):
+        values = values * x[..., np.newaxis, np.newaxis] + column[:, np.newaxis]
     return values
 
 
 def _times(lines: Floats, polynomial: Floats) -> Floats:
     """Each row's line times the polynomial."""
-    return np.asarray(lines @ [np.append(polynomial, 0.0), np.append(0.0, polynomial)])
+    both = np.array([_product(np.array(line), polynomial) for line in ((1.0, 0.0), (0.0, 1.0))])
+    return (lines @ both.reshape(2, -1)).reshape(len(lines), *both.shape[1:])
+
+
+def _product(plain: Floats, polynomial: Floats) -> Floats:
+    """A polynomial of numbers times one of matrices."""
+    result = np.zeros((len(plain) + len(polynomial) - 1, *polynomial.shape[1:]))
+    for power, coefficient in enumerate(plain):
+        result[power : power + len(polynomial)] += coefficient * polynomial
+    return result
 
 
 def _backward(polynomial: Floats, period: float) -> Floats:
@@ -198,5 +269,4 @@ def _backward(polynomial: Floats, period: float) -> Floats:
 
 
 def _response(group: Group, frequency: float) -> Complexes:
-    terms = group.residues / (1j * frequency - group.poles)
-    return np.asarray(group.feedthrough + terms.sum(axis=1))
+    return group.combined(1 / (1j * frequency - group.poles[:, np.newaxis]))[:, 0]
