@@ -20,6 +20,10 @@ SLOW_FOLDERS = {"system", "benchmarks", "fmu_tools"}
 QUICK_FILES = {"test_archive", "test_releases", "test_shard", "test_stored_formats", "test_text"}
 # Together these would take a quarter of the time that the quick set has.
 SLOW_TESTS = {
+    "test_damaged_files_are_read_or_refused",
+    "test_each_bad_workbook_is_refused_with_its_cause",
+    "test_each_form_gives_the_clean_scenario",
+    "test_each_refusal_names_its_row_and_cause",
     "test_the_least_compensation_gives_a_stable_certified_loop",
     "test_a_design_promises_nothing_for_other_gains",
     "test_libcosim_flies_the_archive_as_the_c_flies_the_true_equations",

@@ -30,6 +30,12 @@ class Backend(StrEnum):
     openmodelica = "openmodelica"
 
 
+class Example(StrEnum):
+    vehicles = "vehicles"
+    vessels = "vessels"
+    drones = "drones"
+
+
 class Interface(StrEnum):
     co_simulation = "co-simulation"
     model_exchange = "model-exchange"
@@ -48,31 +54,65 @@ def _numbers(given: str | tuple[str, ...]) -> float | tuple[float, ...]:
     return float(given) if isinstance(given, str) else tuple(map(float, given))
 
 
-Side = Annotated[Interface | None, Option(help="The side of the FMU to run. Default: chosen.")]
+Side = Annotated[
+    Interface | None, Option(help="The side of the FMU to run. Default: chosen, and recorded.")
+]
 StartTime = Annotated[
-    float | None, Option(metavar="T", help="Where the FMU's clock starts. Default: as it declares.")
+    float | None,
+    Option(
+        metavar="T",
+        help="Where the FMU's clock starts, in its own unit of time. "
+        "Default: the start that it declares.",
+    ),
 ]
 StopTime = Annotated[
-    float | None, Option(metavar="T", help="The stop time it is told. Default: found by trial.")
+    float | None,
+    Option(
+        metavar="T",
+        help="The stop time that the FMU is told and is never run past, in its own unit of "
+        "time. Default: found by trial.",
+    ),
 ]
-ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A TOML scenario.")]
-FmuFile = Annotated[Path, Argument(metavar="FMU", help="An FMU file, FMI 2 or 3.")]
+ScenarioFile = Annotated[
+    Path, Argument(metavar="SCENARIO", help="The scenario, which is a TOML file.")
+]
+FmuFile = Annotated[Path, Argument(metavar="FMU", help="The FMU file, for FMI 2 or 3.")]
 Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The folder for the results. Default: results/NAME.")
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="The folder for the results. Default: results/NAME, after the scenario or the FMU.",
+    ),
 ]
 Workers = Annotated[
-    int | None, Option(metavar="N", min=1, help="Processes to use. Default: by measured cost.")
+    int | None,
+    Option(
+        metavar="N",
+        min=1,
+        help="The number of processes that run FMUs. Default: chosen by their measured cost.",
+    ),
 ]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Cluster = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS",
+        help="The address of a Dask scheduler whose workers run the FMUs. "
+        "Default: they run on this machine.",
+    ),
+]
 Timeout = Annotated[
-    float | None, Option(metavar="S", help="The longest that one FMU call may take, in seconds.")
+    float | None,
+    Option(metavar="S", help="The longest that one FMU call may take, in seconds. Default: 120."),
 ]
 TimeBudget = Annotated[
-    float | None, Option(metavar="S", help="Stop the job after this many seconds. Default: 3600.")
+    float | None,
+    Option(
+        metavar="S", help="Stop the job after this many seconds, or never with inf. Default: 3600."
+    ),
 ]
 Fresh = Annotated[bool, Option("--fresh", help="Measure again, and ignore stored experiments.")]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress. Warnings are still shown.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -84,7 +124,10 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def passivenet(
     version: Annotated[
-        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        Option(
+            "--version", callback=_show_version, is_eager=True, help="Show the version, and exit."
+        ),
     ] = False,
 ) -> None:
     """Choose coupling gains for a network of black-box FMUs, prove them, and co-simulate.
@@ -101,8 +144,8 @@ def run(
         str | None,
         Option(
             metavar="NAME",
-            help="In place of the scenario's: certified, three-experiment, lti, iterative, ramp, "
-            "extremum-seeking or fixed.",
+            help="The method to use in place of the scenario's: certified, three-experiment, lti, "
+            "iterative, ramp, extremum-seeking or fixed.",
         ),
     ] = None,
     workers: Workers = None,
@@ -111,10 +154,19 @@ def run(
     time_budget: TimeBudget = None,
     fresh: Fresh = False,
     baseline: Annotated[
-        Path | None, Option(metavar="DIR", help="An earlier run. Figures worse than its own miss.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder of an earlier run. The verdict is `missed` if an error, a transient "
+            "figure or a margin is worse than it was there.",
+        ),
     ] = None,
     baseline_tolerance: Annotated[
-        float | None, Option(metavar="SHARE", help="How much worse they may be. Default: 0.1.")
+        float | None,
+        Option(
+            metavar="SHARE",
+            help="The share by which a figure may be worse than the baseline's. Default: 0.1.",
+        ),
     ] = None,
     json: Json = False,
     quiet: Quiet = False,
@@ -150,14 +202,31 @@ def run(
 def simulate(
     scenario: ScenarioFile,
     gain: Annotated[
-        str, Option(metavar="A|GAINS.csv", help="One gain for all edges, or a table of gains.")
+        str,
+        Option(
+            metavar="A|GAINS.csv",
+            help="One gain for all edges, in the input's unit per unit of output, or the path of "
+            "a table with the columns from, to and gain.",
+        ),
     ],
-    stop: Annotated[float, Option(metavar="T", help="The end time, in seconds.")],
+    stop: Annotated[
+        float, Option(metavar="T", help="The time at which the simulation ends, in seconds.")
+    ],
     interval: Annotated[
-        float | None, Option(metavar="DT", help="The time between rows, in seconds.")
+        float | None,
+        Option(
+            metavar="DT",
+            help="The time between two rows of the trajectory, in seconds. Default: a row at "
+            "each step of the master.",
+        ),
     ] = None,
     tolerance: Annotated[
-        float | None, Option(metavar="TOL", help="The absolute error aimed at in the outputs.")
+        float | None,
+        Option(
+            metavar="TOL",
+            help="The absolute error that the master aims at, in the outputs' unit. Default: "
+            "1e-4 of the outputs' motion.",
+        ),
     ] = None,
     out: Out = None,
     workers: Workers = None,
@@ -228,7 +297,12 @@ def probe(
     ] = None,
     settings: Annotated[
         list[str] | None,
-        Option("--set", metavar="NAME=VALUE", help="A parameter, start value or other input."),
+        Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="Set a parameter, a start value or another input, in the FMU's unit. Repeat it "
+            "for several.",
+        ),
     ] = None,
     out: Out = None,
     input_offset: Annotated[
@@ -257,7 +331,8 @@ def probe(
         ),
     ] = None,
     step: Annotated[
-        float | None, Option(metavar="H", help="The largest communication step, in seconds.")
+        float | None,
+        Option(metavar="H", help="The largest communication step, in seconds. Default: no limit."),
     ] = None,
     interface: Side = None,
     start_time: StartTime = None,
@@ -338,19 +413,29 @@ def inspect(
 @app.command()
 def init(
     fmus: Annotated[
-        list[Path] | None, Argument(metavar="[FMU]...", help="With none, the vehicle example.")
+        list[Path] | None,
+        Argument(
+            metavar="[FMU]...", help="The agents' FMU files. With none, an example is written."
+        ),
     ] = None,
-    out: Annotated[Path, Option(metavar="SCENARIO", help="The file to write.")] = Path(
+    out: Annotated[Path, Option(metavar="SCENARIO", help="The scenario file to write.")] = Path(
         "scenario.toml"
     ),
-    force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+    example: Annotated[
+        Example | None,
+        Option(
+            help="The example to write where no FMU is given. Vessels and drones have three ports. "
+            "Default: vehicles."
+        ),
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace files that already exist.")] = False,
     json: Json = False,
 ) -> None:
     """Write a commented scenario to start from."""
     from passivenet_fmi.scenario.starter import write_starter
 
     with working() as progress:
-        starter = write_starter(fmus or [], out, force=force)
+        starter = write_starter(fmus or [], out, example=example, force=force)
     progress.warn(starter.warnings)
     summaries.show_starter(starter, json=json)
 
@@ -360,18 +445,32 @@ def build(
     source: Annotated[
         Path,
         Argument(
-            metavar="SOURCE", help="A Modelica file or package folder, or PassiveNet for ours."
+            metavar="SOURCE",
+            help="A Modelica file or package folder, or PassiveNet for the shipped library.",
         ),
     ],
     model: Annotated[str, Option(metavar="CLASS", help="The full name of the class to export.")],
-    out: Annotated[Path, Option(metavar="FILE.fmu", help="The FMU to write.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="FILE.fmu", help="The FMU file to write. It replaces an FMU, but no other file."
+        ),
+    ],
     backend: Annotated[
-        Backend, Option(help="auto hands what the built-in exporter refuses to OpenModelica.")
+        Backend,
+        Option(
+            help="The exporter. With auto, OpenModelica gets what the built-in exporter refuses."
+        ),
     ] = Backend.auto,
-    fmi_version: Annotated[int, Option(metavar="2|3", help="The version of FMI.")] = 2,
+    fmi_version: Annotated[
+        int, Option(metavar="2|3", help="The version of the FMI standard that the FMU follows.")
+    ] = 2,
     library: Annotated[
         list[Path] | None,
-        Option(metavar="FOLDER", help="A folder of Modelica libraries. May be repeated."),
+        Option(
+            metavar="FOLDER",
+            help="A folder of Modelica libraries that the class uses. Repeat it for several.",
+        ),
     ] = None,
     json: Json = False,
     quiet: Quiet = False,
@@ -403,12 +502,17 @@ def export(
         Path,
         Option(
             metavar="FILE",
-            help="NAME.c or NAME.fmu for the controller, or NAME.ssp for the whole network.",
+            help="The file to write: NAME.c or NAME.fmu for the controller, or NAME.ssp for the "
+            "whole network.",
         ),
     ],
     period: Annotated[
         float | None,
-        Option(metavar="S", help="Seconds between two ticks, for a run with no [deployment]."),
+        Option(
+            metavar="S",
+            help="The time between two ticks of the controller, in seconds. A run with no "
+            "[deployment] needs it for .c and .fmu.",
+        ),
     ] = None,
     json: Json = False,
     quiet: Quiet = False,

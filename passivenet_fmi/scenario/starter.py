@@ -35,19 +35,26 @@ def packaged(name: str) -> str:
     return files("passivenet_fmi.scenario").joinpath("data", name).read_text(encoding="utf-8")
 
 
-def write_starter(fmus: Sequence[Path], out: Path, *, force: bool = False) -> Starter:
-    """Write a scenario for these FMUs or, with none, the vehicle example."""
+def write_starter(
+    fmus: Sequence[Path], out: Path, *, example: str | None = None, force: bool = False
+) -> Starter:
+    """Write a scenario for these FMUs or, with none, an example from the library."""
     warnings: list[str] = []
     if out.is_dir() or out.suffix.lower() in _OTHER_COMMANDS_FILES:
         raise InputError(
             "this cannot be a scenario file", place=str(out), remedy="Give --out NAME.toml."
         )
+    if fmus and example:
+        raise InputError(
+            "there are both FMUs and an example", place="--example", remedy="Give one of the two."
+        )
     if fmus:
         texts = {out: _scenario(fmus, out, warnings)}
     else:
         table = out.with_name(f"{out.stem}-fleet.csv")
-        example = Template(packaged("vehicles.toml")).substitute(table=_quoted(table.name))
-        texts = {out: example, table: packaged("fleet.csv")}
+        example = example or "vehicles"
+        scenario = Template(packaged(f"{example}.toml")).substitute(table=_quoted(table.name))
+        texts = {out: scenario, table: packaged(f"{example}.csv")}
     for path in texts:
         if path.exists() and not force:
             raise InputError(

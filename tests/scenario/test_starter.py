@@ -54,7 +54,7 @@ def test_nothing_is_replaced_without_force(tmp_path):
     assert list(tmp_path.iterdir()) == [table] and table.read_text() == "mine"
     write_starter([], tmp_path / "ring.toml", force=True)
     fleet = Path(__file__).parents[2] / "scenarios" / "fleet30.csv"
-    assert table.read_text() == packaged("fleet.csv") == fleet.read_text()
+    assert table.read_text() == packaged("vehicles.csv") == fleet.read_text()
 
 
 def test_settings_take_the_type_of_their_variable(tmp_path):
