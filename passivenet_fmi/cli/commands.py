@@ -261,7 +261,7 @@ def simulate(
             tolerance=tolerance,
             deployment=deployment,
             events=events,
-            **({} if weights is None else {"port_weights": weights}),
+            port_weights=weights,
             out=folder,
             workers=workers,
             cluster=cluster,

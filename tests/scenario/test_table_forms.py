@@ -37,7 +37,8 @@ def column(text, *cells):
 OTHER_UNITS = "a,18,1234,20,0.85,2\nb,0,2000,20,0.9,0.5\n"
 FORMS = [
     ("fleet", "name,formation [m/s],c [kg/m],T (K),eta [-],input_max(N)\n" + ROWS, None),
-    ("fleet", "Name,Formation (km/h),c [g/m],T [°C],eta [1],input_max [kN]\n" + OTHER_UNITS, "level"),
+    ("fleet", "Name,Formation (km/h),c [g/m],T [°C],eta [1],input_max [kN]\n" + OTHER_UNITS,
+     "as a level"),
     ("fleet", f"{HEADER}\n,km/h,g/m,degC,-,kN\n{OTHER_UNITS}", "plus 273.15"),
     ("fleet", f"{HEADER}\nUnit,[m/s],(N·s²/m²),,1,N\n{ROWS}", None),
     ("fleet", FLEET.replace("0.85", "85%").replace("0.9", "90 %"), None),
@@ -196,7 +197,7 @@ BOOKS = {
     "hidden first sheet": lambda: fleet_book(then=behind_hidden_sheet),
     "wrong dimension": lambda: fleet_book((), (b'ref="A1:F3"', b'ref="A1:XFD1048576"')),
     "vast merged range": lambda: fleet_book(
-        (), (b"</sheetData>", b'</sheetData><mergeCells><mergeCell ref="H9:XFD1048576"/></mergeCells>')
+        (), (b"H9:H10", b"H9:XFD1048576"), then=lambda sheet: sheet.merge_cells("H9:H10")
     ),
 }  # fmt: skip
 
