@@ -13,6 +13,7 @@
 /* A sum of steps may pass the stop time by this share of the run, through rounding alone. */
 #define OVERSHOOT 1e-9
 #define FMI2_TERMINATED 3
+#define OUT_OF_LINE __attribute__((noinline))
 
 uint64_t default_float_modes;
 
@@ -48,7 +49,25 @@ static inline bool do_step(Trace *trace, Slot *slot, double h, double end) {
     return true;
 }
 
-static inline bool get_outputs(Trace *trace, Slot *slot, double *outputs) {
+static inline void put(const Transfer *call, uint32_t index, double value) {
+    if (call->single_precision) ((float *)call->values)[index] = (float)value;
+    else ((double *)call->values)[index] = value;
+}
+
+OUT_OF_LINE bool scatter_inputs(Trace *trace, Slot *slot, const double *inputs, bool discrete_too) {
+    const Side *side = &slot->input;
+    for (const Transfer *call = side->transfers; call < side->transfers + side->count; call++) {
+        if (!discrete_too && !call->continuous) continue;
+        for (uint32_t k = 0; k < call->place_count; k++) {
+            put(call, call->places[k].index, inputs[call->places[k].port]);
+        }
+        announce(trace, slot, SET_INPUT);
+        if (!transfer(slot, side, call)) return false;
+    }
+    return true;
+}
+
+OUT_OF_LINE static bool gather_outputs(Trace *trace, Slot *slot, double *outputs) {
     const Side *side = &slot->output;
     for (const Transfer *call = side->transfers; call < side->transfers + side->count; call++) {
         /* A getter that does nothing must not leave another instance's outputs. */
@@ -63,6 +82,15 @@ static inline bool get_outputs(Trace *trace, Slot *slot, double *outputs) {
         }
     }
     return true;
+}
+
+static inline bool get_outputs(Trace *trace, Slot *slot, double *outputs) {
+    if (!slot->output.lone) return gather_outputs(trace, slot, outputs);
+    double value = 0;
+    announce(trace, slot, GET_OUTPUT);
+    if (!transfer_lone(slot, &slot->output, &value)) return false;
+    *outputs = value;
+    return isfinite(value) || fail(slot, NOT_FINITE);
 }
 
 /* Stop a run of substeps that diverges. Some FMUs never return once they have overflowed. */

@@ -48,7 +48,8 @@ typedef struct {
 typedef struct {
     void *functions[2]; /* for double and for single precision */
     const Transfer *transfers;
-    int64_t count;
+    uint32_t count;
+    uint32_t lone; /* Whether it is one double, for which the loops would cost a fifth of a light step. */
 } Side;
 
 /* A periodic input clock, which next ticks at first + ticks * interval. */
@@ -156,22 +157,18 @@ static inline bool transfer(Slot *slot, const Side *side, const Transfer *call) 
         : ((Access3)function)(instance, call->references, count, call->values, call->value_count));
 }
 
-static inline void put(const Transfer *call, uint32_t index, double value) {
-    if (call->single_precision) ((float *)call->values)[index] = (float)value;
-    else ((double *)call->values)[index] = value;
+static inline bool transfer_lone(Slot *slot, const Side *side, double *value) {
+    const Transfer call = {side->transfers->references, value, NULL, 1, 1, 1, false, false};
+    return transfer(slot, side, &call);
 }
 
+bool scatter_inputs(Trace *trace, Slot *slot, const double *inputs, bool discrete_too);
+
 static inline bool set_inputs(Trace *trace, Slot *slot, const double *inputs, bool discrete_too) {
-    const Side *side = &slot->input;
-    for (const Transfer *call = side->transfers; call < side->transfers + side->count; call++) {
-        if (!discrete_too && !call->continuous) continue;
-        for (uint32_t k = 0; k < call->place_count; k++) {
-            put(call, call->places[k].index, inputs[call->places[k].port]);
-        }
-        announce(trace, slot, SET_INPUT);
-        if (!transfer(slot, side, call)) return false;
-    }
-    return true;
+    if (!slot->input.lone || !discrete_too) return scatter_inputs(trace, slot, inputs, discrete_too);
+    double value = *inputs;
+    announce(trace, slot, SET_INPUT);
+    return transfer_lone(slot, &slot->input, &value);
 }
 
 bool integrate(Trace *trace, Slot *slot, const double *inputs, double h);

@@ -132,4 +132,4 @@ class Caller:
         functions: list[int | None] = [None, None]
         for one in ports.transfers:
             functions[one.single_precision] = self.space.address(self.library[one.function])
-        return SideSlot(*functions, ports.address, len(ports.transfers))
+        return SideSlot(*functions, ports.address, len(ports.transfers), ports.lone)

@@ -46,7 +46,7 @@ class TransferSlot(ctypes.Structure):
 class SideSlot(ctypes.Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("for_double", "for_single", "transfers")),
-        ("count", c_int64),
+        *((name, c_uint32) for name in ("count", "lone")),
     )
 
 

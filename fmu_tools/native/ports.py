@@ -59,6 +59,7 @@ class Ports:
             apart = verb == "Set" and port[0].variability != "continuous"
             groups.setdefault((port[0].type, apart), {})[number] = port
         self.transfers = [Transfer(space, verb, group, version) for group in groups.values()]
+        self.lone = len(ports) == len(ports[0][2]) == 1 and ports[0][0].type == "Float64"
         self._slots = _filled(space, TransferSlot, [one.slot for one in self.transfers])
         self.address = space.address(self._slots)
 

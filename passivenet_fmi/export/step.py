@@ -125,7 +125,7 @@ def _largest_errors(result: Result, trajectory: Path) -> Floats:
     tails = np.array([index[edge.tail] for edge in result.edges])
     heads = np.array([index[edge.head] for edge in result.edges])
     formation = table([agent.formation for agent in result.agents], len(result.port_weights))
-    largest = np.zeros_like(formation[tails])
+    largest: Floats = np.zeros_like(formation[tails])
     with trajectory.open(newline="", encoding="utf-8") as file:
         rows = csv.reader(file)
         next(rows, None)
