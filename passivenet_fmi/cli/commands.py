@@ -387,6 +387,14 @@ def probe(
 @app.command()
 def inspect(
     fmu: FmuFile,
+    input: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="An input to try. Default: as many as there are outputs."),
+    ] = None,
+    output: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="An output to try. Both flags may be repeated."),
+    ] = None,
     interface: Side = None,
     start_time: StartTime = None,
     stop_time: StopTime = None,
@@ -399,6 +407,8 @@ def inspect(
     with working() as progress:
         inspection = inspect_fmu(
             fmu,
+            input=input,
+            output=output,
             timeout=timeout,
             interface=interface.value if interface else None,
             start_time=start_time,

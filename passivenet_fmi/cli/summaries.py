@@ -108,8 +108,8 @@ def show_inspection(inspection: Inspection, *, json: bool) -> None:
     _show_entries("Inputs", inspection.inputs)
     _show_entries("Outputs", inspection.outputs)
     _show_entries("Parameters and start values", inspection.parameters)
-    if inspection.tried_inputs and max(len(inspection.inputs), len(inspection.outputs)) > 1:
-        say("\nIt was tried with these ports, written as in a scenario:")
+    if inspection.runs_here and max(len(inspection.inputs), len(inspection.outputs)) > 1:
+        say("\nIt ran with these ports, written as in a scenario:")
         say(f"  input = {dumps(inspection.tried_inputs, ensure_ascii=False)}")
         say(f"  output = {dumps(inspection.tried_outputs, ensure_ascii=False)}")
         say(

@@ -13,6 +13,7 @@ from fmu_tools.errors import FmuError, InputError
 from fmu_tools.export import build_fmu
 from fmu_tools.inspection import inspect_fmu
 from fmu_tools.runner import Runner
+from tests.support.command import passivenet
 from tests.support.described import described_fmu
 from tests.support.faulty import edited, faulty_fmu
 from tests.support.faulty_fixtures import no_rule_broken, report, runner  # noqa: F401
@@ -155,11 +156,12 @@ def test_fmi_2_has_arrays_by_name_and_aliases_by_reference(tmp_path):
         fmu.ports(["y", "z"], "output")
 
 
-def test_inspect_tries_the_ports_that_are_named_or_else_all():
+def test_inspect_tries_the_ports_that_are_named_or_else_all(tmp_path):
     found = inspect_fmu(typed("exchange"))
     assert found.runs_here and found.tried_inputs == ("u", "u32", "us[1]", "us[2]", "us[3]")
-    found = inspect_fmu(typed("exchange"), input="us", output=["y", "v", "ys[2,3]"])
-    assert found.runs_here and found.tried_outputs == ("y", "v", "ys[2,3]")
+    flags = ["--input", "us", "--output", "y", "--output", "v", "--output", "ys[2,3]"]
+    done = passivenet("inspect", typed("exchange"), *flags, cwd=tmp_path)
+    assert '  input = ["us[1]", "us[2]", "us[3]"]\n  output = ["y", "v", "ys[2,3]"]' in done.stdout
     with pytest.raises(InputError, match="one output for each input"):
         inspect_fmu(typed("exchange"), input="us", output="y")
 
