@@ -42,7 +42,8 @@ def deployed(controller, rates, outputs, start, stop, each_tick=lambda t: None):
     whole = math.floor(controller.delay / period + 1e-9)
     part = controller.delay - whole * period
     # A bad reading gives the last good inputs, and leaves no trace.
-    waiting = [controller.try_step(np.nan * outputs(0.0, x))[1]] * (whole + 1)
+    _, idle = controller.try_step(np.full(np.shape(outputs(0.0, x)), np.nan))
+    waiting = [idle] * (whole + 1)
 
     def flat_rates(t, flat, u):
         return np.ravel(rates(t, flat.reshape(x.shape), u))
