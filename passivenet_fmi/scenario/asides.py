@@ -3,6 +3,7 @@
 import re
 from collections.abc import Container, Iterable, Sequence
 from difflib import SequenceMatcher
+from itertools import islice
 
 from fmu_tools.errors import InputError
 from fmu_tools.text import nearest
@@ -21,6 +22,7 @@ from passivenet_fmi.scenario.table import (
 from passivenet_fmi.spreadsheet import unguard
 
 _UNITS_LABELS = ("", "unit", "units", "einheit", "unité", "text")
+_STARTS_AS_VALUE = re.compile(r"(?!1$|1 ?/)[-−+.,]*[0-9]")
 _TOTALS = (
     "totals?|sub-?totals?|grandtotal|sums?|averages?|avg|means?|median|overall|m(?:ax|in)imum|"
     "std ?dev|summe|(?:gesamt|zwischen)summe|gesamt(?:ergebnis)?|insgesamt|mittelwert|"
@@ -34,8 +36,10 @@ _TOTAL = re.compile(
 )
 _DOUBTFUL_TOTALS = ("min", "max", "all", "count", "std")
 _REMARKS = re.compile("#.*|(?:note|remark|comment|description|info|information)s?")
+_UNIT_COLUMN = re.compile("(?!#).*units?[0-9]*")
 # Nearer than `location` is to `formation`.
 _MISSPELT = 0.75
+_ENOUGH_CELLS = 1000
 
 
 def units_in(keys: Sequence[str], cells: Sequence[str], needed: Sequence[int]) -> list[str]:
@@ -45,7 +49,7 @@ def units_in(keys: Sequence[str], cells: Sequence[str], needed: Sequence[int]) -
     named = [column for column in needed if keys[column] in NAME_KEYS]
     if (
         any(bare[column].casefold().strip(":-–") not in _UNITS_LABELS for column in named)
-        or any(is_numeral(text) and text != "1" for text in bare)
+        or any(_STARTS_AS_VALUE.match(text) for text in bare)
         or any(isinstance(cell, Unreadable) for cell in cells)
         or all(texts[column] == "1" for column in needed)
     ):
@@ -55,7 +59,9 @@ def units_in(keys: Sequence[str], cells: Sequence[str], needed: Sequence[int]) -
         unit and (unit != text or (unit != "1" and read_unit(unit)))
         for unit, text in zip(units, texts, strict=True)
     )
-    return units if any(stated) else []
+    # An agent may be named `unit`, but no row of data lacks both its name and its numbers.
+    may_be_data = any(texts[column] for column in named) or "1" in texts
+    return units if any(stated if may_be_data else units) else []
 
 
 def refuse_totals(table: Table, agents: Container[str], warnings: list[str]) -> None:
@@ -85,8 +91,8 @@ def refuse_totals(table: Table, agents: Container[str], warnings: list[str]) -> 
 
 
 def holds_text(table: Table, column: int) -> bool:
-    """Whether most filled cells are neither numbers nor truths."""
-    cells = [row[column] for row in table.rows if trim(row[column])]
+    """Whether most of its first filled cells are neither numbers nor truths."""
+    cells = list(islice(filter(trim, (row[column] for row in table.rows)), _ENOUGH_CELLS))
     values = sum(
         isinstance(cell, Unreadable) or is_numeral(cell) or trim(cell).casefold() in TRUTHS
         for cell in cells
@@ -107,6 +113,16 @@ def is_remarks(table: Table, column: int, known: Iterable[str]) -> bool:
 def report_ignored(
     table: Table, columns: Sequence[int], warnings: list[str], why: str = ""
 ) -> None:
+    for column in (column for column in columns if _UNIT_COLUMN.fullmatch(table.keys[column])):
+        for row, cells in enumerate(table.rows):
+            if (unit := read_unit(cells[column])) and (unit.factor, unit.offset) != (1.0, 0.0):
+                raise table.cell_error(
+                    row,
+                    column,
+                    f"the unit {trim(cells[column])} would be ignored in a column of its own",
+                    "Put it in the header of the column that it belongs to, in square brackets. "
+                    "If it belongs to none that is read, begin this header with #.",
+                )
     if columns:
         headers = ", ".join(repr(clip(table.headers[column])) for column in columns)
         warnings.append(f"{table.source}: ignored the columns {headers}.{why}")

@@ -13,8 +13,8 @@ class Names:
     def __init__(self, names: Iterable[str]) -> None:
         self.numbers = {name: number for number, name in enumerate(names)}
 
-    def __contains__(self, reference: str) -> bool:
-        return self.resolve(reference) in self.numbers
+    def __contains__(self, reference: object) -> bool:
+        return isinstance(reference, str) and self.resolve(reference) in self.numbers
 
     def resolve(self, reference: str) -> str:
         """The name that looks the same as `reference`, or else `reference` itself."""

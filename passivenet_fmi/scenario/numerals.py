@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from fmu_tools.unit_spellings import read_unit
 
@@ -15,6 +15,9 @@ _GROUPED = re.compile(
 )
 # The mark in 1,234 or 1.234 may be a decimal mark, or may group thousands.
 _TWO_WAYS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+_BEYOND_DOUBT = re.compile(
+    rf"(?!{_TWO_WAYS.pattern}$)-?[0-9]{{1,99}}(?:\.[0-9]{{1,99}})?{_EXPONENT}"
+)
 _LONGEST = 400
 _WITH_SUFFIX = re.compile(r"(.*?[0-9])\s*((?![eE][-+−]?[0-9])(?:[^\W\d_]|[%°℃℉]).{0,30})")
 
@@ -44,6 +47,14 @@ def parse_number(cell: str) -> float | None:
         return None
     value = float(digits.replace(",", "."))
     return value if math.isfinite(value) else None
+
+
+def plain_numbers(cells: Sequence[str]) -> list[float] | None:
+    """A quick way for a column as programs write it. None if any cell needs a closer look."""
+    if not all(map(_BEYOND_DOUBT.fullmatch, cells)):
+        return None
+    values = list(map(float, cells))
+    return values if all(map(math.isfinite, values)) else None
 
 
 def parse_integer(cell: str) -> int | None:

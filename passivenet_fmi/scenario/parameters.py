@@ -111,7 +111,8 @@ def _values(quantity: Quantity, fmu: Fmu, name: str, warnings: list[str]) -> Seq
         return [int(cell) if cell.isdecimal() else cell for cell in table.texts(column)]
     if variable.type.startswith("Float"):
         return quantity.values(lambda: unit_of(fmu, name), warnings)
-    quantity.values(lambda: None, warnings)  # Whole numbers have no unit to convert to.
+    if quantity.unit:
+        quantity.values(lambda: None, warnings)  # It warns that there is no unit to convert to.
     return table.integers(column)
 
 

@@ -73,7 +73,8 @@ class SignalTable:
         known = ("setpoint", "rate")
         for column in self._without_remarks(lambda c: bool(key_and_port(table.keys[c])), known):
             name, quantity = table.keys[column], Quantity.of(table, column)
-            table.find(name)  # It refuses two columns of one name.
+            if table.keys.count(name) > 1:
+                raise table.header_error(f"there are two columns {name!r}", "Keep only one.")
             key, number = key_and_port(name) or (name, 1)
             if quantity.unit is None:
                 signals[name] = self._signal(quantity, None)

@@ -15,6 +15,7 @@ TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _BRACKETED = re.compile(r"\[([^\[\]]*)\]$|\(((?:[^()]|\([^()]*\))*)\)$")
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _LONGEST_UNIT = 60
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?([./-])\d\d?\1\d{2,4}\b")
 
@@ -50,7 +51,7 @@ def column_key(header: str) -> str:
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """Part `c [1/m]` or `c (1/m)` into a name and a unit. `c[1]` is an element of an array."""
-    found = _BRACKETED.search(header, max(0, len(header) - _LONGEST_UNIT))
+    found = _BRACKETED.search(header.translate(_WIDE_BRACKETS), max(0, len(header) - _LONGEST_UNIT))
     if found is None:
         return header, None
     name, unit = header[: found.start()], (found[1] or found[2] or "").strip()
@@ -83,8 +84,9 @@ class Table:
     lines: list[int]
 
     def find(self, name: str) -> int | None:
-        """The position of the column with this name, however its header is spelt."""
+        """The position of the column with this name, however spelt. One with no unit wins."""
         found = [i for i, key in enumerate(self.keys) if key == column_key(name)]
+        found = [i for i in found if column_key(self.headers[i]) == column_key(name)] or found
         if len(found) > 1:
             raise self.header_error(f"there are {len(found)} columns {name!r}", "Keep only one.")
         return found[0] if found else None
@@ -148,6 +150,9 @@ class Table:
 
     def numbers(self, column: int, *, suffix: str = "", blank: float | None = None) -> list[float]:
         """Each cell must end in `suffix`. An empty one is refused, unless it stands for `blank`."""
+        plain = None if suffix else numerals.plain_numbers([row[column] for row in self.rows])
+        if plain is not None:
+            return plain
         values = []
         for row, cell in enumerate(self._numerals(column, suffix)):
             value = numerals.parse_number(cell) if cell else blank

@@ -41,6 +41,9 @@ FORMS = [
      "as a level"),
     ("fleet", f"{HEADER}\n,km/h,g/m,degC,-,kN\n{OTHER_UNITS}", "plus 273.15"),
     ("fleet", f"{HEADER}\nUnit,[m/s],(N·s²/m²),,1,N\n{ROWS}", None),
+    ("fleet", f"{HEADER}\n,,,,pu,\n{ROWS}", "as it stands, in pu"),
+    ("fleet", FLEET.replace(",c,", ",c（kg/m）,"), None),
+    ("bench", column(BENCH, "output [km/h]", 3.6, 36), "ignored the columns 'output [km/h]'"),
     ("fleet", FLEET.replace("0.85", "85%").replace("0.9", "90 %"), None),
     ("fleet", FLEET.replace("2000", "2 kN").replace("500", "0.5 kN"), None),
     ("fleet", FLEET.replace("eta", "eta [furlongs]"), "as it stands, in furlongs"),
@@ -93,6 +96,7 @@ REFUSED = [
     ("fleet", "name,input_min,input_max\na,2,1\n", 2, "low below high"),
     ("fleet", column(FLEET, "modes", "eco", "sport"), 1, "Did you mean 'mode'"),
     ("fleet", column(FLEET, "drag", 1, 2), 1, "begin its header with #"),
+    ("fleet", column(FLEET, "Unit", "kg/m", "g/m"), 3, "g/m would be ignored"),
     ("bench", "input,output [m]\n1,1\n", 1, "cannot be converted to m/s"),
     ("bench", "input,output,output_uncertainty [%]\n1,1,2\n", 1, "in percent"),
     ("bench", "input,output,input_uncertainty\n1,1,2%\n", 1, "in percent"),
@@ -149,6 +153,11 @@ def test_an_offset_beside_converted_inputs_is_ambiguous(folder):
     offset = SCENARIO.replace('name = "rig"', 'name = "rig"\ninput_offset = 2')
     with pytest.raises(InputError, match="may be in either"):
         load_with(folder, "bench", "input [kN],output\n1,1\n", scenario=offset)
+
+
+def test_a_first_row_with_no_plain_number_is_still_data(folder):
+    (path := folder / "door.csv").write_text("time,open\n0:00:00,true\n0:01:00,false\n")
+    assert read_signals(path)["open"].times.tolist() == [0, 60]
 
 
 def test_signals_in_python_keep_their_unit_or_are_converted(folder):
