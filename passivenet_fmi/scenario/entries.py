@@ -14,7 +14,7 @@ from passivenet_fmi.model.agents import (
 )
 from passivenet_fmi.model.ports import PerPort, entries
 from passivenet_fmi.scenario import limits
-from passivenet_fmi.scenario.document import Document, dotted
+from passivenet_fmi.scenario.document import Document, dotted, within
 from passivenet_fmi.scenario.fleet import Fleet
 from passivenet_fmi.scenario.ports import ScenarioPorts
 from passivenet_fmi.scenario.schema import AgentEntry
@@ -51,7 +51,7 @@ def read_agents(document: Document, given: list[AgentEntry]) -> Agents:
         if entry.signals is not None:
             path = document.file(("agents", index, "signals"), entry.signals)
             tables[path] = tables.get(path) or SignalTable(path, document.warnings)
-            ports.agents[index] = _with_signals(index, tables[path], ports)
+            ports.agents[index] = _with_signals(document, index, tables[path], ports)
         if entry.table is not None:
             path = document.file(("agents", index, "table"), entry.table)
             fleet = Fleet(path, index, ports, document.warnings)
@@ -120,7 +120,9 @@ def _agent(document: Document, index: int, entry: AgentEntry, ports: ScenarioPor
     return ModelicaAgent(entry.model, source=source, backend=entry.backend or "auto", **settings)
 
 
-def _with_signals(index: int, table: SignalTable, ports: ScenarioPorts) -> Agent:
+def _with_signals(
+    document: Document, index: int, table: SignalTable, ports: ScenarioPorts
+) -> Agent:
     agent = ports.agents[index]
     if isinstance(agent, SetpointAgent):
         return replace(agent, signals=table.for_setpoint(ports))
@@ -128,4 +130,6 @@ def _with_signals(index: int, table: SignalTable, ports: ScenarioPorts) -> Agent
     fmu = ports.checked_fmu(index)
     inputs = [variable.name for variable in fmu.variables if variable.causality == "input"]
     driven = entries(agent.input) if agent.input or len(inputs) > 1 else inputs
-    return replace(agent, signals=table.for_fmu(fmu, driven))
+    # Several entries may share the table, and it may fit the FMUs of the others.
+    with within(document.place("agents", index, "signals")):
+        return replace(agent, signals=table.for_fmu(fmu, driven))
