@@ -53,7 +53,7 @@ def match_columns(
             some = ", ".join(choice[:12]) + (", ..." if len(choice) > 12 else "")
             raise table.header_error(
                 f"the column {header!r} is not a parameter of the model",
-                (f"Did you mean {guess!r}?" if guess else f"Choose from: {some}.")
+                (f"Did you mean {guess!r}?" if guess else f"Remove it, or choose from: {some}.")
                 + " To have a column ignored, begin its header with #.",
             )
         elif name in found:
