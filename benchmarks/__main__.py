@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import jobs, masters, probing, scripts, wine
+from benchmarks import jobs, masters, ports, probing, scripts, wine
 from benchmarks.bench import Bench
 from benchmarks.peers import install_peers
 from benchmarks.report import hardware, update_page
@@ -26,6 +26,7 @@ SECTIONS = {
     "deployment": jobs.deployment,
     "lost-edges": scripts.lost_edges,
     "signals": scripts.signals,
+    "ports": ports.ports,
     "grid": jobs.grid,
     "solver-grid": jobs.solver_grid,
     "workers": probing.workers,

@@ -93,7 +93,7 @@ class _Preparer:
             outlets = fmu.ports(agent.output, "output", values)
             if len(inlets) != len(outlets):
                 raise InputError(
-                    f"there are {len(inlets)} inputs for {len(outlets)} outputs",
+                    f"it names {len(inlets)} of its inputs, and {len(outlets)} of its outputs",
                     place=str(fmu.path),
                     remedy="Name one input for each output. They are paired in order.",
                 )

@@ -64,6 +64,7 @@ class TrueNetwork:
 
 
 SCRIPTED = {"battery", "building", "grid", "platoon"}  # in test_scripted_scenarios.py
+SCRIPTED |= {"drones", "vessels"}  # in test_port_scenarios.py
 PLAIN = [path for path in sorted(FOLDER.glob("*.toml")) if path.stem not in SCRIPTED]
 
 
