@@ -241,6 +241,7 @@ def simulate(
 
     from passivenet_fmi.model.script import write_script
     from passivenet_fmi.report.folder import simulation_folder
+    from passivenet_fmi.report.invocation import describe, invoked
     from passivenet_fmi.report.write import check_writable
     from passivenet_fmi.scenario.load import load_loop
     from passivenet_fmi.scenario.tables import read_gain_argument
@@ -248,7 +249,7 @@ def simulate(
 
     folder = results_folder(out, scenario)
     check_writable(folder)
-    with working(quiet=quiet) as progress:
+    with working(quiet=quiet) as progress, invoked(describe("simulate").reading(scenario)):
         remarks: list[str] = []
         network, deployment, events, weights, gain_unit = load_loop(scenario, warnings=remarks)
         gains = read_gain_argument(gain, network.wiring, unit=gain_unit, warnings=remarks)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from passivenet_fmi.cli.terminal import say, say_json, say_list, say_table
+from passivenet_fmi.report.folder import SIMULATION_PAGE, probe_report
 
 if TYPE_CHECKING:
     from fmu_tools.inspection import Entry, Inspection
@@ -61,12 +62,12 @@ def show_simulation(
         )
         return
     say(f"Simulated {wiring.agent_count:,} agents for {stop:g} s in {trajectory.steps:,} steps.")
-    say_table([("Error at the end", f"{error:.4g}"), ("Trajectory", str(path))])
+    written = [("Trajectory", str(path)), ("Report", str(folder / SIMULATION_PAGE))]
+    say_table([("Error at the end", f"{error:.4g}"), *written])
 
 
 def show_probe(result: ProbeResult, folder: Path, *, json: bool) -> None:
     from passivenet_fmi.report import wording
-    from passivenet_fmi.report.folder import probe_report
     from passivenet_fmi.report.write import to_json
 
     if json:

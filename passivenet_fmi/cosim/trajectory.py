@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fmu_tools.arrays import Floats
-from passivenet_fmi.notebook import card, line_plot
+from passivenet_fmi.notebook import card
+from passivenet_fmi.plots.signals import column_figures
+
+_MOST_ROWS = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -15,7 +18,8 @@ class Trajectory:
     `steps` counts the master's steps, and `stepping_seconds` is the wall time that they took.
     `recorded` has a value for each time, under names such as `room.wall.T`.
 
-    With several ports, `names` are such as `tug.x`, and `input_names` such as `tug.Fx`.
+    With several ports, `names` are such as `tug.x`, and `input_names` such as `tug.Fx`. `units`
+    has those of the input and the output of each port.
     """
 
     names: tuple[str, ...]
@@ -27,6 +31,7 @@ class Trajectory:
     warnings: tuple[str, ...] = ()
     recorded: Mapping[str, Floats] = field(default_factory=dict)
     input_names: tuple[str, ...] | None = None
+    units: tuple[tuple[str | None, str | None], ...] = ()
 
     def __getitem__(self, name: str) -> Floats:
         """The output of the named agent, or a recorded variable."""
@@ -35,6 +40,23 @@ class Trajectory:
         return self.outputs[:, self.names.index(name)]
 
     def _repr_html_(self) -> str:
-        facts = [("Agents", len(self.names)), ("Steps", self.steps)]
-        figure = line_plot(self.time, self.outputs, self.names)
-        return card("Trajectory", facts, notes=self.warnings, figure=figure)
+        time, (inlets, outlets) = self.time, zip(*self.units or [(None, None)], strict=True)
+        figures = column_figures(time, self.outputs, self.names, "output", outlets)
+        if self.inputs is not None:
+            names = self.input_names or self.names
+            figures += column_figures(time, self.inputs, names, "input", inlets)
+        facts = [
+            ("Agents", f"{len(self.names) // len(outlets):,}"),
+            (
+                "Time",
+                f"{time[0]:g} to {time[-1]:g} s, in {len(time):,} rows" if len(time) else None,
+            ),
+            ("Steps", f"{self.steps:,}"),
+            ("Recorded", ", ".join(list(self.recorded)[:_MOST_ROWS]) or None),
+        ]
+        rows = [["Output", "First", "Last", "Least", "Largest"]] + [
+            [name, *(f"{value:.6g}" for value in (own[0], own[-1], own.min(), own.max()))]
+            for name, own in zip(self.names[:_MOST_ROWS], self.outputs.T, strict=False)
+            if len(own)
+        ]
+        return card("Trajectory", facts, notes=self.warnings, figures=figures, rows=rows)

@@ -115,6 +115,10 @@ class _Preparer:
         self._ports = self._ports or [
             NetworkPort(u.name, y.name, u.unit) for u, y in zip(inlets, outlets, strict=True)
         ]
+        for number, (port, inlet) in enumerate(zip(self._ports, inlets, strict=True)):
+            # Inputs are not converted, so the network has a unit for them only where they agree.
+            if inlet.unit not in (None, port.input_unit):
+                self._ports[number] = port._replace(input_unit=None)
         adapters = self._adapters(agent, spec, inlets, outlets)
         rest = packed([min(max(one.input_offset, one.low), one.high) for one in adapters])
         return Prepared(

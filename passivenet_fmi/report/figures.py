@@ -1,185 +1,193 @@
-"""The report's plots, as the plain data that Plotly's JavaScript draws."""
+"""The plots of a result: the error against the gain, the search, and each kind of agent."""
 
-from collections.abc import Sequence
-from html import escape
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Floats, Ints
-from passivenet_fmi.report.ports import each, table
-from passivenet_fmi.report.record import AgentResult, NextExperimentResult
-from passivenet_fmi.report.result import Result
+from passivenet_fmi.plots import sweep
+from passivenet_fmi.plots.curves import Curve, curve_traces
+from passivenet_fmi.plots.traces import (
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    Figure,
+    axis,
+    figure,
+    level,
+    line,
+    listed_once,
+    log_axis,
+    marks,
+    strip,
+    upright,
+)
+from passivenet_fmi.report.fleet import Fleet, Kind, resting_inputs
+from passivenet_fmi.report.ports import (
+    MOST_PORTS_DRAWN,
+    axis_names,
+    each,
+    gain_unit,
+    ports_of,
+    sample_columns,
+    table,
+)
+from passivenet_fmi.report.record import (
+    AgentResult,
+    NextExperimentResult,
+    PortResult,
+    ProbeRecord,
+    RunRecord,
+)
+from passivenet_fmi.report.responses import Model, bode_figures, step_figures
 from passivenet_fmi.report.wording import gain_range
 
-Figure = dict[str, Any]
 
-BLUE, ORANGE, GREEN, RED, GREY = "#2a6fbb", "#d9730d", "#1f7a4d", "#b3382c", "#66717f"
-_MOST_SAMPLES = 400
+class AgentFigures(NamedTuple):
+    steady: list[Figure]
+    steps: list[Figure]
+    bode: list[Figure]
 
-
-def label(text: str) -> str:
-    """Plotly reads tags in its labels, and users' text must stay text."""
-    return escape(text if len(text) <= 40 else text[:39] + "…", quote=False)
-
-
-def values(array: Floats | Sequence[float | None], digits: int = 9) -> list[float | None]:
-    """Numbers for JSON, with a gap in the line wherever one is not finite."""
-    return [
-        float(f"{value:.{digits}g}") if abs(value) < np.inf else None
-        for value in np.asarray(array, dtype=np.float64).tolist()
-    ]
+    @property
+    def all(self) -> list[Figure]:
+        return [*self.steady, *self.steps, *self.bode]
 
 
-def axis(title: str, unit: str | None = None, **settings: Any) -> dict[str, Any]:
-    text = f"{title} ({label(unit)})" if unit and unit != "1" else title
-    return {"title": {"text": text}, **settings}
-
-
-def log_axis(title: str, unit: str | None, data: list[Figure], side: str) -> dict[str, Any]:
-    """Plotly's own ticks crowd a logarithmic axis that spans only a few decades."""
-    shown = [value for trace in data for value in trace[side] if value and value > 0]
-    decades = np.ptp(np.log10(shown)) if shown else 0.0
-    ticks = {"dtick": "D2"} if 0.7 < decades < 3 else {"dtick": 1} if 3 <= decades < 9 else {}
-    return axis(title, unit, type="log", minorloglabels="complete", tickformat="~g", **ticks)
-
-
-def edge_ends(result: Result) -> tuple[Ints, Ints]:
-    numbers = {agent.name: number for number, agent in enumerate(result.agents)}
-    return (
-        np.array([numbers[edge.tail] for edge in result.edges], dtype=np.intp),
-        np.array([numbers[edge.head] for edge in result.edges], dtype=np.intp),
+def sweep_figure(result: RunRecord) -> Figure | None:
+    span, stable = gain_range(result), result.stable_gains
+    gains = [point.gain for point in result.sweep] + ([span[1]] if span else [])
+    if not gains or not (result.sweep or (stable and stable.band)):
+        return None
+    extra, shapes = [], []
+    if stable and stable.band:
+        ranges = stable.unstable + stable.undecided
+        # The axis reaches down to stable gains, if there are any.
+        lowest = min((low / 2 for low, _ in ranges if low > stable.band[0]), default=np.inf)
+        gains += [min(lowest, min(gains), stable.band[1] / 100), stable.band[1]]
+        shaded = (
+            (stable.unstable, "unstable by the fitted models", "rgba(179,56,44,0.16)"),
+            (stable.undecided, "not shown to be stable", "rgba(200,150,20,0.18)"),
+        )
+        shapes = [
+            strip(max(low, min(gains)), high, name, colour)
+            for ranges, name, colour in shaded
+            for low, high in ranges
+            if high > min(gains)
+        ]
+    if span and result.error:
+        style = {"size": 11, "symbol": "diamond"}
+        extra.append(marks([span[1]], [result.error], "co-simulated", GREEN, **style))
+    elif span and result.verdict == "not-settled":
+        shapes.append(upright(span[1], "co-simulated: not seen to settle", RED, "solid"))
+    elif span:
+        shapes.append(upright(span[1], "chosen gain", GREY, "dot"))
+    drawn = sweep.sweep_figure(
+        [(point.gain, point.error, point.bound) for point in result.sweep],
+        result.epsilon,
+        (min(gains), max(gains)),
+        extra=extra,
+        title="largest gain" if span and span[0] != span[1] else "gain",
+        units=(gain_unit(result), result.unit),
     )
+    drawn["layout"]["shapes"] = listed_once(shapes)
+    if stable and stable.unstable + stable.undecided:
+        # A blank margin beside the shading would look like gains that are stable.
+        drawn["layout"]["xaxis"]["range"] = np.log10([min(gains), max(gains)]).tolist()
+    return drawn
 
 
-def line(x: Any, y: Any, name: str, colour: str | None = None, **style: Any) -> Figure:
-    drawn = {"width": 2, **style} | ({"color": colour} if colour else {})
-    return {"x": values(x), "y": values(y), "name": name, "mode": "lines", "line": drawn}
-
-
-def _marks(x: Any, y: Any, name: str, **marker: Any) -> Figure:
-    return {"x": values(x), "y": values(y), "name": name, "mode": "markers", "marker": marker}
-
-
-def tolerance(result: Result, x: Any) -> Figure:
-    return line(x, [result.epsilon] * len(x), "tolerance", RED, dash="dash", width=1.5)
-
-
-def sweep_figure(result: Result) -> Figure:
-    points = sorted(result.sweep, key=lambda point: point.gain)
-    gains = [point.gain for point in points]
-    data = [
-        line(gains, [point.bound for point in points], "proven bound", ORANGE, width=3.5)
-        | {"mode": "lines+markers", "marker": {"size": 7}},
-        line(gains, [point.error for point in points], "predicted", BLUE, width=1.5),
-        tolerance(result, gains),
-    ]
-    span = gain_range(result)
-    if span and result.error is not None:
-        settled = {"color": GREEN, "size": 11, "symbol": "diamond"}
-        data.append(_marks([span[1]], [result.error], "co-simulated", **settled))
-    title = "largest gain" if span and span[0] != span[1] else "gain"
-    layout = {
-        "xaxis": log_axis(title, None, data, "x"),
-        "yaxis": log_axis("error", result.unit, data, "y"),
-    }
-    return {"data": data, "layout": layout}
-
-
-def history_figures(result: Result) -> list[Figure]:
-    steps = list(range(len(result.history)))
+def history_figures(result: RunRecord) -> list[Figure]:
+    if not (steps := list(range(len(result.history)))):
+        return []
     norms = [step.gain_norm for step in result.history]
     met = [number for number, step in enumerate(result.history) if step.met]
-    dots = {"mode": "lines+markers", "marker": {"size": 5}}
+    dots = {"mode": "lines+markers", "marker": {"size": 5, "color": BLUE}}
     data = [
         line(steps, norms, "norm of the gains", BLUE) | dots,
-        _marks(met, [norms[number] for number in met], "goal met", color=GREEN, size=10),
+        marks(met, [norms[number] for number in met], "goal met", GREEN, size=10),
     ]
     across = axis("iteration", dtick=1) if len(steps) < 8 else axis("iteration")
-    figures = [{"data": data, "layout": {"xaxis": across, "yaxis": axis("norm of the gains")}}]
-    errors = [step.error for step in result.history]
-    if any(error is not None for error in errors):
-        data = [line(steps, errors, "error", BLUE) | dots, tolerance(result, steps)]
-        layout = {"xaxis": across, "yaxis": log_axis("error", result.unit, data, "y")}
-        figures.append({"data": data, "layout": layout})
+    figures = [figure(data, across, axis("norm of the gains", gain_unit(result)))]
+    errors = np.array([step.error for step in result.history], dtype=np.float64)
+    if np.isfinite(errors).any():
+        data = [
+            line(steps, errors, "error", BLUE) | dots,
+            level(steps, result.epsilon, "tolerance"),
+        ]
+        figures.append(figure(data, across, log_axis("error", result.unit, data, "y")))
     return figures
 
 
-def rate_figure(agent: AgentResult, unit: str | None) -> Figure:
-    """The same as `agent_figure`, for an agent that travels."""
-    rows = agent.rate_samples
-    curve = agent.model_copy(
-        update={
-            "samples": [row[:2] for row in rows],
-            "uncertainties": [row[2:] for row in rows],
-            "output": agent.rate,
-            "predicted_output": agent.rate,
-        }
-    )
-    figure = agent_figure(curve, unit)
-    figure["layout"]["yaxis"] |= axis("rate", f"{unit}/s" if unit and unit != "1" else "1/s")
-    return figure
+def kind_figures(result: RunRecord, fleet: Fleet, kind: Kind) -> AgentFigures:
+    colours = {result.agents[agent].name: colour for agent, colour in fleet.colours.items()}
+    if len(kind.members) == 1:
+        colours.setdefault(result.agents[kind.members[0]].name, GREY)
+    agents, wanted = [result.agents[agent] for agent in kind.drawn], result.next_experiments
+    return agent_figures(agents, colours, ports_of(result), result.port_weights, wanted=wanted)
 
 
-def agent_figure(
-    agent: AgentResult,
-    unit: str | None,
+def probe_figures(result: ProbeRecord) -> AgentFigures:
+    ports, colours = ports_of(result), {result.agent.name: BLUE}
+    return agent_figures([result.agent], colours, ports, [1] * len(ports), monotone=result.monotone)
+
+
+def agent_figures(
+    agents: Sequence[AgentResult],
+    colours: Mapping[str, str],
+    ports: Sequence[PortResult],
+    weights: Sequence[float],
     *,
-    boxes: bool = True,
+    monotone: bool = True,
     wanted: Sequence[NextExperimentResult] = (),
-) -> Figure:
-    """The samples, the boxes between them that hold a monotone curve, and the operating point."""
-    ports = len(each(agent.samples[0][0])) if agent.samples else 1
-    samples, margins = (
-        table([half for pair in pairs for half in pair], ports)[:, 0].reshape(-1, 2)
-        for pairs in (agent.samples, agent.uncertainties or [(0.0, 0.0)] * len(agent.samples))
-    )
+) -> AgentFigures:
+    """The agents share each plot. Those with `colours` are named."""
+    resting = [agent for agent in agents if agent.samples]
+    moving = [_by_rate(agent) for agent in agents if agent.rate_samples]
+    steady = []
+    for j, port in enumerate(ports[:MOST_PORTS_DRAWN]):
+        (inlet, output), unit = axis_names(ports, j), port.output_unit
+        each_second = unit and ("1/s" if unit == "1" else f"{unit} per s")
+        for group, up in (
+            (resting, axis(f"{output} at rest", unit)),
+            (moving, axis(f"steady rate of {output}", each_second)),
+        ):
+            if group:
+                curves = [_curve(agent, colours.get(agent.name), j, len(ports)) for agent in group]
+                data = curve_traces(curves, monotone=monotone and len(ports) == 1)
+                data += _points(group, wanted, j, len(ports))
+                steady.append(figure(data, axis(inlet, port.input_unit), up))
+    models = [Model(agent, colours.get(agent.name)) for agent in agents if agent.linear_model]
+    if not models:
+        return AgentFigures(steady, [], [])
+    return AgentFigures(steady, step_figures(models, ports), bode_figures(models, ports, weights))
+
+
+def _by_rate(agent: AgentResult) -> AgentResult:
+    """An agent that travels, with its rate in the place of its output."""
+    rows = agent.rate_samples
+    halves = {"samples": [row[:2] for row in rows], "uncertainties": [row[2:] for row in rows]}
+    return agent.model_copy(update=halves | {"output": None, "predicted_output": agent.rate})
+
+
+def _curve(agent: AgentResult, colour: str | None, port: int, ports: int) -> Curve:
+    sides = np.array([sample_columns(agent, side, ports) for side in (0, 1)])[..., port]
+    return Curve(agent.name, colour, sides[:, 0].T, sides[:, 1].T, np.ravel(agent.sign)[0])
+
+
+def _points(
+    agents: Sequence[AgentResult], wanted: Sequence[NextExperimentResult], port: int, ports: int
+) -> list[Figure]:
+    inputs = resting_inputs(agents, ports)[:, port]
+    outputs = table([a.predicted_output if a.output is None else a.output for a in agents], ports)
     data = []
-    if len(samples):
-        # Neither coordinate alone orders a curve with flat and vertical stretches.
-        spans = np.maximum(np.ptp(samples, axis=0), 10 * margins.max(axis=0))
-        order = np.argsort(samples / np.where(spans > 0, spans, 1.0) @ [np.ravel(agent.sign)[0], 1])
-        order = order[np.unique(np.linspace(0, len(order) - 1, _MOST_SAMPLES).round().astype(int))]
-        samples, margins = samples[order], margins[order]
-        if boxes and ports == 1:
-            data.append(_boxes(samples, margins))
-        bars = {"width": 0, "thickness": 1, "color": BLUE}
-        data.append(
-            _marks(samples[:, 0], samples[:, 1], "sample", color=BLUE, size=6)
-            | {"zorder": 1}
-            | {"error_x": bars | {"array": values(margins[:, 0], 3)}}
-            | {"error_y": bars | {"array": values(margins[:, 1], 3)}}
-        )
-    if agent.input is not None and agent.output is not None:
-        style = {"color": ORANGE, "size": 13, "symbol": "diamond"}
-        data.append(
-            _marks(each(agent.input)[:1], each(agent.output)[:1], "operating point", **style)
-        )
-    elif agent.predicted_input is not None and agent.predicted_output is not None:
-        style = {"color": ORANGE, "size": 13, "symbol": "diamond-open"}
-        data.append(
-            _marks(
-                each(agent.predicted_input)[:1],
-                each(agent.predicted_output)[:1],
-                "predicted",
-                **style,
-            )
-        )
-    if wanted:
-        inputs, outputs = [each(s.input)[0] for s in wanted], [each(s.output)[0] for s in wanted]
-        data.append(_marks(inputs, outputs, "measure next", color=RED, size=9, symbol="x"))
-    layout = {"xaxis": axis("input"), "yaxis": axis("output", unit), "showlegend": False}
-    return {"data": data, "layout": layout}
-
-
-def _boxes(samples: Floats, margins: Floats) -> Figure:
-    lows, highs = samples - margins, samples + margins
-    (left, bottom), (right, top) = (
-        np.minimum(lows[:-1], lows[1:]).T,
-        np.maximum(highs[:-1], highs[1:]).T,
-    )
-    gap = np.full(len(left), np.nan)
-    x = np.column_stack([left, right, right, left, left, gap]).ravel()
-    y = np.column_stack([bottom, bottom, top, top, bottom, gap]).ravel()
-    fill = {"fill": "toself", "fillcolor": "rgba(42,111,187,0.11)", "hoverinfo": "skip"}
-    return line(x, y, "box", "#a9c4e4", width=1) | fill
+    if np.isfinite(inputs + outputs[:, port]).any():
+        is_run = agents[0].output is not None
+        name = "operating point" if is_run else "predicted"
+        style = {"size": 10 if len(agents) <= 8 else 6, "symbol": "diamond-open"}
+        data.append(marks(inputs, outputs[:, port], name, "#1c2430", **style))
+    names = {agent.name for agent in agents}
+    if steps := [step for step in wanted if step.agent in names]:
+        x, y = ([each(getattr(s, side))[port] for s in steps] for side in ("input", "output"))
+        data.append(marks(x, y, "measure next", RED, size=9, symbol="x"))
+    return data

@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 SET_ASIDE = {"report.html": "report.previous.html", "result.json": "result.previous.json"}
 # The outputs, the inputs and the recorded variables over time. All belong to one command.
 OVER_TIME = ("trajectory.csv", "inputs.csv", "recorded.csv")
+# The page of `simulate`, which goes where its tables go.
+SIMULATION_PAGE = "simulation.html"
 # Marks a trajectory.csv that lies beside a run's result, and is not that run's.
 _SIMULATED = ".simulated"
 
@@ -46,7 +48,7 @@ def probe_report(folder: Path) -> Path:
 def make_room_for_run(folder: Path) -> None:
     """Move the files of `simulate` and `probe` that a run would replace."""
     if _is_file(folder / "trajectory.csv") and _is_simulated(folder):
-        for file in filter(_is_file, (folder / name for name in OVER_TIME)):
+        for file in filter(_is_file, (folder / name for name in (*OVER_TIME, SIMULATION_PAGE))):
             _move(file, folder / "simulation", "simulate")
     (folder / _SIMULATED).unlink(missing_ok=True)
     probed = _is_file(folder / "report.html") and _is_file(folder / "samples.csv")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
-from passivenet_fmi.report.figures import GREY, Figure, edge_ends, label, values
+from passivenet_fmi.plots.traces import GREY, Figure, axis, label, values
 from passivenet_fmi.report.layout import positions
-from passivenet_fmi.report.ports import edge_sizes
-from passivenet_fmi.report.result import Result
-from passivenet_fmi.report.wording import number
+from passivenet_fmi.report.ports import edge_ends, edge_sizes, gain_unit
+from passivenet_fmi.report.record import RunRecord
+from passivenet_fmi.report.wording import number, outputs_text, with_unit
 
 # A browser draws this many edges at once, as a few long paths with one colour each.
 _MOST_EDGES = 25_000
@@ -31,7 +31,7 @@ class GraphViews:
     size: str
 
 
-def graph_views(result: Result) -> GraphViews:
+def graph_views(result: RunRecord) -> GraphViews:
     errors = edge_sizes(result)
     gains = np.array([edge.gain for edge in result.edges], dtype=np.float64)
     ranking = np.argsort(-np.nan_to_num(errors), kind="stable")
@@ -45,13 +45,21 @@ def graph_views(result: Result) -> GraphViews:
     if len(agents) <= _MOST_DOTS:
         marks.append(_dots(result, agents, points))
     layout = _layout(points, max(len(result.agents[agent].name) for agent in agents))
-    colourings = {"edge error": (errors[shown], _WARM), "gain": (gains[shown], _COOL)}
+    colourings = {
+        "edge error": (errors[shown], _WARM, result.unit),
+        "gain": (gains[shown], _COOL, gain_unit(result)),
+    }
+    if np.ptp(gains) == 0:
+        del colourings["gain"]
     figures = {
         title: {
-            "data": [*_coloured(points[tails], points[heads], sizes, colours, title), *marks],
+            "data": [
+                *_coloured(points[tails], points[heads], sizes, colours, axis(title, unit)),
+                *marks,
+            ],
             "layout": layout,
         }
-        for title, (sizes, colours) in colourings.items()
+        for title, (sizes, colours, unit) in colourings.items()
         if np.isfinite(sizes).all()
     }
     if not figures:
@@ -77,7 +85,7 @@ def _path(starts: Floats, ends: Floats, colour: str, width: float) -> Figure:
 
 
 def _coloured(
-    starts: Floats, ends: Floats, sizes: Floats, colours: tuple[str, ...], title: str
+    starts: Floats, ends: Floats, sizes: Floats, colours: tuple[str, ...], named: dict[str, Any]
 ) -> list[Figure]:
     top = float(sizes.max()) or 1.0
     shades = np.minimum(sizes / top * len(colours), len(colours) - 1).astype(int)
@@ -86,30 +94,39 @@ def _coloured(
         for shade in np.unique(shades)
     ]
     steps = [[(i + end) / len(colours), shade] for i, shade in enumerate(colours) for end in (0, 1)]
-    bar = {"title": {"text": title}, "thickness": 12, "len": 0.8, "outlinewidth": 0}
+    bar = {
+        "title": named["title"] | {"side": "right"},
+        "thickness": 12,
+        "len": 0.8,
+        "outlinewidth": 0,
+    }
     marker = {"color": [0], "cmin": 0, "cmax": top, "colorscale": steps, "colorbar": bar}
     return [*paths, {"x": [None], "y": [None], "mode": "markers", "marker": marker}]
 
 
-def _edge_hovers(result: Result, shown: Ints, middles: Floats) -> Figure:
+def _edge_hovers(result: RunRecord, shown: Ints, middles: Floats) -> Figure:
     edges = [result.edges[edge] for edge in shown[:_MOST_HOVERS]]
     return _hovers(
         middles[:_MOST_HOVERS],
         [
             f"{label(edge.tail)} – {label(edge.head)}<br>"
-            f"gain {number(edge.gain)}<br>error {number(edge.error)}"
+            f"gain {label(with_unit(number(edge.gain), gain_unit(result)))}<br>"
+            f"error {label(outputs_text(edge.error, result))}"
             for edge in edges
         ],
         {"size": 10, "color": "rgba(0,0,0,0)"},
     )
 
 
-def _dots(result: Result, numbers: Ints, points: Floats) -> Figure:
+def _dots(result: RunRecord, numbers: Ints, points: Floats) -> Figure:
     agents = [result.agents[agent] for agent in numbers]
     size = float(np.clip(70 / np.sqrt(len(agents)), 4, 16))
     dots = _hovers(
         points,
-        [f"{label(agent.name)}<br>output {number(agent.output, 6)}" for agent in agents],
+        [
+            f"{label(agent.name)}<br>output {label(outputs_text(agent.output, result, 6))}"
+            for agent in agents
+        ],
         {"size": size, "color": "white", "line": {"color": "#1c2430", "width": 1.5}},
     )
     if len(agents) > _MOST_NAMES:

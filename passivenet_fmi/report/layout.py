@@ -2,7 +2,6 @@
 
 import math
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -49,6 +48,8 @@ def _lay_out(graph: sparse.csr_array) -> Floats:
         return np.insert(_circle(count - 1, 2 * math.pi), degrees.argmax(), 0.0, axis=0)
     points = _spread(_pivot_scaling(graph))
     if count <= _MOST_FOR_STRESS:
+        import networkx as nx
+
         start = dict(enumerate(points * csgraph.shortest_path(graph, unweighted=True).max()))
         placed = nx.kamada_kawai_layout(nx.from_scipy_sparse_array(graph), pos=start, weight=None)
         points = np.array([placed[agent] for agent in range(count)])

@@ -1,114 +1,117 @@
-"""report.html: one file that opens offline. Of a large network it shows the agents that matter."""
+"""The pages of `run`, `simulate` and `probe`. Each is one file that opens offline."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache
-from importlib.resources import files
-from pathlib import PurePath
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fmu_tools.text import printable
 from passivenet_fmi.cosim.trajectory import Trajectory
-from passivenet_fmi.report import figures, tables, wording
+from passivenet_fmi.plots.signals import furthest
+from passivenet_fmi.report import advice, figures, tables, wording
+from passivenet_fmi.report.fleet import fmu_name, sort_out
 from passivenet_fmi.report.graph_figure import graph_views
-from passivenet_fmi.report.motion import motion_figures
-from passivenet_fmi.report.ports import edge_sizes
-from passivenet_fmi.report.record import AgentResult
-from passivenet_fmi.report.result import ProbeResult, Result
+from passivenet_fmi.report.invocation import Invocation
+from passivenet_fmi.report.margins import margins, stability_notes
+from passivenet_fmi.report.motion import Motion
+from passivenet_fmi.report.plane import plane_figures
+from passivenet_fmi.report.ports import MOST_PORTS_DRAWN, gain_unit, ports_of
+from passivenet_fmi.report.record import AgentResult, ProbeRecord, RunRecord
+from passivenet_fmi.report.scene import Scene
 
-_ALL_AGENTS_UP_TO = 36
-_CHOSEN_AGENTS = 12
-_WORST_EDGES = 10
+_WORST_EDGES = 8
 _MOST_ROWS = 40
 
 
-def run_page(result: Result, trajectory: Trajectory | None) -> str:
-    shown = agents_that_matter(result)
-    wanted = defaultdict(list)
-    for step in result.next_experiments:
-        wanted[step.agent].append(step)
-    motion = {}
+def run_page(
+    result: RunRecord, trajectory: Trajectory | None, invocation: Invocation | None = None
+) -> str:
+    fleet, ports, motion = sort_out(result), ports_of(result), None
     if trajectory is not None and len(trajectory.time):
-        motion = motion_figures(result, trajectory, [agent.name for agent in shown])
-    tested = [agent for agent in result.agents if agent.passivity]
-    tested.sort(key=lambda agent: not (agent.passivity and agent.passivity.violations))
+        motion = Motion(Scene.of(result), trajectory, fleet.colours)
+    listed = sorted({*fleet.colours, *range(min(len(result.agents), _MOST_ROWS - 8))})
     return _render(
         "run.html",
         result=result,
-        graph=graph_views(result),
-        worst=wording.worst_edges(result, _WORST_EDGES),
-        sizes=(sizes := np.sort(np.nan_to_num(edge_sizes(result)))[::-1]),
-        squared=sizes @ sizes,
-        travels=any(agent.rate_samples for agent in result.agents),
+        ports=ports,
+        invocation=invocation,
+        gain_unit=gain_unit(result),
         motion=motion,
-        transient=tables.transient_rows(result),
-        deployed=tables.deployment_facts(result.deployment),
-        equation=tables.difference_equation(result.deployment),
-        sweep=figures.sweep_figure(result) if result.sweep else None,
-        history=figures.history_figures(result) if result.history else [],
-        shown=shown,
-        curves=[
-            (agent, figures.agent_figure(agent, result.unit, wanted=wanted[agent.name]))
-            for agent in shown
-            if agent.samples
-        ]
-        + [
-            (agent, figures.rate_figure(agent, result.unit))
-            for agent in shown
-            if agent.rate_samples
+        planes=plane_figures(motion) if motion else {},
+        margins=margins(result),
+        sweep=figures.sweep_figure(result),
+        sweep_notes=stability_notes(result),
+        graph=graph_views(result),
+        edges=tables.edge_rows(result, _WORST_EDGES),
+        history=figures.history_figures(result),
+        fleet=fleet,
+        kinds=[
+            (
+                kind,
+                tables.kind_summary([result.agents[agent] for agent in kind.members]),
+                figures.kind_figures(result, fleet, kind),
+            )
+            for kind in fleet.kinds
         ],
-        tested=tested,
+        agents=tables.agent_rows([result.agents[agent] for agent in listed], ports),
+        steps=advice.run_steps(result, invocation.out if invocation else "DIR"),
+        bench=tables.experiment_rows(advice.bench_experiments(result), ports),
         origins=_origins(result.agents),
     )
 
 
-def probe_page(result: ProbeResult) -> str:
-    agent = result.agent
-    margins = agent.uncertainties or [(0.0, 0.0)] * len(agent.samples)
+def simulation_page(
+    scene: Scene,
+    trajectory: Trajectory,
+    settings: Sequence[tuple[str, str]],
+    invocation: Invocation,
+) -> str:
+    motion = Motion(scene, trajectory, furthest(scene.by_port(trajectory.outputs)[..., 0]))
     return _render(
-        "probe.html",
-        result=result,
-        agent=agent,
-        curve=figures.agent_figure(agent, result.unit, boxes=result.monotone),
-        rows=sorted(zip(agent.samples, margins, strict=True)),
-        origins=_origins([agent]),
+        "simulation.html",
+        scene=scene,
+        ports=scene.ports,
+        trajectory=trajectory,
+        settings=settings,
+        invocation=invocation,
+        motion=motion,
+        planes=plane_figures(motion),
     )
 
 
-def agents_that_matter(result: Result) -> list[AgentResult]:
-    """All of a few agents. Of many: those in need of experiments, then on the worst edges."""
-    if len(result.agents) <= _ALL_AGENTS_UP_TO:
-        return result.agents
-    short = [
-        agent.name for agent in result.agents if agent.passivity and agent.passivity.violations
-    ]
-    worst = wording.worst_edges(result, _CHOSEN_AGENTS)
-    names = [
-        *(step.agent for step in result.next_experiments),
-        *short[: _CHOSEN_AGENTS // 3 if worst else None],
-        *(name for edge in worst for name in (edge.tail, edge.head)),
-        *(agent.name for agent in result.agents),
-    ]
-    agents = {agent.name: agent for agent in result.agents}
-    return [agents[name] for name in list(dict.fromkeys(names))[:_CHOSEN_AGENTS]]
+def probe_page(result: ProbeRecord, invocation: Invocation | None = None) -> str:
+    return _render(
+        "probe.html",
+        result=result,
+        agent=result.agent,
+        ports=ports_of(result),
+        invocation=invocation,
+        drawn=figures.probe_figures(result),
+        steps=advice.probe_steps(result),
+        origins=_origins([result.agent]),
+    )
 
 
-def _origins(agents: Sequence[AgentResult]) -> list[tuple[tuple[str, str | None, str], int]]:
+def _origins(agents: Sequence[AgentResult]) -> list[tuple[tuple[str | None, str | None, str], int]]:
     """Each distinct FMU as (name, exporter, hash), with the number of agents that use it."""
-    origins = (agent.origin for agent in agents if agent.origin)
     return Counter(
-        (origin.model or PurePath(origin.fmu).name, origin.backend, origin.sha256)
-        for origin in origins
+        (fmu_name(agent), agent.origin.backend, agent.origin.sha256)
+        for agent in agents
+        if agent.origin
     ).most_common()
 
 
 def _render(template: str, **context: Any) -> str:
-    plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_text(encoding="utf-8")
+    # Only its script is needed, and importing the package would take longer than the page.
+    package = find_spec("plotly")
+    assert package is not None and package.origin is not None
+    script = Path(package.origin).parent / "package_data" / "plotly.min.js"
     page = _environment().get_template(template)
-    return page.render(context, words=wording, most_rows=_MOST_ROWS, plotly=plotly)
+    return page.render(context, plotly=script.read_text(encoding="utf-8"))
 
 
 @cache
@@ -121,6 +124,11 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    environment.filters.update(number=wording.number, things=wording.count)
+    environment.filters.update(
+        number=wording.number, things=wording.count, sentence=wording.sentence
+    )
+    environment.globals.update(
+        words=wording, tables=tables, most_rows=_MOST_ROWS, most_ports=MOST_PORTS_DRAWN
+    )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment

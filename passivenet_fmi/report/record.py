@@ -78,6 +78,19 @@ class PassivityFindings(Record):
     summary: str
 
 
+class LinearModelResult(Record):
+    """exp(−s·delay)·(feedthrough + Σ residues / (s − poles)), from the network's u to y.
+
+    A complex number is its real and its imaginary part. With several ports, the `residues` and the
+    `feedthrough` of the matrix's entries follow each other, row by row.
+    """
+
+    poles: list[tuple[float, float]]
+    residues: list[tuple[float, float]]
+    feedthrough: Number = 0.0
+    delay: float = 0.0
+
+
 class FeedbackResult(Record):
     """The network's u is lowered by gain·(y − centre) at this agent."""
 
@@ -90,6 +103,7 @@ class AgentResult(Record):
     That of an agent that travels is as predicted.
 
     Each of `rate_samples` is an input, the rate that it led to, and the uncertainties of both.
+    `linear_model` was fitted to its small steps, and is known in the band of its `passivity`.
     """
 
     name: str
@@ -116,6 +130,7 @@ class AgentResult(Record):
     rate: Number | None = None
     rate_samples: list[tuple[Number, Number, Number, Number]] = []
     signals: list[str] = []
+    linear_model: LinearModelResult | None = None
 
 
 class NextExperimentResult(Record):
@@ -219,6 +234,20 @@ class SweepResult(Record):
     bound: float | None
 
 
+class StableGainsResult(Record):
+    """What the fitted models say of the largest gain, where all are scaled together.
+
+    It is no proof, and none of it was run. In the `band` of gains that were examined, the loop is
+    stable but for the ranges that are `unstable` or `undecided`. If `passive`, no test found a
+    violation, so that no gain is unstable and none had to be examined.
+    """
+
+    passive: bool = False
+    band: tuple[float, float] | None = None
+    unstable: list[tuple[float, float]] = []
+    undecided: list[tuple[float, float]] = []
+
+
 class IterationResult(Record):
     gain_norm: float
     error: float | None
@@ -273,6 +302,7 @@ class RunRecord(Record):
     settling_time: float | None = None
     steps: int | None = None
     sweep: list[SweepResult] = Field(default=[], repr=False)
+    stable_gains: StableGainsResult | None = None
     history: list[IterationResult] = Field(default=[], repr=False)
     versions: dict[str, str] = {}
 

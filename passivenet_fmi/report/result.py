@@ -1,13 +1,14 @@
 """What `run` and `probe` return: records that can show themselves in a notebook."""
 
 from passivenet_fmi.report.record import ProbeRecord, RunRecord
-from passivenet_fmi.report.wording import probe_card, run_card
 
 
 class Result(RunRecord):
     """The outcome of `run`, with the fields of `result.json`."""
 
     def _repr_html_(self) -> str:
+        from passivenet_fmi.report.cards import run_card
+
         return run_card(self)
 
 
@@ -15,4 +16,6 @@ class ProbeResult(ProbeRecord):
     """The outcome of `probe`."""
 
     def _repr_html_(self) -> str:
+        from passivenet_fmi.report.cards import probe_card
+
         return probe_card(self)

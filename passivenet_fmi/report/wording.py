@@ -8,17 +8,28 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from passivenet_fmi.notebook import card, line_plot
-from passivenet_fmi.report.ports import each, edge_sizes, ports_of, table
+from fmu_tools.arrays import Floats
+from passivenet_fmi.report.ports import (
+    each,
+    edge_sizes,
+    gain_unit,
+    ports_of,
+    sample_columns,
+    shared_input_unit,
+)
 
 if TYPE_CHECKING:
+    from passivenet_fmi.model.compensation import Washout
+    from passivenet_fmi.model.controllers import Controller
     from passivenet_fmi.report.record import (
         AgentResult,
         CaseResult,
+        ControllerResult,
         EdgeResult,
         Number,
         ProbeRecord,
         RunRecord,
+        WashoutResult,
     )
 
 Facts = list[tuple[str, str]]
@@ -39,7 +50,9 @@ def number(value: Number | None, digits: int = 4) -> str:
         return "none"
     if isinstance(value, list):
         return f"[{', '.join(number(entry, digits) for entry in value)}]"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+    return (
+        f"{value:,.0f}" if 10 ** min(digits, 3) <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+    )
 
 
 def upper(value: float, digits: int = 4) -> str:
@@ -59,6 +72,26 @@ def outputs_text(value: Number | None, result: RunRecord, digits: int = 4) -> st
         return "none"
     pairs = zip(each(value), ports_of(result), strict=False)
     return ", ".join(with_unit(number(entry, digits), port.output_unit) for entry, port in pairs)
+
+
+def rate_text(rate: Number | None, result: RunRecord) -> str | None:
+    if rate is None:
+        return None
+    # Beside the others, a port that stands still keeps a trace of the solver's error.
+    rates = np.array(each(rate))
+    shown = without_dust(rates, 1e-6 * np.abs(rates).max())
+    return f"{outputs_text(shown.tolist(), result)} a second"
+
+
+def without_dust(values: Floats, margins: Floats | float = 0.0) -> Floats:
+    """Zero for each value that its uncertainty, or rounding in its column, hides."""
+    floor = 1e-12 * np.abs(np.nan_to_num(values)).max(axis=0, initial=0.0)
+    return np.where(np.abs(values) <= np.maximum(margins, floor), 0.0, values)
+
+
+def span_text(values: Floats, unit: str | None, digits: int = 3) -> str:
+    low, high = (number(float(end), digits) for end in (values.min(), values.max()))
+    return with_unit(low if low == high else f"{low} to {high}", unit)
 
 
 def count(amount: int, thing: str) -> str:
@@ -88,6 +121,12 @@ def gain_text(result: RunRecord) -> tuple[str, str]:
     if span[0] == span[1]:
         return number(span[0], 5), "on every edge"
     return f"{number(span[0])} to {number(span[1])}", "edge by edge"
+
+
+def gain_line(result: RunRecord) -> str:
+    unit = gain_unit(result) if gain_range(result) else None
+    port = f" for {ports_of(result)[0].output}" * (len(result.ports) > 1)
+    return " ".join(gain_text(result)) + (f", in {unit}{port}" if unit and unit != "1" else "")
 
 
 def bound_text(result: RunRecord) -> str:
@@ -169,12 +208,14 @@ def observed(result: RunRecord) -> list[str]:
         lines = ["In co-simulation the network was not seen to come to rest."]
     else:
         lines = ["Nothing was co-simulated."]
+    if result.convergence == "observed" and (rate := rate_text(result.rate, result)):
+        lines.append(f"The formation travels by {rate}.")
     tested = [agent.passivity for agent in result.agents if agent.passivity]
     if tested:
         short = sum(findings.violations > 0 for findings in tested)
         tests = count(sum(findings.tests for findings in tested), "test")
-        found = f"{count(short, 'agent')} violated" if short else "No agent violated"
-        lines.append(f"{found} passivity in {tests}.")
+        found = count(short, "agent") if short else "no agent"
+        lines.append(f"In {tests}, {found} violated passivity.")
     return lines
 
 
@@ -187,17 +228,19 @@ def assumed(result: RunRecord) -> list[str]:
     return lines or ["Nothing further."]
 
 
-def controller_text(result: RunRecord) -> str:
-    settings = (f"{key} = {value:g}" for key, value in result.controller.parameters.items())
-    return ", ".join([result.controller.kind, *settings])
+def controller_text(controller: Controller | ControllerResult) -> str:
+    settings = (
+        f"{key} = {value:g}{' s' * (key == 'time_constant')}"
+        for key, value in controller.parameters.items()
+    )
+    return ", ".join([controller.kind, *settings])
 
 
-def compensation_text(result: RunRecord) -> str | None:
+def compensation_text(washout: Washout | WashoutResult | None, fed_back: int) -> str | None:
     parts = []
-    if result.washout:
-        sigma, pole = number(result.washout.sigma), number(result.washout.pole)
-        parts.append(f"a washout on every edge, with sigma = {sigma} and pole = {pole}")
-    fed_back = sum(agent.feedback is not None for agent in result.agents)
+    if washout:
+        sigma, pole = number(washout.sigma), number(washout.pole)
+        parts.append(f"a washout on every edge, with sigma = {sigma} and pole = {pole} rad/s")
     if fed_back:
         parts.append(f"output feedback at {count(fed_back, 'agent')}")
     return "; ".join(parts) or None
@@ -208,6 +251,14 @@ def period_text(result: RunRecord) -> str | None:
         return None
     ran = f", as run for {count(result.sampled_ticks, 'tick')}" if result.sampled_ticks else ""
     return f"stable up to about {number(result.sample_period, 3)} s{ran}"
+
+
+def delayed_period_text(result: RunRecord) -> str | None:
+    if (period := result.delayed_sample_period) is not None:
+        return f"stable up to about {number(period, 3)} s with each input one period late"
+    if result.sample_period is not None:
+        return "no period was seen to be stable with each input one period late"
+    return None
 
 
 def lower(value: float, digits: int = 3) -> str:
@@ -232,7 +283,7 @@ def transient_facts(result: RunRecord) -> Facts:
     for label, key, unit in (
         ("Time to goal", "time_to_goal", "s"),
         ("Peak error", "peak_error", result.unit),
-        ("Peak input", "peak_input", None),
+        ("Peak input", "peak_input", shared_input_unit(result)),
     ):
         figure, limit = (getattr(part, key, None) for part in (result.transient, result.limits))
         if figure is not None and result.convergence == "observed":
@@ -286,18 +337,16 @@ def failed_case_lines(result: RunRecord, most: int = 6) -> list[str]:
 
 def run_facts(result: RunRecord) -> Facts:
     unreached = result.verdict == "not-settled" and result.bound is not None
+    fed_back = sum(agent.feedback is not None for agent in result.agents)
     facts = [
-        ("Gain", " ".join(gain_text(result))),
+        ("Gain", gain_line(result)),
         ("Tolerance", epsilon_text(result) + (" on each edge" if result.norm == "max" else "")),
         (
             "Proven bound",
             bound_text(result) + (", on a steady state not reached" if unreached else ""),
         ),
         ("Settled error", error_text(result)),
-        (
-            "Rate",
-            None if result.rate is None else f"{outputs_text(result.rate, result)} a second",
-        ),
+        ("Rate", rate_text(result.rate, result)),
         ("Cases", cases_text(result)),
         ("Spread", spread_text(result)),
         *transient_facts(result),
@@ -305,8 +354,9 @@ def run_facts(result: RunRecord) -> Facts:
         ("Method", result.method),
         ("Experiments", experiments_text(result)),
         ("Simulated", cost_text(result.agents)),
-        ("Compensator", compensation_text(result)),
+        ("Compensator", compensation_text(result.washout, fed_back)),
         ("Sample period", period_text(result)),
+        ("With delay", delayed_period_text(result)),
     ]
     return [(label, value) for label, value in facts if value is not None]
 
@@ -344,9 +394,9 @@ def probe_facts(result: ProbeRecord) -> Facts:
         ports = ports_of(result)
         units = [port.input_unit for port in ports], [port.output_unit for port in ports]
         for side, title in enumerate(("Inputs", "Outputs")):
-            columns = table([sample[side] for sample in agent.samples], len(ports)).T
-            spans = [f"{number(c.min(), 6)} to {number(c.max(), 6)}" for c in columns]
-            facts.append((title, "; ".join(map(with_unit, spans, units[side]))))
+            columns = without_dust(*sample_columns(agent, side, len(ports))).T
+            spans = [span_text(c, unit, 6) for c, unit in zip(columns, units[side], strict=True)]
+            facts.append((title, "; ".join(spans)))
     if agent.time_scale is not None:
         facts.append(("Time scale", f"{number(agent.time_scale, 3)} s"))
     if cost := cost_text([agent]):
@@ -354,22 +404,3 @@ def probe_facts(result: ProbeRecord) -> Facts:
     if agent.passivity:
         facts.append(("Passivity", agent.passivity.summary))
     return facts
-
-
-def run_card(result: RunRecord) -> str:
-    notes = [sentence(result.reason)] if result.reason else []
-    notes += [f"Assumed: {line}" for line in assumed(result)]
-    notes += [f"Measure next: {line}" for line in next_experiment_lines(result)]
-    notes += [f"Warning: {line}" for line in first_few(other_warnings(result), 8)]
-    return card(f"{result.verdict}: {HEADLINES[result.verdict]}", run_facts(result), notes=notes)
-
-
-def probe_card(result: ProbeRecord) -> str:
-    ports = len(ports_of(result))
-    samples = np.array(sorted(result.agent.samples)).reshape(-1, 2, ports)[..., 0]
-    return card(
-        f"{result.agent.name}: {probe_headline(result)}",
-        probe_facts(result),
-        notes=result.warnings,
-        figure=line_plot(samples[:, 0], samples[:, 1:], [result.agent.name]),
-    )

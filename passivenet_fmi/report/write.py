@@ -18,6 +18,7 @@ from fmu_tools.text import MEBIBYTE, read_text
 from passivenet_fmi.report.folder import (
     OVER_TIME,
     SET_ASIDE,
+    SIMULATION_PAGE,
     has_verdict,
     make_room_for_run,
     mark_simulated,
@@ -28,8 +29,10 @@ from passivenet_fmi.spreadsheet import guard
 if TYPE_CHECKING:
     from fmu_tools.arrays import Floats
     from passivenet_fmi.cosim.trajectory import Trajectory
+    from passivenet_fmi.report.invocation import Invocation
     from passivenet_fmi.report.record import Number, Record
     from passivenet_fmi.report.result import ProbeResult, Result
+    from passivenet_fmi.report.scene import Scene
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +68,12 @@ def check_writable(folder: Path) -> None:
         )
 
 
-def write_run(folder: str | PathLike[str], result: Result, trajectory: Trajectory | None) -> None:
+def write_run(
+    folder: str | PathLike[str],
+    result: Result,
+    trajectory: Trajectory | None,
+    invocation: Invocation | None = None,
+) -> None:
     """Write the files of `run`. The last is result.json, which so vouches for the others."""
     from passivenet_fmi.report.page import run_page
 
@@ -82,7 +90,7 @@ def write_run(folder: str | PathLike[str], result: Result, trajectory: Trajector
         else:
             with trajectory_writer(folder / name, columns) as writer:
                 writer.write(trajectory.time, rows)
-    _write(folder / "report.html", run_page(result, trajectory))
+    _write(folder / "report.html", run_page(result, trajectory, invocation))
     _write(folder / "result.json", to_json(result))
     with _writing(folder):
         for previous in SET_ASIDE.values():
@@ -100,7 +108,9 @@ def _over_time(trajectory: Trajectory | None) -> list[tuple[Sequence[str], Float
     return [(names, trajectory.outputs), inputs, (list(recorded), table)]
 
 
-def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
+def write_probe(
+    folder: str | PathLike[str], result: ProbeResult, invocation: Invocation | None = None
+) -> None:
     """Write samples.csv, in the form that a scenario's `samples` reads, and the report.
 
     In the folder of a run, the report goes into the subfolder `probe`.
@@ -120,7 +130,7 @@ def write_probe(folder: str | PathLike[str], result: ProbeResult) -> None:
     rows = [table(row, ports).ravel().tolist() for row in parts]
     _write(folder / "samples.csv", _csv([header, *sorted(rows)]))
     report = probe_report(folder)
-    _write(report, probe_page(result))
+    _write(report, probe_page(result, invocation))
     if report.parent != folder:
         log.warning("%s is the folder of a run, so the probe's report is %s.", folder, report)
 
@@ -178,7 +188,21 @@ def simulation_writers(
         with _writing(folder):
             if not recorded:
                 (folder / OVER_TIME[-1]).unlink(missing_ok=True)
+            (folder / SIMULATION_PAGE).unlink(missing_ok=True)
             mark_simulated(folder)
+
+
+def write_simulation_page(
+    folder: Path,
+    scene: Scene,
+    trajectory: Trajectory,
+    settings: Sequence[tuple[str, str]],
+    invocation: Invocation,
+) -> None:
+    """Write it beside the tables that `simulation_writers` have finished."""
+    from passivenet_fmi.report.page import simulation_page
+
+    _write(folder / SIMULATION_PAGE, simulation_page(scene, trajectory, settings, invocation))
 
 
 def to_json(record: Record) -> str:

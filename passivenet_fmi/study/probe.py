@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from passivenet_fmi.plant.budget import BudgetError
 from passivenet_fmi.probing.curve import trace_curve
 from passivenet_fmi.probing.linear.measure import measure_dynamics
 from passivenet_fmi.probing.port_trace import trace_ports
+from passivenet_fmi.report.invocation import describe
 from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.report.write import write_probe
 from passivenet_fmi.study.records import agent_record, port_records, versions
@@ -43,11 +44,12 @@ def probe(
             place="probe",
             remedy="Pass an FmuAgent or ModelicaAgent.",
         )
+    invocation = describe("probe")
     execution = Execution(workers, cluster, timeout, time_budget, fresh)
     with open_session([agent], execution) as session:
         result = _probed(session, agent.name)
     if out is not None:
-        write_probe(out, result)
+        write_probe(out, result, invocation)
     return result
 
 
@@ -73,8 +75,12 @@ def _probed(session: Session, name: str) -> ProbeResult:
     except BudgetError as spent:
         warnings.append(spent.during("measuring") + " Finished experiments are stored.")
     warnings += [*traced.warnings, *shortage_warnings([name], dynamics, np.array([False]))]
+    point: dict[str, Any] = {}
+    if (found := dynamics.get(0)) and found.model:
+        given = session.preparation.agents[0].given_input(lab.samples[0][0].input)
+        point = {"input": given, "output": lab.samples[0][0].output}
     return ProbeResult(
-        agent=agent_record(session, 0, sorted(lab.samples[0]), dynamics.get(0)),
+        agent=agent_record(session, 0, sorted(lab.samples[0]), found, **point),
         monotone=traced.monotone,
         ignores_input=traced.ignores_input,
         unit=session.preparation.unit,

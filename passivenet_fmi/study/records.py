@@ -8,10 +8,11 @@ from typing import Any
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
-from passivenet_fmi.analysis.dynamics import LocalDynamics
+from passivenet_fmi.analysis.dynamics import LinearModel, LocalDynamics
 from passivenet_fmi.cosim.settling import Settling
 from passivenet_fmi.model.changes import Event
 from passivenet_fmi.model.goal import Transient
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.ports import entries
 from passivenet_fmi.model.samples import Sample
 from passivenet_fmi.model.script import Script, write_script
@@ -19,9 +20,10 @@ from passivenet_fmi.plant.prepared import Preparation, Prepared
 from passivenet_fmi.report import record
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.scenario.load import Scenario
+from passivenet_fmi.study.gain_range import stable_gains
 from passivenet_fmi.study.outcome import CaseOutcome, Outcome
 from passivenet_fmi.study.session import Session
-from passivenet_fmi.study.stability import Stability
+from passivenet_fmi.study.stability import LoopUnderTest, Stability
 from passivenet_fmi.synthesis.design import Design
 
 
@@ -38,6 +40,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
     rested = shown.settling if shown and shown.settling.failure is None and settling else None
     rates = design.rates if shown is None else rested.rates if rested else None
     warnings += [*design.warnings, *found.warnings]
+    interconnection = Interconnection(network.wiring, network.controller)
     return Result(
         name=scenario.name,
         verdict=judgement.verdict,
@@ -98,6 +101,7 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
         settling_time=None if rested is None else rested.time,
         steps=None if shown is None else shown.trajectory.steps,
         sweep=[record.SweepResult(**point._asdict()) for point in design.sweep],
+        stable_gains=stable_gains(LoopUnderTest(session, interconnection, scenario.goal, found)),
         history=[record.IterationResult(**iteration._asdict()) for iteration in design.history],
         versions=versions(),
     )
@@ -195,8 +199,22 @@ def agent_record(
         input_range=_each([(_finite(port.low), _finite(port.high)) for port in adapters]),
         time_scale=None if response is None else response.time_scale,
         passivity=None if dynamics is None else record.PassivityFindings(**vars(dynamics.findings)),
+        linear_model=_linear_model(dynamics.model) if dynamics and dynamics.model else None,
         origin=None if response is None else _origin(prepared, step or response.safe_step),
         **fields,
+    )
+
+
+def _linear_model(model: LinearModel) -> record.LinearModelResult:
+    def short(value: float) -> float:
+        # Poles that nearly coincide have large residues that cancel, so six digits would not do.
+        return float(f"{value:.10g}")
+
+    return record.LinearModelResult(
+        poles=[(short(pole.real), short(pole.imag)) for pole in model.poles],
+        residues=[(short(residue.real), short(residue.imag)) for residue in model.residues],
+        feedthrough=_each([short(value) for value in entries(model.feedthrough)]),
+        delay=short(model.delay),
     )
 
 

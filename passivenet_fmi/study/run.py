@@ -3,6 +3,7 @@
 from dataclasses import replace
 from os import PathLike
 
+from passivenet_fmi.report.invocation import describe
 from passivenet_fmi.report.result import Result
 from passivenet_fmi.report.write import clear_results, write_run
 from passivenet_fmi.scenario.load import Scenario, load_scenario
@@ -35,6 +36,17 @@ def run(
     `missed` where a figure is worse than in the earlier run `baseline`, by more than the share
     `baseline_tolerance`, which is 0.1 by default.
     """
+    invocation = describe(
+        "run",
+        None if isinstance(scenario, Scenario) or isinstance(baseline, Result) else scenario,
+        out=out,
+        method=method,
+        time_budget=time_budget,
+        baseline=baseline,
+        baseline_tolerance=baseline_tolerance,
+    )
+    if not isinstance(scenario, Scenario):
+        invocation = invocation.reading(scenario)
     try:
         # The baseline may be in the very folder that is about to be cleared.
         earlier = Baseline.read(baseline, baseline_tolerance)
@@ -66,7 +78,7 @@ def run(
                 input_names=preparation.columns("input"),
                 inputs=preparation.given_inputs(trajectory.inputs),
             )
-        write_run(out, result, trajectory)
+        write_run(out, result, trajectory, invocation)
     return result
 
 

@@ -31,6 +31,7 @@ from passivenet_fmi.plant.fleet import Fleet
 from passivenet_fmi.plant.prepare import prepare
 from passivenet_fmi.plant.variants import check_changes
 from passivenet_fmi.report.folder import simulation_folder
+from passivenet_fmi.report.invocation import describe
 from passivenet_fmi.report.write import simulation_writers
 from passivenet_fmi.study.brief import fitted_script
 from passivenet_fmi.study.following import survey_and_follow
@@ -69,7 +70,8 @@ def simulate(
     error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every row is streamed
     to trajectory.csv, inputs.csv and any recorded.csv in that folder, while the returned rows may
     be thinned. Where a run's trajectory is there already, the files go into the subfolder
-    `simulation`. After `time_budget` seconds it raises RunError, and the files keep their rows.
+    `simulation`. The page simulation.html goes beside them. After `time_budget` seconds it raises
+    RunError, and the tables keep their rows.
 
     With several ports, port j has each edge's gain times `port_weights[j]`. They are those of the
     Design, or else all one.
@@ -77,7 +79,7 @@ def simulate(
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate")
     require_deployment(deployment)
-    budget = TimeBudget(time_budget)
+    budget, invocation = TimeBudget(time_budget), describe("simulate")
     warnings, script = [], write_script(network, events)
     names = script.record_names(network.wiring.names)
     if late := [stage.time for stage in script.stages[1:] if stage.time >= stop]:
@@ -164,9 +166,10 @@ def simulate(
         warnings.append(f"Only one row in {kept.stride} is kept; give `out` to stream them all.")
     times, rows, inputs = kept.arrays()
     outputs, recorded = np.hsplit(rows, [len(columns)])
-    return Trajectory(
+    trajectory = Trajectory(
         names=columns,
         input_names=input_columns,
+        units=tuple((port.input_unit, port.output_unit) for port in preparation.ports),
         time=times,
         outputs=outputs,
         inputs=inputs,
@@ -175,6 +178,14 @@ def simulate(
         warnings=tuple(warnings),
         recorded=dict(zip(names, recorded.T, strict=True)),
     )
+    if out is not None:
+        # The page's libraries take a while to import, and only those who want files need them.
+        from passivenet_fmi.study.simulation_page import write_page
+
+        loop = Interconnection(wiring, network.controller, compensation)
+        settings = loop, wiring.edge_gains(gains), deployment
+        write_page(folder, trajectory, preparation, script, *settings, invocation)
+    return trajectory
 
 
 def _weights(given: ArrayLike | None, ports: int) -> Floats:

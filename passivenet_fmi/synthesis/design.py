@@ -1,14 +1,20 @@
 """What every method returns."""
 
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Context
 from typing import Any, NamedTuple
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.deployment import Deployment
 from passivenet_fmi.model.goal import Transient
-from passivenet_fmi.model.ports import Vector
+from passivenet_fmi.model.ports import Vector, entries
 from passivenet_fmi.notebook import card
+from passivenet_fmi.plots.curves import sample_figures
+from passivenet_fmi.plots.sweep import sweep_figure
+from passivenet_fmi.plots.traces import GREY, Figure, upright
+
+_MOST_DRAWN = 40
 
 
 class NextExperiment(NamedTuple):
@@ -81,15 +87,40 @@ class Design:
     port_weights: Vector = (1.0,)
 
     def _repr_html_(self) -> str:
+        # Rounded up, so that what is shown still holds.
+        bound = self.bound and Context(6, ROUND_CEILING).create_decimal(repr(float(self.bound)))
         facts: list[tuple[str, str | float | None]] = [
             ("Method", self.method),
             ("Epsilon", self.epsilon),
-            ("Proven bound", "none" if self.bound is None else self.bound),
+            ("Proven bound", "none" if bound is None else float(bound)),
         ]
         if self.gains is not None:
-            facts += [
-                ("Edges", len(self.gains)),
-                ("Least gain", float(self.gains.min())),
-                ("Largest gain", float(self.gains.max())),
-            ]
-        return card(self.reason or "Design", facts, notes=self.assumptions + self.warnings)
+            least, largest = self.gains.min(), self.gains.max()
+            gain = f"{least:.6g}" + f" to {largest:.6g}" * bool(least < largest)
+            facts.append(("Gain", f"{gain}, on {len(self.gains):,} edges"))
+        if len(self.port_weights) > 1:
+            facts.append(("Port weights", ", ".join(f"{w:.6g}" for w in self.port_weights)))
+        if chosen := self.compensation.filter:
+            facts.append(("Edge filter", f"lead {chosen.lead:.4g} s, lag {chosen.lag:.4g} s"))
+        if washout := self.compensation.washout:
+            facts.append(("Washout", f"sigma {washout.sigma:.4g}, pole {washout.pole:.4g} rad/s"))
+        facts += zip(("Gain margin", "Delay margin (s)"), self.margins or (), strict=False)
+        timed = "Time to goal (s)", "Peak error", "Peak input"
+        facts += zip(timed, self.transient or (), strict=False)
+        facts.append(("Longest sample period (s)", self.sample_period))
+        rows = [["Measure next", "Input", "Output"]] + [
+            [name, *(", ".join(f"{value:.6g}" for value in entries(side)) for side in point)]
+            for name, *point in self.next_experiments[:_MOST_DRAWN]
+        ]
+        notes = self.assumptions + self.warnings
+        return card(self.reason or "Design", facts, notes=notes, figures=self._figures(), rows=rows)
+
+    def _figures(self) -> list[Figure]:
+        figures = []
+        if self.sweep and self.gains is not None:
+            gain = float(self.gains.max())
+            figures.append(sweep_figure(self.sweep, self.epsilon, (gain, gain)))
+            figures[0]["layout"]["shapes"] = [upright(gain, "chosen gain", GREY, "dot")]
+        for kept, title in ((self.samples, "output at rest"), (self.rate_samples, "steady rate")):
+            figures += sample_figures(kept[:: 1 + len(kept) // _MOST_DRAWN], title)
+        return figures

@@ -19,11 +19,14 @@ RESULT, TRAJECTORY = linear_run(nx.path_graph(2))
 def short_pages(monkeypatch):
     monkeypatch.setattr(page, "run_page", lambda *_: "the run's page")
     monkeypatch.setattr(page, "probe_page", lambda *_: "the probe's page")
+    monkeypatch.setattr(page, "simulation_page", lambda *_: "the simulation's page")
 
 
 def simulate(folder):
-    with write.simulation_writers(simulation_folder(folder), ["simulated"]) as writers:
+    into = simulation_folder(folder)
+    with write.simulation_writers(into, ["simulated"]) as writers:
         writers[0].write(np.zeros(1), np.zeros((1, 1)))
+    write.write_simulation_page(into, None, None, [], None)
 
 
 def probe(folder):
@@ -70,5 +73,5 @@ def test_a_run_says_where_it_moved_the_others_files(tmp_path, caplog):
     for name in ("probe", "simulate", "run"):
         COMMANDS[name](tmp_path)
     assert (tmp_path / "report.html").read_text() == "the run's page"
-    for moved in ("probe/report.html", "simulation/trajectory.csv"):
+    for moved in ("probe/report.html", "simulation/trajectory.csv", "simulation/simulation.html"):
         assert (tmp_path / moved).is_file() and str(tmp_path / moved) in caplog.text

@@ -83,7 +83,7 @@ def test_help_and_simulate_import_only_what_they_need(tmp_path):
     vendor_pair(tmp_path)
     imported = imported_by(["simulate", "pair.toml", "--gain", "1", "--stop", "1"], tmp_path)
     assert "numpy" in imported
-    assert not imported & {"networkx", "jinja2", "plotly", "passivenet_fmi.report.result"}
+    assert not imported & {"networkx", "plotly"}
 
 
 def test_help_and_version(command):
@@ -110,6 +110,10 @@ def test_run_then_simulate_then_export(command, tmp_path):
     assert status == 0 and table[-1, 0] == 2
     assert table[:, 1] == pytest.approx((1 - np.exp(-rate * table[:, 0])) / rate, abs=1e-3)
     assert json.loads(out)["final_error"] == pytest.approx(2 / rate, abs=1e-3)
+
+    page = (folder / "simulation" / "simulation.html").read_text(encoding="utf-8")
+    assert "passivenet simulate pair.toml --gain results/pair/gains.csv --stop 2 --json" in page
+    assert b"passivenet run pair.toml<" in written[folder / "report.html"]
 
     assert command("export results/pair --out pair.ssp")[0] == 0
     assert "SystemStructure.ssd" in zipfile.ZipFile(tmp_path / "pair.ssp").namelist()

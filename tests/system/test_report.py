@@ -11,7 +11,7 @@ from passivenet_fmi.report.result import ProbeResult
 from passivenet_fmi.report.write import write_probe, write_run
 from tests.support.browser import open_page
 from tests.support.exported import deployed
-from tests.support.results import linear_run
+from tests.support.results import PORTS, linear_run, ported_run
 
 MARKUP = "<img src=x onerror=\"console.log('ran')\">"
 FINDINGS = {
@@ -22,6 +22,7 @@ FINDINGS = {
     "band": (0.01, 100),
     "summary": MARKUP,
 }
+LAG = {"poles": [(-1, 0)], "residues": [(1, 0)], "delay": 0.5}
 
 
 def drawn(folder):
@@ -33,7 +34,7 @@ def drawn(folder):
     main = page.body.find("main")
     for plot in main.find_class("plot"):
         assert plot.find_class("trace") or plot.getparent().get("hidden") is not None
-    assert not main.xpath(".//img | .//b | .//a[@href]")
+    assert not main.xpath(".//img | .//b | .//a[not(starts-with(@href, '#'))]")
     return main
 
 
@@ -57,6 +58,8 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
         warnings=[f"See {MARKUP}"],
         washout={"sigma": 0.3, "pole": 0.3},
         sample_period=0.02,
+        ports=[dict.fromkeys(PORTS[0], MARKUP)],
+        stable_gains={"band": (0.02, 200), "unstable": [(50, 200)]},
         transient={"time_to_goal": 3, "peak_error": 0.3, "peak_input": 5},
         limits={"time_to_goal": 4, "peak_error": 0.5, "peak_input": 4},
         **deployed(0.1, 0.15, lead=0.5, lag=7.0),
@@ -64,9 +67,10 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
         next_experiments=[{"agent": MARKUP, "input": 1, "output": 2}],
     )
     trajectory = replace(trajectory, inputs=-trajectory.outputs)
-    short = {"passivity": FINDINGS, "feedback": {"gain": 2, "centre": 1}}
+    short = {"passivity": FINDINGS, "feedback": {"gain": 2, "centre": 1}, "linear_model": LAG}
     agents = [AgentResult(**result.agents[0].model_dump() | short), *result.agents[1:]]
-    write_run(tmp_path, result.model_copy(update={"agents": agents}), trajectory)
+    edges = [result.edges[0].model_copy(update={"gain": 3.0}), *result.edges[1:]]
+    write_run(tmp_path, result.model_copy(update={"agents": agents, "edges": edges}), trajectory)
     with (tmp_path / "report.html").open("a") as page:
         page.write('<script>document.querySelectorAll(".switch button")[1].click()</script>')
 
@@ -74,13 +78,12 @@ def test_every_section_is_drawn_and_names_stay_text(tmp_path):
     assert [view.get("hidden") for view in main.find_class("view")] == ["", None]
     assert main[0].findtext("h1") == "The network settles within the tolerance."
     assert headings(main) == [
-        *("Proven", "Observed", "Assumed", "Warnings", "What to measure next", "Network"),
-        *("Co-simulation", "Error against gain", "What to deploy", "History of the search"),
-        *("Agents", "Passivity", "To repeat this run"),
+        *("Warnings", "Does it work?", "What do I deploy?", "How close is it to failing?"),
+        *("What was assumed?", "What do I do next?", "Terms"),
     ]
-    assert [label.text_content() for label in main.find_class("legendtext")[:4]] == names
     legends = {label.text_content() for label in main.find_class("legendtext")}
     assert {"limit on the peak input", "limit on the peak error", "time limit"} <= legends
+    assert {*names, "not passive", "unstable by the fitted models"} <= legends
     assert "ab" * 32 in main.text_content()
 
 
@@ -89,7 +92,7 @@ def test_ten_thousand_agents_stay_light(tmp_path):
     write_run(tmp_path, result, replace(trajectory, inputs=-trajectory.outputs))
     assert (tmp_path / "report.html").stat().st_size < 8e6
     main = drawn(tmp_path)
-    assert len(main.xpath(".//figure")) == 12
+    assert len(main.find_class("plot")) < 10 and len(main.xpath(".//tr")) < 80
     assert max(result.edges, key=lambda edge: abs(edge.error)).tail in main.text_content()
 
 
@@ -108,4 +111,10 @@ def test_pages_with_no_co_simulation(tmp_path, kind):
         write_run(tmp_path, result, None)
     main = drawn(tmp_path)
     assert ("not monotone" if kind == "probe" else "No gain") in main[0].findtext("h1")
-    assert "Passivity" in headings(main) and "Co-simulation" not in headings(main)
+    assert "Where passivity fails" in main.text_content() and "over time" not in main.text_content()
+
+
+def test_several_ports_are_drawn_in_their_plane(tmp_path):
+    write_run(tmp_path, *ported_run(nx.cycle_graph(5), [p | {"output_unit": "m"} for p in PORTS]))
+    captions = [caption.text for caption in drawn(tmp_path).iter("figcaption")]
+    assert captions[:2] == ["Paths in x and y", "Paths in x and psi"]
