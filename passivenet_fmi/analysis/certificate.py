@@ -6,8 +6,8 @@ obeys the same wiring, so
     Σ a·(γ(ζ) − γ(ζ̄))·(ζ − ζ̄) = Σ (ū − u)·(y − ȳ).
 
 At ‖ζ − ζ̄‖ = r the left side is at least stiffness·r², and the samples limit each term on the
-right to a slack. Where stiffness·r² exceeds the total slack, ‖ζ − ζ̄‖ < r. docs/guarantee.md has
-the proof, including why the slack need only cover the states that are within reach of r.
+right to a slack. Where stiffness·r² exceeds the total slack, ‖ζ − ζ̄‖ < r. The proof is in
+docs/ideas/guarantee.md, with why the slack need only cover the states within reach of r.
 
 The radius r is always Euclidean. No single edge differs by more than that, so the anchor's error
 plus r bounds the true error in either norm of a goal.

@@ -7,7 +7,7 @@ Let d be how far the true inputs can be from an anchor's. As in `certificate.py`
     Σ a·(γ(ζ) − γ(ζ̄))·(ζ − ζ̄) = Σ (ū − u)·(y − ȳ) ≤ sqrt(dᵀL⁻¹d)·‖√a·(ζ − ζ̄)‖,
 
 where L is the Laplacian with the gains for weights, less the rows and columns of the leaders, or of
-any one agent in a part that has none. docs/guarantee.md has the proof.
+any one agent in a part that has none. docs/ideas/guarantee.md has the proof.
 """
 
 import math

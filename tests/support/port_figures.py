@@ -1,4 +1,4 @@
-"""Print the figures of docs/several-ports.md: `python -m tests.support.port_figures`."""
+"""Print the figures of docs/ideas/several-ports.md: `python -m tests.support.port_figures`."""
 
 import resource
 import time

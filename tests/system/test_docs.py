@@ -17,7 +17,7 @@ from tests.support import samples_in_docs
 from tests.support.command import user_environment
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 # A sample fenced under another name for a language that runs would quietly go unrun.
 LANGUAGES = {"sh", "python", "toml", "csv", "modelica", "json", "ini", "yaml", "xml", "c", "text"}
@@ -75,7 +75,7 @@ def test_the_links_lead_somewhere(page):
 
 
 def undocumented(words, page):
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference" / page).read_text(encoding="utf-8")
     return [word for word in words if not re.search(rf"(?<![\w-]){word}(?![\w-])", text)]
 
 

@@ -60,5 +60,5 @@ def test_an_installed_copy_runs_the_vehicles_from_modelica(source, tmp_path):
 def test_every_public_name_is_there_and_documented(package):
     module = __import__(package)
     assert all(getattr(module, name).__doc__ for name in module.__all__)
-    manual = (CHECKOUT / "docs" / "python.md").read_text(encoding="utf-8")
+    manual = (CHECKOUT / "docs/reference/python.md").read_text(encoding="utf-8")
     assert [name for name in module.__all__ if name not in manual] == []

@@ -1,1 +1,1 @@
-"""Certificates for agents with several ports. docs/several-ports.md has the proofs."""
+"""Certificates for agents with several ports. docs/ideas/several-ports.md has the proofs."""
