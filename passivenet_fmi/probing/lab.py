@@ -48,10 +48,9 @@ class StoredLab:
             for row, agent in zip(self._prober.fleet.rows.tolist(), self._agents, strict=True)
         ]
 
-    @property
-    def measured(self) -> Counter[int]:
-        """How many of each agent's experiments were run now, and not found in the store."""
-        return self._prober.measured[_KIND] + self._prober.measured[_RATE_KIND]
+    def measured(self, agent: int) -> int:
+        """How many of the agent's experiments were run now, and not found in the store."""
+        return sum(self._prober.measured[kind][agent] for kind in (_KIND, _RATE_KIND))
 
     @cached_property
     def hints(self) -> Hints:

@@ -191,7 +191,7 @@ def agent_record(
     return record.AgentResult(
         name=prepared.name,
         experiments=experiments,
-        reused=experiments - lab.measured[agent],
+        reused=experiments - lab.measured(agent),
         runs=round(runs),
         simulated_seconds=float(f"{seconds:.6g}"),
         samples=[(prepared.given_input(sample.input), sample.output) for sample in samples],
