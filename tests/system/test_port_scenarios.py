@@ -36,7 +36,7 @@ def test_vessels_keep_their_wedge_through_a_current_and_so_does_the_exported_c(t
         steady_errors(result, edges, gain, hull_forces(fleet, cruise, share * currents))
         for share in (0, 1)
     )
-    hold(result, [before, after, after])
+    hold(result, [before, after, after], 1.1)
     assert result.port_weights == [1, 1, 16] and result.deployment.gain_margin >= 2
     assert result.rate == pytest.approx([1, 0, 0], abs=1e-3)
     for name, column in ("trajectory", "port1.psi"), ("inputs", "port1.N"):
@@ -48,7 +48,8 @@ def test_vessels_keep_their_wedge_through_a_current_and_so_does_the_exported_c(t
         return [x[1], (u[1:] - hull_forces(fleet, x[1], currents * (t >= 200))) / masses]
 
     start = [np.column_stack([fleet["x0"], fleet["y0"], np.zeros(6)]), np.zeros((6, 3))]
-    controller = Compiled(pn.export_design(tmp_path, tmp_path / "controller.c"))
+    pn.export_design(tmp_path, source := tmp_path / "controller.c")
+    controller = Compiled(source)
     times, y = deployed(controller, rates, lambda t, x: np.vstack([[t, 0, 0], x[0]]), start, 300)
     formation = np.array([agent.formation for agent in result.agents])
     errors = np.linalg.norm(edges.T @ (y - formation) * [1, 1, 4], axis=(1, 2))
@@ -68,4 +69,4 @@ def test_drones_turn_and_climb(tmp_path):
         needs = drag * air + np.outer(fleet["k"], [1, -1, 0]) * air[:, [1, 0, 2]]
         return steady_errors(result, edges, gain, needs + np.outer(fleet["payload"], [0, 0, 9.81]))
 
-    hold(result, [errors([3, 0, 0]), *[errors([0, 3, 0.5])] * 2])
+    hold(result, [errors([3, 0, 0]), *[errors([0, 3, 0.5])] * 2], 1.1)

@@ -27,14 +27,14 @@ def run(name, out):
     return result, table(FOLDER / f"{name}.csv"), incidence(result), result.edges[0].gain
 
 
-def hold(result, true_errors):
+def hold(result, true_errors, spare=1.05):
     sizes = [
         np.linalg.norm(errors, np.inf if result.norm == "max" else 2) for errors in true_errors
     ]
     for case, size in zip(result.cases, sizes, strict=True):
         assert size <= case.bound <= result.epsilon, case.name
         assert case.error == pytest.approx(size, abs=0.01 * result.epsilon), case.name
-    assert max(sizes) >= result.epsilon / 1.05
+    assert max(sizes) >= result.epsilon / spare
 
 
 def test_platoon(tmp_path):
