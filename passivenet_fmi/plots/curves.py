@@ -53,8 +53,8 @@ def curve_traces(curves: Sequence[Curve], *, monotone: bool) -> list[Figure]:
     if others := [curve.samples for curve in curves if curve.colour is None]:
         x, y = np.vstack(others).T
         if monotone:
-            data.append(unlisted(lines((samples.T for samples in others), "other agents")))
-        data.append(marks(x, y, "other agents", PALE, size=4))
+            data.append(unlisted(lines((samples.T for samples in others), "others")))
+        data.append(marks(x, y, "others", PALE, size=4))
     for name, colour, samples, margins, _ in curves:
         if colour is None:
             continue

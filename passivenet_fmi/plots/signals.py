@@ -72,9 +72,9 @@ def signal_traces(
         if held:
             top, bottom = _stairs(top), _stairs(bottom)
         x, y = np.hstack([top, bottom[:, ::-1]])
-        data.append(area(line(x, y, "range of all agents", PALE, width=0.5), "#e4e9f0"))
+        data.append(area(line(x, y, "all agents", PALE, width=0.5), "#e4e9f0"))
     elif others:
-        data.append(lines((drawn(signals[:, c]) for c in others), "other agents", shape=shape))
+        data.append(lines((drawn(signals[:, c]) for c in others), "others", shape=shape))
     for column, colour in colours.items():
         x, y = drawn(signals[:, column])
         data.append(line(x, y, label(names[column]), colour, width=1.6, shape=shape))

@@ -63,7 +63,9 @@ def _holding(result: RunRecord, folder: str) -> list[Step]:
                 "agents an input_range, or set peak_input under [goal] together with [deployment]."
             )
         )
-    if result.deployment is None:
+    if bench_experiments(result):
+        steps.append(Step("For a smaller gain, measure the steady states below and run again."))
+    if result.deployment is None and result.convergence == "observed":
         steps.append(
             Step(
                 "Add [deployment] to the scenario, with your controller's period and delay. This "
@@ -122,12 +124,7 @@ def _not_settled(result: RunRecord) -> list[Step]:
 def _uncertified(result: RunRecord) -> list[Step]:
     bench, steps = bench_experiments(result), []
     if bench:
-        steps.append(
-            Step(
-                "Bring each agent below to rest near the point that is given. Add what you measure "
-                "to its table of samples, and run the scenario again."
-            )
-        )
+        steps.append(Step("Measure the steady states below, and run the scenario again."))
     if len(bench) < len(result.next_experiments):
         steps.append(
             Step(

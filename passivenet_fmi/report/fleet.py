@@ -18,7 +18,7 @@ _MOST_KINDS, _MOST_DRAWN = 4, 40
 _DEVIATIONS, _FEWEST = 3.5, 5
 # And by this factor, since among nearly equal agents any difference would be.
 _FACTOR = 1.5
-_MOST_FOR_ONE_REASON = 3
+_MOST_FOR_ONE_REASON = 2
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def sort_out(result: RunRecord) -> Fleet:
 
 def _kinds(agents: Sequence[AgentResult]) -> dict[str, list[int]]:
     titles = {
-        number: fmu_name(agent) or "Agents with only samples"
+        number: fmu_name(agent) or "Tables of samples"
         for number, agent in enumerate(agents)
         if agent.setpoint is None
     }

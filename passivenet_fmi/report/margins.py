@@ -11,7 +11,6 @@ from passivenet_fmi.report.ports import gain_unit, ports_of, shared_input_unit
 from passivenet_fmi.report.record import RunRecord
 from passivenet_fmi.report.wording import (
     bound_text,
-    count,
     epsilon_text,
     error_text,
     gain_range,
@@ -151,7 +150,7 @@ def _passivity(result: RunRecord) -> Iterator[Margin]:
         "Agents that are not passive",
         "They may make the loop oscillate"
         + ", so it has a compensator" * bool(short and is_mended),
-        f"{short:,} of {count(len(tested), 'agent')}",
+        f"{short:,} of {len(tested):,} tested",
         FITTED,
         broken=bool(short) and result.verdict == "not-settled",
     )

@@ -1,30 +1,22 @@
-"""The pages of `run`, `simulate` and `probe`. Each is one file that opens offline."""
+"""The pages of `run` and `probe`."""
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from fmu_tools.text import printable
 from passivenet_fmi.cosim.trajectory import Trajectory
-from passivenet_fmi.plots.signals import furthest
-from passivenet_fmi.report import advice, figures, tables, wording
+from passivenet_fmi.report import advice, figures, tables
 from passivenet_fmi.report.fleet import fmu_name, sort_out
 from passivenet_fmi.report.graph_figure import graph_views
 from passivenet_fmi.report.invocation import Invocation
 from passivenet_fmi.report.margins import margins, stability_notes
 from passivenet_fmi.report.motion import Motion
 from passivenet_fmi.report.plane import plane_figures
-from passivenet_fmi.report.ports import MOST_PORTS_DRAWN, gain_unit, ports_of
+from passivenet_fmi.report.ports import gain_unit, ports_of
 from passivenet_fmi.report.record import AgentResult, ProbeRecord, RunRecord
+from passivenet_fmi.report.render import MOST_ROWS, render
 from passivenet_fmi.report.scene import Scene
 
 _WORST_EDGES = 8
-_MOST_ROWS = 40
 
 
 def run_page(
@@ -33,8 +25,8 @@ def run_page(
     fleet, ports, motion = sort_out(result), ports_of(result), None
     if trajectory is not None and len(trajectory.time):
         motion = Motion(Scene.of(result), trajectory, fleet.colours)
-    listed = sorted({*fleet.colours, *range(min(len(result.agents), _MOST_ROWS - 8))})
-    return _render(
+    listed = sorted({*fleet.colours, *range(min(len(result.agents), MOST_ROWS - 8))})
+    return render(
         "run.html",
         result=result,
         ports=ports,
@@ -64,27 +56,8 @@ def run_page(
     )
 
 
-def simulation_page(
-    scene: Scene,
-    trajectory: Trajectory,
-    settings: Sequence[tuple[str, str]],
-    invocation: Invocation,
-) -> str:
-    motion = Motion(scene, trajectory, furthest(scene.by_port(trajectory.outputs)[..., 0]))
-    return _render(
-        "simulation.html",
-        scene=scene,
-        ports=scene.ports,
-        trajectory=trajectory,
-        settings=settings,
-        invocation=invocation,
-        motion=motion,
-        planes=plane_figures(motion),
-    )
-
-
 def probe_page(result: ProbeRecord, invocation: Invocation | None = None) -> str:
-    return _render(
+    return render(
         "probe.html",
         result=result,
         agent=result.agent,
@@ -103,32 +76,3 @@ def _origins(agents: Sequence[AgentResult]) -> list[tuple[tuple[str | None, str 
         for agent in agents
         if agent.origin
     ).most_common()
-
-
-def _render(template: str, **context: Any) -> str:
-    # Only its script is needed, and importing the package would take longer than the page.
-    package = find_spec("plotly")
-    assert package is not None and package.origin is not None
-    script = Path(package.origin).parent / "package_data" / "plotly.min.js"
-    page = _environment().get_template(template)
-    return page.render(context, plotly=script.read_text(encoding="utf-8"))
-
-
-@cache
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("passivenet_fmi.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    environment.filters.update(
-        number=wording.number, things=wording.count, sentence=wording.sentence
-    )
-    environment.globals.update(
-        words=wording, tables=tables, most_rows=_MOST_ROWS, most_ports=MOST_PORTS_DRAWN
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment

@@ -117,7 +117,7 @@ def _traces(
     models: Sequence[Model], curves: Callable[[Model], Sequence[tuple[Floats, Floats]]]
 ) -> list[Figure]:
     others = [curve for model in models if model.colour is None for curve in curves(model)]
-    data = [lines(others, "other agents")] if others else []
+    data = [lines(others, "others")] if others else []
     return data + [
         lines(curves(model), label(model.agent.name), model.colour, width=1.8)
         | {"hoverinfo": "all"}

@@ -143,7 +143,7 @@ def edge_rows(result: RunRecord, most: int) -> Rows:
             f"{edge.tail} – {edge.head}",
             *[_cell(edge.gain)] * len(gain),
             *(_cell(error, 3) for error in own),
-            f"{100 * share:.1f} %",
+            f"{100 * share:.3g} %",
         ]
         for edge, own, share in zip(worst, values, shares, strict=False)
     ]
@@ -219,7 +219,10 @@ def kind_summary(agents: Sequence[AgentResult]) -> str:
         parts.append(f"time scale {span_text(np.array(scales), 's')}")
     samples = np.array([len(agent.samples) + len(agent.rate_samples) for agent in agents])
     if samples.any():
-        parts.append(f"{span_text(samples, None)} samples{' each' * (len(agents) > 1)}")
+        parts.append(
+            f"{span_text(samples, None)} sample{'s' * bool(samples.max() > 1)}"
+            + " each" * (len(agents) > 1)
+        )
     if tested := [agent.passivity for agent in agents if agent.passivity and agent.passivity.tests]:
         short = sum(found.violations > 0 for found in tested)
         parts.append(f"{short:,} not passive" if short else "no violation of passivity")

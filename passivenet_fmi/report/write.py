@@ -200,7 +200,7 @@ def write_simulation_page(
     invocation: Invocation,
 ) -> None:
     """Write it beside the tables that `simulation_writers` have finished."""
-    from passivenet_fmi.report.page import simulation_page
+    from passivenet_fmi.report.simulation_page import simulation_page
 
     _write(folder / SIMULATION_PAGE, simulation_page(scene, trajectory, settings, invocation))
 

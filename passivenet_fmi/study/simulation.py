@@ -180,7 +180,7 @@ def simulate(
     )
     if out is not None:
         # The page's libraries take a while to import, and only those who want files need them.
-        from passivenet_fmi.study.simulation_page import write_page
+        from passivenet_fmi.study.simulated import write_page
 
         loop = Interconnection(wiring, network.controller, compensation)
         settings = loop, wiring.edge_gains(gains), deployment

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from passivenet_fmi.report import page, write
+from passivenet_fmi.report import page, simulation_page, write
 from passivenet_fmi.report.folder import simulation_folder
 from passivenet_fmi.report.record import AgentResult
 from passivenet_fmi.report.result import ProbeResult
@@ -19,7 +19,7 @@ RESULT, TRAJECTORY = linear_run(nx.path_graph(2))
 def short_pages(monkeypatch):
     monkeypatch.setattr(page, "run_page", lambda *_: "the run's page")
     monkeypatch.setattr(page, "probe_page", lambda *_: "the probe's page")
-    monkeypatch.setattr(page, "simulation_page", lambda *_: "the simulation's page")
+    monkeypatch.setattr(simulation_page, "simulation_page", lambda *_: "the simulation's page")
 
 
 def simulate(folder):

@@ -74,6 +74,7 @@ def test_the_exported_controller_does_what_the_result_says(count, tmp_path):
     assert true.error(gain) <= result.bound <= 0.2 < true.error(gain / 1.05)
     assert result.transient.time_to_goal <= 30
     assert result.deployment.gain_margin >= 2
+    assert result.stable_gains.unstable[0][0] > 1.9 * result.edges[0].gain
 
     controller = flashed(tmp_path)
     times, outputs, inputs = driven(controller, 40)

@@ -107,6 +107,9 @@ def test_without_passivate_the_run_warns_and_suggests_it():
     assert (result.verdict, result.washout, result.sample_period) == ("not-settled", None, None)
     assert any("passivate = true" in warning for warning in result.warnings)
     assert result.agents[0].passivity.input_shortage == pytest.approx(0.25, rel=0.01)
+    # 1/(s + 1)³ has a gain margin of 8, and the ring's largest eigenvalue is 4.
+    ((low, high),) = result.stable_gains.unstable
+    assert low == pytest.approx(2, rel=0.02) and high > result.edges[0].gain
 
 
 @pytest.mark.parametrize("model", ["ThirdOrder", "Unstable"])
