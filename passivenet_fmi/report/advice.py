@@ -28,8 +28,8 @@ def run_steps(result: RunRecord, folder: str) -> list[Step]:
     if result.verdict == "missed":
         steps = [Step("Do not deploy this. The reason at the top of the page says what failed.")]
         if result.error is not None and result.error > result.epsilon:
-            steps.append(_more_gain(result))
-        return [*steps, Step("Change the scenario, and run it again.")]
+            return [*steps, _more_gain(result)]
+        return [*steps, Step("Change what that reason names, and run the scenario again.")]
     return _holding(result, folder)
 
 

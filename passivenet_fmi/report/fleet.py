@@ -147,6 +147,9 @@ def _outliers(
     )
     median = with_unit(number(usual, 3), unit)
     return [
-        (members[row], f"{name} {with_unit(number(sizes[row], 3), unit)}; the median is {median}")
+        (
+            members[row],
+            f"{name}: {with_unit(number(sizes[row], 3), unit)}, where the median is {median}",
+        )
         for row in known[far][np.argsort(-gaps[far], kind="stable")]
     ]

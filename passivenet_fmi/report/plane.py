@@ -65,11 +65,15 @@ def plane_figures(motion: Motion) -> dict[str, Figure]:
     for seen, frame in frames.items():
         for view in views:
             across, up = (scene.ports[j].output for j in view)
-            figures[f"Paths in {across} and {up}{seen}"] = _view(motion, frame, view, end)
+            is_close = bool(seen) or len(frames) == 1
+            drawn = _view(motion, frame, view, end, with_names=is_close)
+            figures[f"Paths in {across} and {up}{seen}"] = drawn
     return figures
 
 
-def _view(motion: Motion, paths: Floats, view: tuple[int, int], end: float) -> Figure:
+def _view(
+    motion: Motion, paths: Floats, view: tuple[int, int], end: float, *, with_names: bool
+) -> Figure:
     scene, wiring = motion.scene, motion.scene.wiring_at(end)
     wanted = wanted_places(wiring, paths[-1], scene.leader)[:, view]
     first, last = paths[0][:, view], paths[-1][:, view]
@@ -102,7 +106,12 @@ def _view(motion: Motion, paths: Floats, view: tuple[int, int], end: float) -> F
     named = list(range(count) if count <= _MOST_NAMES else motion.colours)
     texts: Figure = {"mode": "text", "text": [label(wiring.names[a]) + "<br> " for a in named]}
     texts |= {"textposition": "top center", "cliponaxis": False, "hoverinfo": "skip"}
-    data.append(unlisted(_places(last[named], "names", GREY) | texts))
+    # Where the agents end close together, their names would cover each other.
+    is_crowded = np.ptp(last, axis=0).max() < 0.15 * np.ptp(paths[..., view], axis=(0, 1)).max()
+    if with_names:
+        data.append(
+            unlisted(_places((first if is_crowded else last)[named], "names", GREY) | texts)
+        )
     across, up = (axis(label(scene.ports[j].output), scene.ports[j].output_unit) for j in view)
     if scene.ports[view[0]].output_unit == scene.ports[view[1]].output_unit:
         up["scaleanchor"] = "x"

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # Plots that are drawn port by port show this many. The tables on disk hold them all.
 MOST_PORTS_DRAWN = 6
 # A co-simulation does not resolve errors below this share of the tolerance.
-RESOLUTION = 1e-5
+RESOLUTION = 1e-4
 
 
 def each(value: Number) -> list[float]:

@@ -143,7 +143,7 @@ def edge_rows(result: RunRecord, most: int) -> Rows:
             f"{edge.tail} – {edge.head}",
             *[_cell(edge.gain)] * len(gain),
             *(_cell(error, 3) for error in own),
-            f"{100 * share:.3g} %",
+            f"{round(100 * share, 3):.3g} %",
         ]
         for edge, own, share in zip(worst, values, shares, strict=False)
     ]

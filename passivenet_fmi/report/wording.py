@@ -79,7 +79,7 @@ def rate_text(rate: Number | None, result: RunRecord) -> str | None:
         return None
     # Beside the others, a port that stands still keeps a trace of the solver's error.
     rates = np.array(each(rate))
-    shown = without_dust(rates, 1e-6 * np.abs(rates).max())
+    shown = without_dust(rates, 1e-4 * np.abs(rates).max())
     return f"{outputs_text(shown.tolist(), result)} a second"
 
 

@@ -80,7 +80,7 @@ def test_like_agents_share_a_plot_and_the_unusual_ones_are_named():
     fleet, worst = sort_out(result), max(result.edges, key=lambda edge: abs(edge.error))
     names = [result.agents[agent].name for agent in fleet.colours]
     assert names == ["agent77", "agent10", "agent5", worst.tail, worst.head]
-    assert fleet.remarks[4] == ["time scale 90 s; the median is 1.05 s"]
+    assert fleet.remarks[4] == ["time scale: 90 s, where the median is 1.05 s"]
     (kind,) = fleet.kinds
     (steady,) = figures.kind_figures(result, fleet, kind).steady
     assert set(names) < {trace["name"] for trace in steady["data"]} and len(kind.drawn) < 50
