@@ -167,7 +167,8 @@ class LocalDynamics:
             poles, residues = (tuple(complex(*pair) for pair in part) for part in data["model"][:2])
             model = LinearModel(poles, residues, *map(_frozen, data["model"][2:]))
         fields = {name: _frozen(value) for name, value in data.items()}
-        return cls(**fields | {"findings": findings, "model": model})
+        fields.update(findings=findings, model=model)
+        return cls(**fields)
 
 
 def _frozen(value: Any) -> Any:

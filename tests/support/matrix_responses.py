@@ -1,13 +1,21 @@
 """Linear agents with several ports, and the exact discretisation of their networks."""
 
+from dataclasses import replace
+
 import control
 import numpy as np
+from scipy.integrate import odeint
 from scipy.linalg import block_diag, expm
 
 from passivenet_fmi.analysis.dynamics import Findings, LinearModel, LocalDynamics, OperatingPoint
+from passivenet_fmi.analysis.sampled.identified import IdentifiedLoop
+from passivenet_fmi.model.controllers import Proportional
+from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.probing.linear.small_steps import local_dynamics
 from passivenet_fmi.probing.survey import survey
+from passivenet_fmi.study.stability import _UNMOVED
 from tests.support.plants import Coupled, MockPlant
+from tests.support.truth import wire
 
 
 def body(mass, damping, *, positions=False):
@@ -18,6 +26,26 @@ def body(mass, damping, *, positions=False):
         return control.ss(-inverse @ damping, inverse, unit, zero)
     a = np.block([[-inverse @ damping, zero], [unit, zero]])
     return control.ss(a, np.vstack([inverse, zero]), np.hstack([zero, unit]), zero)
+
+
+class Dragged:
+    """mass·dv/dt = u − forces(v), for a `Body`. The outputs count from the steady `speeds`."""
+
+    def __init__(self, forces, mass, speeds):
+        self.forces, self.mass, self.speeds = forces, mass, speeds
+        self.ports, self.start = len(mass), 0 * speeds
+        self.system = body(mass, forces.slope(speeds))
+
+    def advance(self, state, u, h):
+        held = u + self.forces(self.speeds)
+
+        def rate(y, _):
+            return (held - self.forces(self.speeds + y)) / self.mass
+
+        return odeint(rate, state, [0, h], rtol=1e-10, atol=1e-13, mxstep=20000)[-1]
+
+    def output(self, state, u):
+        return state
 
 
 def response_of(system, frequencies):
@@ -47,6 +75,19 @@ def exact_ports(system):
     return LocalDynamics(Findings(1, 0, 0.0, 0.0, (1e-9, 1e12), ""), model)
 
 
+def weighted(graph, weights):
+    offsets = np.zeros((len(graph), len(weights))).squeeze()
+    return replace(wire(graph), offsets=offsets, port_weights=np.array(weights, dtype=float))
+
+
+def identified_ports(agents, wiring, gains, controller=None):
+    """An agent is a system, its measured dynamics, or None for a leader."""
+    known = [exact_ports(one) if isinstance(one, control.LTI) else one for one in agents]
+    dynamics = {agent: one or _UNMOVED for agent, one in enumerate(known)}
+    parts = Interconnection(wiring, controller or Proportional())
+    return IdentifiedLoop(dynamics, parts, gains, wiring.edge_errors(wiring.offsets))
+
+
 def growth(systems, wiring, gains, period, *, delay=0.0, lead=0.0, lag=0.0):
     """The spectral radius of the sampled loop. A system that is None is a leader.
 
@@ -57,7 +98,8 @@ def growth(systems, wiring, gains, period, *, delay=0.0, lead=0.0, lag=0.0):
     parts = [leader if one is None else control.ssdata(one) for one in systems]
     a, b, c, d = (block_diag(*matrices) for matrices in zip(*parts, strict=True))
     incidence = np.kron(wiring.incidence.toarray(), np.eye(ports))
-    ticks, rest = int(delay / period + 1e-9), max(delay - int(delay / period + 1e-9) * period, 0)
+    ticks = int(delay / period + 1e-9)
+    rest = max(delay - ticks * period, 0.0)
 
     sizes = [len(a), incidence.shape[1], *[len(d)] * (ticks + 1)]
     x, filtered, *earlier = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])

@@ -106,7 +106,7 @@ class Group(NamedTuple):
         rows = np.flatnonzero((self.poles.real >= 0).any(axis=1) & (self.ports > 1))
         parts = [spare_poles(self.poles[row], self.residues[row]) for row in rows]
         poles = np.concatenate([np.zeros(0, dtype=np.complex128), *parts])
-        return rise(poles, period) * poles / period
+        return np.asarray(rise(poles, period) * poles / period)
 
     def discretised(self, period: float, delay: float) -> tuple[Floats, Floats, Ints]:
         """The exact transfer functions from a held input to the samples, with `delay` added.
@@ -150,7 +150,7 @@ def grouped(models: Sequence[LinearModel], ports: int) -> list[Group]:
         residues = np.array([model.residues for model in members], dtype=np.complex128)
         feedthrough = np.zeros((len(agents), ports, ports))
         if kind % 2:
-            feedthrough.flat = np.ravel([model.feedthrough for model in members])
+            feedthrough += np.reshape([model.feedthrough for model in members], feedthrough.shape)
         residues = residues.reshape(*feedthrough.shape, kind // 2)
         delays = np.array([model.delay for model in members])
         groups.append(Group(agents, poles, residues, feedthrough, delays))

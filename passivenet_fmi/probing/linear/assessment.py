@@ -10,7 +10,8 @@ from passivenet_fmi.analysis.dynamics import Findings, LinearModel, LocalDynamic
 from passivenet_fmi.analysis.matrices import diagonals, magnitudes, outer, paired, paired_errors
 from passivenet_fmi.analysis.passivity.findings import passivity_findings, violates, with_resonances
 from passivenet_fmi.model.ports import packed
-from passivenet_fmi.probing.linear.fitting import Fit, StepData
+from passivenet_fmi.probing.linear.fitting import Fit
+from passivenet_fmi.probing.linear.step_data import STILL, StepData
 
 FREQUENCY_COUNT = 96
 # A frequency counts as tested where the response of each port is known to within this share.
@@ -130,7 +131,7 @@ def _mimics_nonlinearity(fit: Fit, data: StepData, growing: Bools) -> Bools:
 def _typical_errors(fit: Fit, data: StepData) -> Floats:
     """Each entry's median relative error over the samples that stand clear of the noise, or NaN."""
     floor = fit.floor[..., np.newaxis]
-    clear = data.valid & (data.envelope > 10 * (data.errors[..., :1] + floor))
+    clear = data.valid & (data.envelope > 10 * (data.errors[..., :1] + floor + STILL))
     shares = np.where(clear, (data.allowance + floor) / np.maximum(data.envelope, 1e-300), np.inf)
     middle = np.take_along_axis(np.sort(shares), clear.sum(axis=2, keepdims=True) // 2, 2)[..., 0]
     return data.square(np.where(np.isfinite(middle), middle, np.nan))

@@ -8,7 +8,8 @@ from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.analysis.dynamics import LocalDynamics
 from passivenet_fmi.analysis.matrices import diagonals, paired_errors
 from passivenet_fmi.probing.linear.assessment import assess
-from passivenet_fmi.probing.linear.fitting import StepData, fit_steps, most_poles
+from passivenet_fmi.probing.linear.fitting import fit_steps, most_poles
+from passivenet_fmi.probing.linear.step_data import StepData
 from passivenet_fmi.probing.step_response import CLEAR
 
 # An agent has a dead time if its response is ever under this share of what it is at twice the time.
@@ -43,7 +44,7 @@ def dead_times(data: StepData, per_octave: int) -> tuple[Ints, Floats]:
     risen = np.where(clear & (later > _STEEP * data.envelope), later, 0.0).max(axis=2)
     limit = _SILENT * risen + data.errors[..., 0]
     last = ((data.envelope <= limit[..., np.newaxis]) & data.valid).sum(axis=2).min(axis=1) - 1
-    all_late = diagonals(data.square(is_late)).all(axis=1)
+    all_late = diagonals(data.square(np.asarray(is_late))).all(axis=1)
     return np.where(all_late, np.minimum(last, len(data.grid) - 2), -1), limit
 
 
@@ -71,7 +72,7 @@ class Fitted:
         """Return the agents whose fit is unfounded."""
         unfounded = np.zeros_like(which)
         usable = np.flatnonzero(which & (data.lengths >= 12).all(axis=1))
-        usable = usable[(data.values * data.valid).any(axis=(1, 2))[usable]]
+        usable = usable[(data.values[usable] * data.valid[usable]).any(axis=(1, 2))]
         size = min(CHUNK, max(_MOST_RECORDS // data.ports**2, 1))
         for start in range(0, len(usable), size):
             agents = usable[start : start + size]

@@ -8,23 +8,18 @@ Time is counted in each agent's shortest step.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.analysis.dynamics import Complexes
 from passivenet_fmi.analysis.matrices import outer
+from passivenet_fmi.probing.linear.step_data import TOLERANCE, StepData
 
 # For one port. Each further port adds two poles, up to twice as many.
 MAX_ORDER = 8
-# The misfit that a model may have, as a share of how far the output has moved by then.
-TOLERANCE = 1e-3
 # An order is worth having if it lowers the unexplained part by this factor.
 ORDER_PRICE = 8.0
 # Samples too far apart to follow an oscillation are brought in by degrees, round by round.
@@ -32,96 +27,6 @@ DISTRUST = (1, 1, 1, 1, 1, 1, 1, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 0, 0, 0)
 RIDGE = 1e-13
 # However well a model fits, it is trusted no further than to this share of the tolerance.
 _LEAST_USED = 1e-2
-# The motion of a port that does not move at all.
-_STILL = 1e-100
-
-
-@dataclass(frozen=True, eq=False)
-class StepData:
-    """Unit step responses on one `grid` of times, by agent, entry and time.
-
-    The entries are those of the agent's matrix, row by row. Each is valid up to its `lengths`.
-    """
-
-    grid: Floats
-    values: Floats
-    errors: Floats
-    lengths: Ints
-
-    def take(self, rows: Ints | Bools) -> StepData:
-        return StepData(self.grid, self.values[rows], self.errors[rows], self.lengths[rows])
-
-    def trimmed(self) -> StepData:
-        end = self.lengths.max()
-        values, errors = self.values[..., :end], self.errors[..., :end]
-        return StepData(self.grid[:end], values, errors, self.lengths)
-
-    @property
-    def ports(self) -> int:
-        return math.isqrt(self.values.shape[1])
-
-    def square(self, by_entry: NDArray[Any]) -> NDArray[Any]:
-        """With the entries as matrices, in the last two axes."""
-        last = np.moveaxis(by_entry, 1, -1)
-        return last.reshape(*last.shape[:-1], self.ports, self.ports)
-
-    @cached_property
-    def valid(self) -> Bools:
-        return np.arange(len(self.grid)) < self.lengths[..., np.newaxis]
-
-    @cached_property
-    def horizon(self) -> Floats:
-        return self.grid[self.lengths.max(axis=1) - 1, np.newaxis]
-
-    @cached_property
-    def envelope(self) -> Floats:
-        """How far each entry has moved. A coupling counts as no less than the ports it joins."""
-        own = np.maximum.accumulate(np.abs(self.values) * self.valid, axis=2)
-        if self.ports == 1:
-            return own
-        sizes = np.sqrt(own[:, :: self.ports + 1])
-        joined = (sizes[:, :, np.newaxis] * sizes[:, np.newaxis]).reshape(own.shape)
-        return np.asarray(np.maximum(np.maximum(own, joined), _STILL))
-
-    @cached_property
-    def worth(self) -> Floats:
-        """What a misfit in each entry counts for, beside the first's. Noisy ones count less."""
-        tolerated = self.errors[..., 0] + TOLERANCE * self.envelope[..., -1]
-        return np.asarray(tolerated[:, :1] / tolerated)
-
-    def total(self, by_entry: Floats) -> Floats:
-        return np.asarray((by_entry * self.worth).sum(axis=1))
-
-    @cached_property
-    def allowance(self) -> Floats:
-        """The misfit that each sample allows."""
-        allowed = self.errors + TOLERANCE * self.envelope + 1e-10 * self.envelope[..., -1:]
-        return np.where(self.valid, allowed, np.inf)
-
-    @cached_property
-    def roughness(self) -> Floats:
-        """How badly a cubic through its neighbours predicts each sample, or those beside it."""
-        t, y = self.grid, self.values
-        middle = np.arange(2, len(t) - 2)
-        gap = y[..., 2:-2].copy()
-        around = (-2, -1, 1, 2)
-        for i in around:
-            others = [t[middle + j] for j in around if j != i]
-            weight = np.prod([(t[middle] - o) / (t[middle + i] - o) for o in others], axis=0)
-            gap -= weight * y[..., 2 + i : len(t) - 2 + i]
-        recent = np.pad(np.abs(gap) * self.valid[..., 4:], ((0, 0), (0, 0), (4, 4)))
-        return np.asarray(np.max([recent[..., k : k + len(t)] for k in range(3)], axis=0))
-
-    @cached_property
-    def least_order(self) -> Ints:
-        """Fewer poles cannot fit, since the entries have this many independent shapes."""
-        if self.ports == 1:
-            return np.zeros(len(self.values), dtype=np.intp)
-        moved = self.envelope[..., -1:]
-        shapes = (self.values - self.values[..., :1]) / moved
-        shapes /= 2 * (self.allowance / moved).max(axis=1, keepdims=True)
-        strengths = np.linalg.svd(shapes, compute_uv=False)
-        return np.asarray((strengths**2 > self.lengths.sum(axis=1, keepdims=True)).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +92,8 @@ def fit_steps(data: StepData, max_order: int) -> Iterator[Fit]:
             latest[rows, : order - 1] = _spread_poles(data.take(rows), order - 1)
         if not len(rows := np.flatnonzero(going & (starts <= order))):
             continue
-        part, poles = data.take(rows), latest[rows, : max(order - 1, 0)]
+        part = data.take(rows)
+        poles: Complexes = latest[rows, : max(order - 1, 0)]
         if order:
             poles, floor = _best_of_order(part, poles)
         else:
@@ -299,8 +205,8 @@ def _moved_poles(
     # misfit is interpolated, and the coarse grid leaves no bias once the model fits.
     order = poles.shape[1]
     shapes, changes = _step_shapes(data, poles)
-    residues = residues if poles.imag.any() else residues.real
-    filtered = residues[:, :, np.newaxis] * changes + _filtered(data, poles, misfit)
+    factors = residues if poles.imag.any() else residues.real
+    filtered = factors[:, :, np.newaxis] * changes + _filtered(data, poles, misfit)
     wide = poles[:, np.newaxis, np.newaxis]
     triangle, norms = _triangle(
         _columns(weights, 1.0, _real(shapes, wide), _real(filtered, wide), misfit[..., np.newaxis])
@@ -334,7 +240,7 @@ def _simplest(data: StepData, rows: Ints, poles: Complexes) -> Fit:
         return np.asarray((np.abs(misfit) * weights).max(axis=2) < np.where(floor > 0, 1.5, 1.0))
 
     undamped = np.where(np.abs(poles.real) * data.horizon < 0.1, 1j * poles.imag, poles)
-    lossless = fits(_residues(data, undamped, weights)[2]).all(axis=1)
+    lossless = np.asarray(fits(_residues(data, undamped, weights)[2]).all(axis=1))
     poles = np.where(lossless[:, np.newaxis], undamped, poles)
     residues, feedthrough, _ = _residues(data, poles, weights)
     proper, _, misfit = _residues(data, poles, weights, feedthrough=False)
@@ -413,7 +319,7 @@ def _step_shapes(
 def _filtered(data: StepData, poles: Complexes, signal: Floats) -> Complexes:
     """Pass the signal, joined by straight lines, through each 1/(s − p)."""
     rates = (poles if poles.imag.any() else poles.real).T[..., np.newaxis]
-    signal, valid = (np.moveaxis(rows, 2, 0).copy() for rows in (signal, data.valid))
+    signal, valid = np.moveaxis(signal, 2, 0).copy(), np.moveaxis(data.valid, 2, 0).copy()
     result = np.zeros((len(signal), len(rates), *signal.shape[1:]), dtype=rates.dtype)
     state, before, last = result[0], signal[0], 0.0
     for k, h in enumerate(np.diff(data.grid, prepend=0.0)):

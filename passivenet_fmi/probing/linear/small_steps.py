@@ -33,7 +33,7 @@ from passivenet_fmi.plant.interface import Limits, Plant
 from passivenet_fmi.plant.travelling import TravellingPlant
 from passivenet_fmi.probing.experiment import NEXT_TO_NONE, run_experiments
 from passivenet_fmi.probing.linear.fitted import TRUSTED, Fitted, allowing_for, dead_times
-from passivenet_fmi.probing.linear.fitting import StepData
+from passivenet_fmi.probing.linear.step_data import StepData
 from passivenet_fmi.probing.rates import SETTLED
 from passivenet_fmi.probing.step_response import COARSE, FINE, reading_times, record
 
@@ -352,7 +352,7 @@ class _StepTest:
                 else:
                     inputs[agent], outputs[agent] = found.input, found.output
                     times[agent] = end.time
-        rested = np.isfinite(outputs).all(axis=1)
+        rested = np.isfinite(outputs.sum(axis=1))
         return OwnClocks(self.plant, inputs.ravel(), outputs.ravel(), self.steps, rested, times)
 
     def _until_shown(self, state: OwnClocks, reach: Floats) -> RestDetector:

@@ -25,6 +25,8 @@ _MOST_TICKS = 10
 _EIGENVALUES = 5
 # Of an agent with more ports, this many stand in for the rest.
 _MOST_PORTS = 6
+# Modes within this share of each other are one.
+_REPEATED = 1e-5
 # The inputs are predicted at these ticks.
 _TICKS = np.unique(np.geomspace(1, 1e7, 90).astype(np.int64) - 1)
 
@@ -149,7 +151,8 @@ def _reduced(agent: _Agent, lateness: float) -> _Agent:
     ranked = np.argsort(np.abs(diagonals(_response(model, 1 / lateness)[0])))
     kept = ranked[np.linspace(0, model.ports - 1, _MOST_PORTS).astype(np.intp)]
     residues, feedthrough = (
-        part[:, kept][:, :, kept] for part in (model.residues, model.feedthrough)
+        model.residues[:, kept][:, :, kept],
+        model.feedthrough[:, kept][..., kept],
     )
     return agent._replace(model=model._replace(residues=residues, feedthrough=feedthrough))
 
@@ -193,7 +196,8 @@ class _Loop:
             poles = roots(monic)
             powers = np.arange(length - 1, 0, -1)[:, np.newaxis, np.newaxis]
             slopes = _at(self._whole[:, :-1] * powers, poles)[..., 0]
-            return poles, np.ones_like(slopes), 1 / np.where(slopes == 0, np.inf, slopes)
+            inverse = np.asarray(1 / np.where(slopes == 0, np.inf, slopes), dtype=np.complex128)
+            return poles, np.ones_like(slopes), inverse
         # Like ports give repeated roots, which only the eigenvectors tell apart.
         poles, vectors = (part.astype(np.complex128) for part in np.linalg.eig(companions(monic)))
         sizes = np.abs(vectors).max(axis=2, keepdims=True)
@@ -206,8 +210,8 @@ class _Loop:
         return self._modes[0]
 
     def time(self, offset: float) -> Floats:
-        sizes = self._gain * magnitudes(self._residues(self._loaded))
-        sizes += offset * magnitudes(self._residues(self._rest))
+        sizes = self._gain * self._sizes(self._loaded)
+        sizes += offset * self._sizes(self._rest)
         lengths = np.abs(self.poles)
         squares = self.period * (2 * self.poles.real + self.period * lengths**2)
         rates = -np.log1p(squares.clip(min=-1 + 1e-12)) / (2 * self.period)
@@ -222,6 +226,14 @@ class _Loop:
         ).real
         final = self._asked[:, -1:] @ inverses(self._whole[:, -1:] + 1e-300)
         return np.asarray(np.abs(final + moving).max(axis=(1, 2, 3)) / self._first)
+
+    def _sizes(self, numerator: Floats) -> Floats:
+        """How large each mode is after a step. Only the sum of repeated ones means anything."""
+        residues, poles = self._residues(numerator), self.poles[..., np.newaxis]
+        if numerator.shape[2] > 1:
+            same = np.abs(poles - poles.mT) <= _REPEATED * np.abs(poles)
+            residues = (same @ residues.reshape(*same.shape[:2], -1)).reshape(residues.shape)
+        return magnitudes(residues)
 
     def _residues(self, numerator: Floats) -> Complexes:
         """Of the response to a step."""

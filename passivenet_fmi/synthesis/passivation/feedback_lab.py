@@ -47,6 +47,8 @@ class FeedbackLab:
             found = self._dynamics.get(agent)
             if found and found.model and 0 < found.model.slope + gains[agent] < np.inf:
                 slope[agent] = found.model.slope + gains[agent]
+                # Agents with several ports are never passivated.
+                assert not isinstance(found.input, tuple) and not isinstance(found.output, tuple)
                 held = found.input + self._fed_back(agent, found.output)
                 resting[agent] = found.output - held / slope[agent]
         # The range limits u and not v. The plain lab keeps to it, and `plain_design` checks it.
