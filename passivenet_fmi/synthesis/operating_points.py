@@ -32,7 +32,7 @@ def operating_points(
     ports = inputs.shape[1]
     slopes = lab.hints.slope.reshape(count, ports, ports).diagonal(axis1=1, axis2=2)
     usable = lab.measurable & np.isfinite(inputs + outputs + slopes).all(axis=1)
-    usable &= ~np.asarray(getattr(lab.hints, "setpoints", False))
+    usable &= ~np.asarray(lab.hints.setpoints)
     scales, points = np.broadcast_to(scale, ports).tolist(), {}
     for agent in np.flatnonzero(usable).tolist():
         # Rounded, so that the solver's last digits do not hide a stored measurement.
