@@ -80,7 +80,7 @@ def rate_text(rate: Number | None, result: RunRecord) -> str | None:
     # Beside the others, a port that stands still keeps a trace of the solver's error.
     rates = np.array(each(rate))
     shown = without_dust(rates, 1e-4 * np.abs(rates).max())
-    return f"{outputs_text(shown.tolist(), result)} a second"
+    return f"{outputs_text(shown.tolist(), result)}{' each' if len(rates) > 1 else ' a'} second"
 
 
 def without_dust(values: Floats, margins: Floats | float = 0.0) -> Floats:
@@ -370,9 +370,12 @@ def worst_edge_lines(result: RunRecord, most: int = 5) -> list[str]:
 
 
 def next_experiment_lines(result: RunRecord, most: int = 8) -> list[str]:
+    """Only for the agents that are tables, since nobody measures an FMU by hand."""
+    tables = {agent.name for agent in result.agents if agent.origin is None}
     lines = [
         f"{step.agent}: input {number(step.input, 6)}, output {number(step.output, 6)}"
         for step in result.next_experiments
+        if step.agent in tables
     ]
     return first_few(lines, most)
 

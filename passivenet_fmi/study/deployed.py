@@ -92,9 +92,7 @@ def _steady_state(test: LoopUnderTest) -> tuple[Floats, Floats]:
         return design.inputs, design.outputs
     unfiltered: list[Checked] = []
     test.check(unfiltered.append)
-    if (settling := unfiltered[0].settling).failure is None:
-        return settling.inputs, settling.outputs
-    return np.zeros_like(settling.inputs), test.outputs("resting_output")
+    return test.where_to_test(unfiltered[0])
 
 
 def _first_input(test: LoopUnderTest, period: float, starts: Floats) -> float:

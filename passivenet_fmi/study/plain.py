@@ -25,9 +25,13 @@ def study_plain(test: LoopUnderTest, *, runs: bool, periods: bool = True) -> Non
     if inputs is None or outputs is None:
         if runs:
             test.check(keep)
-        if found.checked is None or found.checked.settling.failure is not None:
+        if found.checked is None:
             return
-        inputs, outputs = found.checked.settling.inputs, found.checked.settling.outputs
+        inputs, outputs = test.where_to_test(found.checked)
+        if found.checked.settling.failure is not None:
+            # The agents' dynamics show why it does not settle.
+            test.identify(inputs, outputs)
+            return
     identified = test.identify(inputs, outputs)
     if not runs:
         found.warnings.append(_UNKNOWN.format(identified.gap or "the sampled loop was not run"))

@@ -124,6 +124,12 @@ class LoopUnderTest(NamedTuple):
         job = partial(check_script, start=start, goal=self.goal, timing=timing, script=script)
         return self.session.prober.fleet.together(job, stop=script.end or None)
 
+    def where_to_test(self, checked: Checked) -> tuple[Floats, Floats]:
+        """The inputs and outputs at which the loop has settled, or else those at rest."""
+        if (settling := checked.settling).failure is None:
+            return settling.inputs, settling.outputs
+        return np.zeros_like(settling.inputs), self.outputs("resting_output")
+
     def identify(self, inputs: Floats, outputs: Floats) -> IdentifiedLoop:
         """Test the agents about this steady state, unless their dynamics are given."""
         session, wiring, found = self.session, self.network.wiring, self.found
