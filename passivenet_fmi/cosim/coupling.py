@@ -83,7 +83,8 @@ class NetworkCoupling:
         self._clipped = np.zeros(wiring.agent_count)
         law = interconnection.edge_law
         self._edges = None if law.is_proportional else Edges(law, wiring.edge_errors(outputs))
-        self._system = Laplacian(wiring) if ports == 1 else PortLoop(wiring, ports)
+        system = Laplacian(wiring) if ports == 1 else PortLoop(wiring, ports)
+        self._factored: Callable[..., Callable[[Floats], Floats]] = system.factor
         self._factors: dict[int, tuple[Floats, Solver]] = {}
         self._stiffness = 0.0
         self.set_gains(gains)
@@ -175,13 +176,13 @@ class NetworkCoupling:
 
     def _factor(self, sensitivity: Floats, weights: Floats, clipped: Bools | None = None) -> Solver:
         if sensitivity.ndim > 1:
-            shifts = self._system.factor(sensitivity, weights, clipped)  # type: ignore[call-arg]
+            shifts = self._factored(sensitivity, weights, clipped)
             return lambda right: (shift := shifts(right), effect(sensitivity, shift))
         diagonal = 1 / sensitivity + (0.0 if self._feedback is None else self._feedback.gains)
         if clipped is not None:
             stiff = self.wiring.weighted_degrees(weights) + 1 / sensitivity
             diagonal = np.where(clipped, _PINNED * stiff, diagonal)
-        moves = self._system.factor(diagonal, weights)
+        moves = self._factored(diagonal, weights)
 
         def solve(right: Floats) -> tuple[Floats, Floats]:
             move = moves(right) if clipped is None else np.where(clipped, 0.0, moves(right))

@@ -1,15 +1,15 @@
 """Agents under a script: its set points, its signals, and the values that its events give."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from fmu_tools.errors import FmuError
 from passivenet_fmi.model.script import Script, Stage
 from passivenet_fmi.model.signals import Signal
 from passivenet_fmi.plant.interface import Plant, Value
+from passivenet_fmi.plant.views import View
 
 # This last share of a step has a signal's final value, for outputs that follow it at once.
 _TAIL = 2.0**-10
@@ -17,37 +17,24 @@ _TAIL = 2.0**-10
 _ROUNDING = 1e-11
 
 
-class ScriptedPlant:
+class ScriptedPlant(View):
     """For one run on a shared clock. Over a step, an FMU is given each signal's mean.
 
     `driven` marks the outputs of the agents whose signals moved in the last step.
     """
 
     def __init__(self, plant: Plant, script: Script) -> None:
-        self.limits, self._plant, self._records = plant.limits, plant, script.records
+        super().__init__(plant, plant.limits)
+        self._records = script.records
         self.driven: Bools = np.zeros(plant.limits.layout.signals, dtype=bool)
         self._by_agent = plant.limits.layout.by_agent
         self._users: dict[Signal, list[tuple[int, str]]] = {}
         for agent, signals in script.signals.items():
             for name, signal in signals.items():
                 self._users.setdefault(signal, []).append((agent, name))
-        self._given = {signal: signal.at(0.0) for signal in self._users}
+        self._latest = {signal: signal.at(0.0) for signal in self._users}
         self._pending: dict[int, dict[str, Value]] = {}
         self._setpoints, self._time, self._until = script.stages[0].setpoints, 0.0, math.inf
-
-    @property
-    def faults(self) -> dict[int, FmuError]:
-        return self._plant.faults
-
-    def start(
-        self,
-        inputs: Floats,
-        max_steps: Floats,
-        *,
-        which: Bools | None = None,
-        tolerant: bool = False,
-    ) -> Floats:
-        return self._plant.start(inputs, max_steps, which=which, tolerant=tolerant)
 
     def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
         h, start = float(h), self._time
@@ -75,9 +62,6 @@ class ScriptedPlant:
         for agent, own in values.items():
             self._pending.setdefault(agent, {}).update(own)
 
-    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
-        return self._plant.read(names)
-
     def recorded(self) -> list[float]:
         found = self.read(self._records) if self._records else {}
         return [value for agent in self._records for value in found[agent]]
@@ -98,8 +82,8 @@ class ScriptedPlant:
 
     def _give(self, values: Mapping[Signal, float]) -> None:
         for signal, value in values.items():
-            if value != self._given[signal]:
-                self._given[signal] = value
+            if value != self._latest[signal]:
+                self._latest[signal] = value
                 for agent, name in self._users[signal]:
                     self._pending.setdefault(agent, {})[name] = value
         if self._pending:

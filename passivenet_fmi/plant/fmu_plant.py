@@ -1,14 +1,14 @@
 """A shard of FMU instances, seen as a plant."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Bools, Floats
-from fmu_tools.errors import FmuError
-from fmu_tools.shard import Shard, Value
+from fmu_tools.arrays import Floats
+from fmu_tools.shard import Shard
 from passivenet_fmi.plant.interface import Limits
+from passivenet_fmi.plant.views import View
 
 
 class Adapter(NamedTuple):
@@ -41,7 +41,7 @@ class Adapter(NamedTuple):
         return self.sign * (given - self.input_offset)
 
 
-class FmuPlant:
+class FmuPlant(View):
     """Applies each agent's offset, sign, range and unit around a shard.
 
     There is one of `adapters` for each signal.
@@ -54,7 +54,7 @@ class FmuPlant:
         low, high = np.array([adapter.input_range for adapter in adapters], dtype=float).T.copy()
         ports = len(adapters) // len(names)
         timing = {field: np.ascontiguousarray(values[::ports]) for field, values in table.items()}
-        self.limits = Limits(
+        limits = Limits(
             names=tuple(names),
             input_low=low,
             input_high=high,
@@ -67,36 +67,12 @@ class FmuPlant:
             stop_time=timing["stop_time"],
             ports=ports,
         )
-        self._shard = shard
+        super().__init__(shard, limits)
         self._table: dict[str, Floats] = table
         self._maps_inputs = bool(table["input_offset"].any() or (table["sign"] != 1).any())
         self._maps_outputs = bool(
             table["output_offset"].any() or (table["output_factor"] != 1).any()
         )
-
-    @property
-    def faults(self) -> dict[int, FmuError]:
-        return self._shard.faults
-
-    def start(
-        self,
-        inputs: Floats,
-        max_steps: Floats,
-        *,
-        which: Bools | None = None,
-        tolerant: bool = False,
-    ) -> Floats:
-        given = self._given(inputs)
-        return self._read(self._shard.start(given, max_steps, which=which, tolerant=tolerant))
-
-    def step(self, inputs: Floats, h: float | Floats, *, tolerant: bool = False) -> Floats:
-        return self._read(self._shard.step(self._given(inputs), h, tolerant=tolerant))
-
-    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
-        self._shard.set(values)
-
-    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
-        return self._shard.read(names)
 
     def _given(self, inputs: Floats) -> Floats:
         if not self._maps_inputs:
@@ -105,7 +81,7 @@ class FmuPlant:
         # Rounding in the sum must not carry an input at its limit past it.
         return np.clip(table["input_offset"] + table["sign"] * inputs, table["low"], table["high"])
 
-    def _read(self, outputs: Floats) -> Floats:
+    def _seen(self, outputs: Floats) -> Floats:
         if not self._maps_outputs:
             return outputs
         return outputs * self._table["output_factor"] + self._table["output_offset"]

@@ -1,15 +1,14 @@
 """Count what running the agents costs, and say early when one is slow."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from time import perf_counter
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
-from fmu_tools.errors import FmuError
-from fmu_tools.shard import Value
 from passivenet_fmi.plant.interface import Plant
+from passivenet_fmi.plant.views import View
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +17,7 @@ SLOW_SECONDS = 6.0
 _REPORT_SECONDS = 0.25
 
 
-class MeteredPlant:
+class MeteredPlant(View):
     """A plant that counts each agent's runs and simulated seconds.
 
     `fmus` names each agent's FMU, if a slow one is to be pointed out. `on_time` is told now and
@@ -31,15 +30,11 @@ class MeteredPlant:
         fmus: Sequence[str] = (),
         on_time: Callable[[float], None] | None = None,
     ) -> None:
-        self.limits = plant.limits
-        self._plant, self._fmus, self._on_time = plant, np.array(fmus), on_time
+        super().__init__(plant, plant.limits)
+        self._fmus, self._on_time = np.array(fmus), on_time
         self._runs, self._seconds = np.zeros((2, len(self.limits.names)))
         self._busy, self._shares = 0.0, dict.fromkeys(fmus, 0.0)
         self._run_began, self._reported = 0.0, perf_counter()
-
-    @property
-    def faults(self) -> dict[int, FmuError]:
-        return self._plant.faults
 
     @property
     def has_pointed_out(self) -> bool:
@@ -76,12 +71,6 @@ class MeteredPlant:
             self._reported = now
             self._on_time(float(self._seconds[0] - self._run_began))
         return outputs
-
-    def set(self, values: Mapping[int, Mapping[str, Value]]) -> None:
-        self._plant.set(values)
-
-    def read(self, names: Mapping[int, Sequence[str]]) -> dict[int, list[float]]:
-        return self._plant.read(names)
 
     def _step_each_fmu(self, inputs: Floats, h: float | Floats, tolerant: bool) -> Floats:
         """The same step, timed FMU by FMU. An agent whose step is zero is not called."""

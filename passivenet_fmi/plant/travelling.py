@@ -11,7 +11,7 @@ class TravellingPlant(View):
     """The frames stand still from each start until they are told to `follow` a rate."""
 
     def __init__(self, plant: Plant) -> None:
-        super().__init__(plant)
+        super().__init__(plant, plant.limits)
         self._layout = plant.limits.layout
         self._rates, self._ways = np.zeros((2, self._layout.signals))
 

@@ -1,20 +1,21 @@
 """A plant as seen in other units, one port at a time, or signal by signal."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from fmu_tools.errors import FmuError
-from fmu_tools.shard import Value
-from passivenet_fmi.plant.interface import Plant
+from fmu_tools.shard import Shard, Value
+from passivenet_fmi.plant.interface import Limits, Plant
 
 
 class View:
     """Passes all on to the `plant`. Subclasses map its inputs and its outputs."""
 
-    def __init__(self, plant: Plant) -> None:
-        self.limits, self._plant = plant.limits, plant
+    def __init__(self, plant: Plant | Shard, limits: Limits) -> None:
+        self.limits, self._plant = limits, plant
 
     @property
     def faults(self) -> dict[int, FmuError]:
@@ -51,9 +52,8 @@ class ScaledPlant(View):
     """Each output is multiplied by its scale, and its input divided, which keeps their product."""
 
     def __init__(self, plant: Plant, scales: Floats) -> None:
-        super().__init__(plant)
+        super().__init__(plant, plant.limits.mapped(lambda _, u: u / scales, _as_they_are))
         self._scales, self._range = scales, (plant.limits.input_low, plant.limits.input_high)
-        self.limits = plant.limits.mapped(lambda _, u: u / scales, lambda _, values: values)
 
     def _given(self, inputs: Floats) -> Floats:
         # Rounding must not carry an input at its limit past it.
@@ -69,8 +69,9 @@ class SignalPlant(ScaledPlant):
     def __init__(self, plant: Plant, scales: Floats) -> None:
         super().__init__(plant, scales)
         layout, names = plant.limits.layout, plant.limits.names
+        self._ports = layout.ports
         self.limits = self.limits.mapped(
-            lambda _, values: values,
+            _as_they_are,
             lambda _, values: layout.spread(values),
             names=tuple(name for name in names for _ in range(layout.ports)),
             ports=1,
@@ -85,9 +86,7 @@ class SignalPlant(ScaledPlant):
         tolerant: bool = False,
     ) -> Floats:
         assert which is None
-        return super().start(
-            inputs, max_steps[:: self._plant.limits.ports].copy(), tolerant=tolerant
-        )
+        return super().start(inputs, max_steps[:: self._ports].copy(), tolerant=tolerant)
 
 
 class OnePort(View):
@@ -97,18 +96,21 @@ class OnePort(View):
     """
 
     def __init__(self, plant: Plant, inlet: int, outlet: int, which: Bools) -> None:
-        super().__init__(plant)
-        limits = plant.limits
+        super().__init__(plant, limits := plant.limits)
         self._inlet, self._outlet = (slice(port, None, limits.ports) for port in (inlet, outlet))
         self._rest = np.clip(0.0, limits.input_low, limits.input_high)
         self.limits = limits.mapped(
-            lambda _, u: u[self._inlet], lambda _, values: values, ports=1, setpoints=~which
+            lambda _, u: u[self._inlet], _as_they_are, ports=1, setpoints=~which
         )
 
     def _given(self, inputs: Floats) -> Floats:
         given = self._rest.copy()
         given[self._inlet] = inputs
-        return given
+        return np.asarray(given)
 
     def _seen(self, outputs: Floats) -> Floats:
         return outputs[self._outlet].copy()
+
+
+def _as_they_are(_: str, values: Any) -> Any:
+    return values
