@@ -67,23 +67,21 @@ def test_no_agent_is_run_past_its_stop_time():
     assert state.time.tolist() == [2.5, 4.0]
 
 
-class TwoPorts(MockPlant):
-    """Each agent is two of the models."""
+class TwoLags:
+    ports, start = 2, np.zeros(2)
 
-    def __init__(self, models):
-        super().__init__(models)
-        pair = np.full(2, False)
-        self.limits = replace(self.limits, names=("a", "b"), constant_step=pair, ports=2)
+    def __init__(self, *times):
+        self.times = np.array(times)
 
-    def start(self, inputs, max_steps, *, which, tolerant):
-        return super().start(inputs, np.repeat(max_steps, 2), which=np.repeat(which, 2))
+    def advance(self, state, u, h):
+        return u + (state - u) * np.exp(-h / self.times)
 
-    def step(self, inputs, h, *, tolerant):
-        return super().step(inputs, np.repeat(h, 2))
+    def output(self, state, u):
+        return state
 
 
 def test_an_agent_with_two_ports_rests_when_both_do():
-    plant = TwoPorts([Linear([1], [t, 1]) for t in (1, 1, 1, 100)])
+    plant = MockPlant([TwoLags(1, 1), TwoLags(1, 100)])
     state = OwnClocks.started(plant, np.ones(4), NO_LIMIT, np.ones(2, bool))
     detector = RestDetector(state, Criteria(first_window=0.1, resolution=1e-3))
     integrate(plant, OpenLoop(np.ones(4), lambda k: 0.1 * 1.1**k), [], [detector], state=state)
