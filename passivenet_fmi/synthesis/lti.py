@@ -185,7 +185,7 @@ def _not_a_line(
         )
     slopes, needed = lines.extremes(references)
     for agent in np.flatnonzero(followers & ~lines.idle & (slopes.min(axis=0) <= 0)).tolist():
-        return f"Agent {names[agent]!r} has a flat curve and no resting output, so m has no limit."
+        return f"Agent {names[agent]!r} rests at any output under one input, so m has no limit."
     outside = (needed.min(axis=0) <= samples.low) | (needed.max(axis=0) >= samples.high)
     outside |= (samples.low > 0) | (samples.high < 0)
     for agent in np.flatnonzero(followers & outside).tolist():

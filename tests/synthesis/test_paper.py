@@ -196,7 +196,7 @@ def test_lti_agents_that_agree_at_rest_get_a_small_gain():
         (vehicle(1, 1), "is not linear"),
         (vehicle(1, 0), "is not linear"),
         (graph_of(lambda y: y + y**3), "is not linear"),
-        (integrator(1), "has a flat curve"),
+        (integrator(1), "rests at any output under one input"),
         (linear(1, 1.5).within(-9, 0.55), "(is not linear|leaves its input range)"),
     ],
 )

@@ -10,6 +10,6 @@ equation
   y = x;
   annotation (Documentation(info = "<html>
 <p>MEIP, but not strictly: it is lossless, with the storage (x &minus; x*)&sup2;/(2k). It rests at
-any output when u = &minus;w, and that flat curve is maximal monotone.</p>
+any output when u = &minus;w, and that vertical line is maximal monotone.</p>
 </html>"));
 end Integrator;
