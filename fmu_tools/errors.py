@@ -4,7 +4,7 @@ from typing import Any
 
 
 class PassivenetError(Exception):
-    """A failure that the user can act on."""
+    """A failure that the user can act on. It has a `cause`, a `place` and a `remedy`."""
 
     def __init__(self, cause: str, *, place: str, remedy: str) -> None:
         super().__init__(cause)
@@ -29,9 +29,10 @@ class RunError(PassivenetError):
 
 
 class FmuError(RunError):
-    """One call to one FMU instance failed, crashed or `hung`.
+    """A `RunError` for one call to one FMU instance that failed, crashed or `hung`.
 
-    It is `explained` where its cause is known, or the FMU has logged a complaint.
+    It has the `agent`, the `call`, the simulated `time` and the end of the FMU's `log`. It is
+    `explained` where its cause is known, or the FMU has logged a complaint.
     """
 
     hung = False

@@ -28,7 +28,9 @@ class Entry:
 
 @dataclass(frozen=True)
 class Inspection:
-    """`kind` is the side that is run, of those in `kinds`.
+    """What an FMU declares and whether it runs here, as `passivenet inspect --json` prints it.
+
+    `kind` is the side that is run, of those in `kinds`.
 
     `inputs` and `outputs` can be an agent's ports. `parameters` is all else that can be set.
     `runs_here` means that an instance was started with its default values, and took a step.

@@ -28,7 +28,11 @@ class Coupled(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PotentialSolution:
-    """The minimiser of K*(y) + Σ gain·Γ(ζ − ζ*) with ζ = Eᵀy, and its `value`."""
+    """The steady `outputs` of the agents and the `edge_errors`, from the potential problem.
+
+    They minimise the sum of each agent's integral of its input over its output, and of each edge's
+    gain times the integral of its controller's steady-state map. `value` is that minimum.
+    """
 
     outputs: Floats
     edge_errors: Floats
@@ -37,7 +41,10 @@ class PotentialSolution:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FlowSolution:
-    """The minimiser of K(u) + Σ (gain·Γ)*(flow) + ζ*·flow with u = −E·flows, and its `value`."""
+    """The steady `inputs` of the agents and `flows` of the edges, from the flow problem.
+
+    That problem is the convex dual of the potential problem, and `value` is its minimum.
+    """
 
     inputs: Floats
     flows: Floats

@@ -12,7 +12,10 @@ _MOST_ROWS = 8
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trajectory:
-    """`outputs` has a row for each `time` and a column for each of `names`.
+    """The outcome of `simulate`: the agents' outputs and inputs over time.
+
+    `outputs` has a row for each `time` and a column for each of `names`. `trajectory[name]` gives
+    one column, or one recorded variable. Past ten million values, the rows are thinned.
 
     `inputs` has the same shape. It holds the value that each agent is given from that time on.
     `steps` counts the master's steps, and `stepping_seconds` is the wall time that they took.

@@ -117,16 +117,23 @@ class RunnableAgent(Agent):
 
 @dataclass(frozen=True)
 class FmuAgent(RunnableAgent):
-    """An FMU file, FMI 2 or 3, for co-simulation or model exchange."""
+    """An agent that is an FMU file, of FMI 2 or 3, for co-simulation or model exchange.
+
+    The arguments mean what the keys of those names under [[agents]] do in a scenario, except that
+    `signals` maps the names of variables to `Signal`s. `place` says where the agent was defined,
+    for error messages.
+    """
 
     fmu: str | PathLike[str]
 
 
 @dataclass(frozen=True)
 class ModelicaAgent(RunnableAgent):
-    """A Modelica class, exported on first use. The shipped library needs no `source`.
+    """An agent that is a Modelica class, which is exported as an FMU on first use.
 
-    `libraries` are folders of the Modelica libraries that it uses.
+    `model` is the full name of the class, and `source` is the file or package folder that holds it.
+    The shipped library needs no `source`. `libraries` are folders of the Modelica libraries that
+    the class uses. The other arguments are those of `FmuAgent`.
     """
 
     model: str

@@ -43,7 +43,12 @@ class Change:
 
 @dataclass(frozen=True)
 class Event(Change):
-    """A change `at` this many seconds from the start. It lasts."""
+    """A lasting change to the running network, `at` this many seconds from the start.
+
+    `parameters` maps agents' names to their new values, such as `{"car3": {"w": -2.0}}`. `cut`
+    lists the edges that are lost, as pairs of names, and `join` lists those that act again.
+    `formation` maps agents' names to new offsets.
+    """
 
     at: float
 
@@ -57,7 +62,10 @@ class Event(Change):
 
 @dataclass(frozen=True)
 class Case(Change):
-    """The network as it might also be. It starts afresh, so any parameter may differ."""
+    """Another network that the same design must serve, which the result lists under `name`.
+
+    The changes are given as for an `Event`. A case starts afresh, so any parameter may differ.
+    """
 
     name: str
 
@@ -83,10 +91,11 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Robustness:
-    """The keys under [robustness].
+    """Lost edges and tolerances that a design must withstand, as under [robustness].
 
-    With `lost_edges` = 1, any one edge may fail. `spread` gives parameters a tolerance, such as
-    "10 %" or 0.5, and the goal must hold for the share `coverage` of such fleets.
+    With `lost_edges` = 1, any one edge may fail. `spread` gives parameters a tolerance, such as "10
+    %" or 0.5, and the goal must hold for the share `coverage` of such fleets. `seed` chooses the
+    fleets that are drawn.
     """
 
     lost_edges: int = 0

@@ -97,7 +97,7 @@ class Controller(ABC):
 
 @dataclass(frozen=True)
 class Proportional(Controller):
-    """μ = z."""
+    """The default controller, whose output is the edge's error z itself."""
 
     kind = "proportional"
 
@@ -116,7 +116,7 @@ class Proportional(Controller):
 
 @dataclass(frozen=True)
 class Saturating(Controller):
-    """μ = limit·tanh(z / limit)."""
+    """A controller whose output for the edge's error z is limit·tanh(z / limit)."""
 
     limit: float
     kind = "saturating"
@@ -152,7 +152,7 @@ class Saturating(Controller):
 
 @dataclass(frozen=True)
 class Cubic(Controller):
-    """μ = z + weight·z³."""
+    """A controller whose output for the edge's error z is z + weight·z³."""
 
     weight: float
     kind = "cubic"
@@ -182,7 +182,10 @@ class Cubic(Controller):
 
 @dataclass(frozen=True)
 class Lag(Controller):
-    """time_constant·dμ/dt = z − μ."""
+    """A controller whose output μ follows the edge's error z through a first-order lag.
+
+    It obeys time_constant·dμ/dt = z − μ, with the time constant in seconds.
+    """
 
     time_constant: float
     kind = "lag"
@@ -216,7 +219,11 @@ class Lag(Controller):
 
 @dataclass(frozen=True)
 class Integral(Controller):
-    """dμ/dt = z. It rests only at z = 0, with any μ, so it has no steady-state map."""
+    """A controller whose output μ is the integral of the edge's error z.
+
+    It rests only at z = 0, with any μ, so it has no steady-state map. Only the method `fixed` and
+    `simulate` take it.
+    """
 
     kind = "integral"
     state_count = 1

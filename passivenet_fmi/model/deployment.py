@@ -16,7 +16,7 @@ _FILTER = 1e-12, 1e13
 
 @dataclass(frozen=True)
 class Deployment:
-    """The keys under [deployment]. Times are in seconds.
+    """How the real controllers run, as under [deployment]. Times are in seconds.
 
     The outputs are read every `period`. The inputs computed from them apply `delay` later, and are
     held. The loop must stay stable with all its gains `gain_margin` times larger. `lead` and `lag`

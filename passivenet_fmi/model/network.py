@@ -24,14 +24,15 @@ class EdgeError(InputError):
 
 
 class Network:
-    """A diffusively coupled network.
+    """Agents, and the edges that couple them.
 
     `graph` is a NetworkX graph or a sequence of pairs. Its nodes are the agents' names, or their
     positions in `agents`. `formation` maps names to offsets, or lists one for each agent; the goal
     is y_i − y_j = offset_i − offset_j on every edge. With several ports, an offset is a list. The
     default controller is proportional.
 
-    `ports` is None until it is known, which may take a look into the FMUs.
+    `edges` lists the pairs of names in the order that gains follow. `ports` is the number of ports
+    of each agent. It is None until it is known, which may take a look into the FMUs.
     """
 
     def __init__(

@@ -6,7 +6,7 @@ from passivenet_fmi.model.ports import Vector as Vector
 
 
 class PortSample(NamedTuple):
-    """A true steady state lies within the uncertainties of (`input`, `output`), port by port.
+    """A measured steady state of an agent with several ports, which is otherwise like a `Sample`.
 
     An uncertainty may be one number for all ports. In a formation that travels, `output` is the
     rate at which the outputs move.

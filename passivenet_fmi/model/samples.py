@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 
 class Sample(NamedTuple):
-    """A true steady state (u, y) lies within the uncertainties of (`input`, `output`)."""
+    """A measured steady state of an agent with one port.
+
+    A true steady state lies within the uncertainties of (`input`, `output`).
+    """
 
     input: float
     output: float

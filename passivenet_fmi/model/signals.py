@@ -21,9 +21,10 @@ class RowError(InputError):
 
 
 class Signal:
-    """Linear between its rows, and held before the first and after the last.
+    """A value over time, which has each of `values` at the matching one of `times`.
 
-    Times are in seconds from the start. Two rows with one time make a step.
+    It is linear between these rows, and held before the first and after the last. Times are in
+    seconds from the start. Two rows with one time make a step.
     """
 
     is_held = False

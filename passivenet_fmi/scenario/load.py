@@ -40,7 +40,9 @@ _CONTROLLERS: dict[str, tuple[type[controllers.Controller], set[str]]] = {
 
 @dataclass(frozen=True)
 class Scenario:
-    """What `run` takes. `options` are the method's own keys, as under [synthesis].
+    """A network with its goal, which is what `run` takes.
+
+    `options` are the method's own keys, as under [synthesis].
 
     `norm`, `moving` and the limits on the transient are as under [goal]. `warnings` are remarks
     from reading the files, and go into the result.

@@ -271,15 +271,17 @@ class DeploymentEntry(Section):
     """How the controllers are run. `run` then designs the edge filter, and judges that loop."""
 
     period: Positive = _key(
-        "The time between two readings of the outputs, in seconds. It is required.", ...
+        "The time between two readings of the outputs, from 1e-7 to 1e7 seconds. It is required.",
+        ...,
     )
     delay: NotNegative = _key(
-        "The time from a reading until the inputs computed from it apply, in seconds. The default "
-        "is 0.",
+        "The time from a reading until the inputs computed from it apply, in seconds. It may be "
+        "up to 1,000 periods, and the default is 0.",
         0.0,
     )
     gain_margin: Annotated[float, Field(ge=1, allow_inf_nan=False)] = _key(
-        "The loop must stay stable with all its gains this many times larger. The default is 2.",
+        "The loop must stay stable with all its gains this many times larger. It may be up to "
+        "1,000, and the default is 2.",
         2.0,
     )
     lead: NotNegative | None = _key(

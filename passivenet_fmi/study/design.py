@@ -55,10 +55,12 @@ def synthesize(
 
     `epsilon`, `norm`, `moving` and the limits are as under [goal] in a scenario, and `options` are
     the method's own keys. With a `deployment`, the edge filter is designed too. One design serves
-    all that `events`, `cases` and `robustness` ask for. The design is co-simulated and
-    judged as by `run`, unless `check` is false. Where it has no gains, does not settle or misses
-    the goal, its `reason` says so. That is also logged as a warning, and so is a goal that was
-    only seen to hold and is not proven.
+    all that `events`, `cases` and `robustness` ask for.
+
+    The design is co-simulated and judged as by `run`, unless `check` is false. Then no sample
+    period is stated, and no filter is confirmed. Where the design has no gains, does not settle or
+    misses the goal, its `reason` says so. That is also among its `warnings`, and is logged as a
+    warning. So is a goal that was only seen to hold and is not proven.
     """
     chosen = make_method(method, **options)
     execution = Execution(workers, cluster, timeout, time_budget, fresh)

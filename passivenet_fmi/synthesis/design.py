@@ -45,15 +45,20 @@ class Iteration(NamedTuple):
 class Design:
     """Edge gains, in the order of the network's edges, and what is known about them.
 
-    `gains` is None where the method found none, and `reason` then says why. `bound` is the proven
-    limit on the steady-state error, under the `assumptions`, or None. `inputs` and `outputs` are
-    the predicted steady state. `samples` is the evidence, agent by agent; `extra_experiments`
-    counts those of them that only widened a bracket. `sample_period` is the longest at which
-    sampled controllers are stable; where it is None, a warning says why. Inputs are the network's
-    u, before `input_offset` and `sign`.
+    `gains` is None where the method found none. `reason` then says why, and it also says so where
+    the loop does not settle or misses the goal. It is otherwise None. `bound` is the proven limit
+    on the steady-state error, under the `assumptions`, or None. `inputs` and `outputs` are the
+    predicted steady state. Inputs are the network's u, before `input_offset` and `sign`.
 
-    With a `deployment`, `compensation` holds the edge filter, and `margins` are the factor on the
-    gains and the further delay that the loop was seen to bear. `transient` is as co-simulated.
+    `samples` is the evidence, agent by agent, and `extra_experiments` counts those of them that
+    only widened a bracket. `next_experiments` says what to measure next. `sweep` has the error and
+    the bound against the gain, and `history` has an iterative method's steps. `compensation` holds
+    the `washout`, the output `feedback` and the edge `filter`, each None where there is none.
+    `sample_period` is the longest at which sampled controllers are stable; where it is None, one
+    of the `warnings` says why.
+
+    With a `deployment`, `margins` are the factor on the gains and the further delay that the loop
+    was seen to bear. `transient` is as co-simulated.
 
     Where the formation travels, `rates` are the predicted ones, and the evidence is `rate_samples`,
     which have a rate in place of the output. With cases, events or lost edges, `bound` is the worst

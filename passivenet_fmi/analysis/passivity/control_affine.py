@@ -41,7 +41,9 @@ def check_control_affine(
     states: tuple[float, float],
     parameters: Mapping[str, tuple[float, float]] | None = None,
 ) -> AffineCheck:
-    """Check that g is positive, f/g and h ascend with no jump, and one of them has no bound.
+    """Test whether the agent dx/dt = −f(x) + g(x)·u, with the output h(x), is MEIP.
+
+    It is if g is positive, f/g and h ascend with no jump, and one of these two has no bound.
 
     The conditions are tested on a grid over `states`, and the last one far beyond both its ends.
     What is known only roughly goes into `parameters`, as a range for each name. The functions

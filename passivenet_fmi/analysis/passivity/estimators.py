@@ -22,10 +22,11 @@ from fmu_tools.errors import InputError
 
 @dataclass(frozen=True)
 class Shortage:
-    """⟨u, y⟩ + input·‖u‖² ≥ 0, and likewise ⟨u, y⟩ + output·‖y‖² ≥ 0, from rest.
+    """How far an agent is from passive, as an `input` shortage and as an `output` shortage.
 
-    Each figure stands alone. A negative one is an excess of passivity, and an infinite one means
-    that no value will do.
+    For its input u and output y from rest, ⟨u, y⟩ + input·‖u‖² ≥ 0, and likewise ⟨u, y⟩ +
+    output·‖y‖² ≥ 0. Each figure stands alone. A negative one is an excess of passivity, and an
+    infinite one means that no value will do.
     """
 
     input: float

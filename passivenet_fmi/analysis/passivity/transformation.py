@@ -12,7 +12,7 @@ from fmu_tools.errors import InputError
 
 @dataclass(frozen=True)
 class Transformation:
-    """The new input is u + feedback·y, and the new output is y + feedthrough·u.
+    """A change of an agent's input u and output y, to u + feedback·y and y + feedthrough·u.
 
     It applies alike to trajectories and to steady states. With feedthrough the new output is not
     the agent's own, so a goal on it is another goal.
