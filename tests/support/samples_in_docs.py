@@ -56,5 +56,19 @@ def run(page):
             exec(compile("\n" * block.line + block.text, page, "exec"), variables)
 
 
+def run_apart(page, folder, python, environment):
+    """Run the page's samples in a process of their own, and return it with all that it printed."""
+    return subprocess.run(
+        [python, "-u", __file__, page],
+        cwd=folder,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        timeout=900,
+    )
+
+
 if __name__ == "__main__":
     run(Path(sys.argv[1]))

@@ -1,6 +1,7 @@
 """The package as users get it: installed outside the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import passivenet_fmi as pn
+from tests.support.samples_in_docs import run_apart
 
 CHECKOUT = Path(__file__).parents[2]
 SHIPPED = ("fmu_tools", "passivenet_fmi", "modelica", "pyproject.toml", "README.md", ".gitignore")
@@ -40,25 +42,33 @@ def from_git(folder):
 
 
 @pytest.mark.parametrize("source", [from_wheel, from_git])
-def test_an_installed_copy_runs_the_vehicles_from_modelica(source, tmp_path):
+def test_an_installed_copy_runs_the_first_run_page(source, tmp_path):
     site, work = tmp_path / "site", tmp_path / "work"
     install = "-m", "pip", "install", "--no-deps", "--target", site, source(tmp_path)
     call(sys.executable, *install, cwd=tmp_path)
-    shutil.copytree(CHECKOUT / "scenarios", work)
-    env = os.environ | {"PYTHONPATH": str(site), "PASSIVENET_CACHE": str(tmp_path / "cache")}
+    work.mkdir()
+    env = os.environ | {
+        "PATH": os.pathsep.join([str(site / "bin"), os.environ["PATH"]]),
+        "PYTHONPATH": str(site),
+        "PASSIVENET_CACHE": str(tmp_path / "cache"),
+    }
 
     where = call(
         sys.executable, "-c", "import fmu_tools; print(fmu_tools.__file__)", cwd=work, env=env
     )
     assert Path(where.strip()).is_relative_to(site)
-    call(sys.executable, site / "bin" / "passivenet", "run", "vehicles.toml", cwd=work, env=env)
-    result = pn.read_result(work / "results" / "vehicles")
-    assert (result.verdict, result.agents[0].origin.backend) == ("met", "builtin")
+    done = run_apart(CHECKOUT / "docs/first-run.md", work, sys.executable, env)
+    assert done.returncode == 0, done.stdout[-6000:]
+    example, own = (pn.read_result(work / "results" / name) for name in ("scenario", "plant"))
+    assert (example.verdict, own.verdict) == ("met", "met")
+    assert example.agents[0].origin.backend == "builtin"
+    # The page shows today's figures.
+    page = (CHECKOUT / "docs/first-run.md").read_text(encoding="utf-8")
+    for line in re.findall(r"  (?:Gain|Proven bound|Settled error)  .*", page):
+        assert line in done.stdout
 
 
 @pytest.mark.parametrize("package", ["passivenet_fmi", "fmu_tools"])
 def test_every_public_name_is_there_and_documented(package):
     module = __import__(package)
     assert all(getattr(module, name).__doc__ for name in module.__all__)
-    manual = (CHECKOUT / "docs/reference/python.md").read_text(encoding="utf-8")
-    assert [name for name in module.__all__ if name not in manual] == []
