@@ -2,7 +2,7 @@
 site_name: passivenet-fmi
 site_description: Proven coupling gains for networks of black-box FMUs
 strict: true
-use_directory_urls: false # so that site/index.html opens from the disk
+use_directory_urls: false # so that site/index.html opens from the disk, though with no search
 
 theme:
   name: material

@@ -93,9 +93,9 @@ class Spread(NamedTuple):
 class Robustness:
     """Lost edges and tolerances that a design must withstand, as under [robustness].
 
-    With `lost_edges` = 1, any one edge may fail. `spread` gives parameters a tolerance, such as "10
-    %" or 0.5, and the goal must hold for the share `coverage` of such fleets. `seed` chooses the
-    fleets that are drawn.
+    With `lost_edges` = 1, any one edge may fail. `spread` gives parameters a tolerance, such as
+    "10 %" or 0.5, and the goal must hold for the share `coverage` of such fleets. `seed` chooses
+    the fleets that are drawn.
     """
 
     lost_edges: int = 0

@@ -24,7 +24,7 @@ def covered_share(edge_count: int) -> float:
 
 
 class Controller(ABC):
-    """The same controller on every edge. Arrays have one entry for each edge.
+    """The base class of the controller that every edge has. Arrays have an entry for each edge.
 
     A static controller of your own needs only `steady`, which must never fall and must be zero
     at zero. A dynamic one also sets `state_count`, and defines `rate` and `output` so that it

@@ -64,8 +64,8 @@ def simulate(
 ) -> Trajectory:
     """Co-simulate the network from time zero to `stop`, through its signals and `events`.
 
-    `gains` is one number, one for each edge, or a Design, whose compensators are then applied
-    too. With a `deployment`, or a Design that has one, the controllers are sampled. Outputs are
+    `gains` is one number, one for each edge, or a Design, whose compensators and edge filter then
+    apply. With a `deployment`, or a Design that has one, the controllers are sampled. Outputs are
     reported every `interval`, or else at every step of the master. `tolerance` is the absolute
     error aimed at; the default is 1e-4 of the outputs' motion. With `out`, every row is streamed
     to trajectory.csv, inputs.csv and any recorded.csv in that folder, while the returned rows may

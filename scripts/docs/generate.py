@@ -82,16 +82,20 @@ def _usage(option: Any) -> str:
         return option.metavar
     if option.is_flag:
         return ", ".join(option.opts)
-    # Releases of Typer keep an option's choices in different places.
-    kind = getattr(option, "type_descriptor", None) or option.type
-    return f"{option.opts[0]} {option.metavar or '|'.join(kind.choices)}"
+    return f"{option.opts[0]} {option.metavar or 'CHOICE'}"
 
 
 def _row(option: Any) -> list[str]:
+    meaning = option.help
+    if not option.metavar and not option.is_flag:
+        # Releases of Typer keep an option's choices in different places.
+        kind = getattr(option, "type_descriptor", None) or option.type
+        meaning += f" Choices: {', '.join(kind.choices)}."
     default = option.default[0] if isinstance(option.default, list) else option.default
-    stated = "" if default is None or default is False else f" Default: {default}."
+    if default is not None and default is not False:
+        meaning += f" Default: {default}."
     # An escaped bar would show its backslash inside a table's code.
-    return [f"`{_usage(option).replace('|', ' or ')}`", option.help + stated]
+    return [f"`{_usage(option).replace('|', ' or ')}`", meaning]
 
 
 def _shared() -> dict[tuple[str, ...], list[str]]:
