@@ -11,6 +11,7 @@ import csv
 import io
 import shutil
 import sys
+import textwrap
 from itertools import pairwise
 from pathlib import Path
 
@@ -228,7 +229,7 @@ def summary(folder):
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         show_run(pn.read_result(RESULTS / folder), Path(), json=False)
     lines = [line for line in printed.getvalue().splitlines() if "report.html" not in line]
-    return "\n".join(["```text", *lines, "```"])
+    return "\n".join(["```text", *(textwrap.fill(line, 90) for line in lines), "```"])
 
 
 def main():
