@@ -9,6 +9,7 @@ import argparse
 import contextlib
 import csv
 import io
+import os
 import shutil
 import sys
 import textwrap
@@ -204,6 +205,8 @@ def run(name):
     folder, scenario = RESULTS / name, ROOT / "scenarios" / f"{name}.toml"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
+    # An empty store, so that the summary is that of a reader's first run.
+    os.environ["PASSIVENET_CACHE"] = str(folder / "cache")
     if scenario.exists():
         pn.run(scenario, out=folder)
     elif name == "curves":
@@ -220,7 +223,7 @@ def save(figure, name):
     """With a palette, a plot takes a third of the bytes."""
     picture = io.BytesIO()
     figure.savefig(picture, dpi=130)
-    colours = Image.open(picture).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+    colours = Image.open(picture).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
     colours.save(ROOT / "docs/images" / f"{name}.png", optimize=True)
 
 
