@@ -71,18 +71,27 @@ def _about(result: Result, period: float, warnings: Sequence[str]) -> Iterator[s
     several = len(result.port_weights) > 1
     for position, signal in enumerate(signals_of(result)):
         port = f", port {signal.port}" if several else ""
-        yield f"  [{position}] {_quoted(signal.agent.name)}{port}: {_facts(signal)}"
+        yield f"  [{position}] {_quoted(signal.agent.name)}{port}: {_facts(signal, result)}"
 
 
-def _facts(signal: Signal) -> str:
+def _facts(signal: Signal, result: Result) -> str:
     low, high = signal.input_range
     idle = signal.input_offset if low is None else max(low, signal.input_offset)
     parts = []
     if signal.agent.origin:
-        parts += [f"output {_quoted(signal.output)}", f"input {_quoted(signal.input)}"]
+        parts += [
+            f"output {_quoted(signal.output)}{_in(signal.output_unit)}",
+            f"input {_quoted(signal.input)}{_in(signal.input_unit)}",
+        ]
+    elif result.ports and (unit := result.ports[signal.port].output_unit):
+        parts.append(f"output{_in(unit)}")
     parts.append(f"idle {idle if high is None else min(high, idle)!r}")
     parts += [f"{side} {end!r}" for side, end in (("min", low), ("max", high)) if end is not None]
     return ", ".join(parts)
+
+
+def _in(unit: str | None) -> str:
+    return f" in {_quoted(unit)}" if unit else ""
 
 
 def _quoted(name: str) -> str:

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 from passivenet_fmi.export.law import delay_of, filled, law_in_c
 from passivenet_fmi.export.packing import document, pack_fmu
-from passivenet_fmi.export.signals import columns
+from passivenet_fmi.export.signals import columns, signals_of
 from passivenet_fmi.model.deployment import MOST_DELAYED_TICKS
 from passivenet_fmi.report.result import Result
 
@@ -46,6 +46,10 @@ def build_coupling(
     pack_fmu(description, {**sources, "fmu.h": constants.encode()}, out)
 
 
+def _described(what: str, unit: str | None) -> dict[str, str]:
+    return {"description": f"{what}, in {unit}"} if unit else {}
+
+
 def _model_description(
     result: Result, step: float | None, period: float | None, longest_delay: float
 ) -> Element:
@@ -80,10 +84,12 @@ def _model_description(
         return SubElement(variable, "Real", {} if start is None else {"start": repr(start)})
 
     sensors = sensor_names(result)
-    for name in sensors:
-        add(name, "input", 0.0)
-    for name in actuator_names(result):
-        add(name, "output", None)
+    # A declared unit would let a master convert a value that the controller converts again.
+    signals = signals_of(result)
+    for name, signal in zip(sensors, signals, strict=True):
+        add(name, "input", 0.0, **_described("The agent's own output", signal.output_unit))
+    for name, signal in zip(actuator_names(result), signals, strict=True):
+        add(name, "output", None, **_described("The agent's own input", signal.input_unit))
     for number, edge in enumerate(result.edges, start=1):
         ends = f"The gain between {edge.tail} and {edge.head}"
         add(f"gain_{number}", "parameter", edge.gain, variability="fixed", description=ends)

@@ -13,6 +13,8 @@ class Signal(NamedTuple):
     port: int
     input: str
     output: str
+    input_unit: str | None
+    output_unit: str | None
     output_factor: float
     output_offset: float
     formation: float
@@ -33,7 +35,10 @@ def columns(result: Result, side: Literal["input", "output"]) -> list[str]:
     """The signals' names, as in the header of inputs.csv or trajectory.csv."""
     if len(result.port_weights) == 1:
         return [agent.name for agent in result.agents]
-    return [f"{a.name}.{getattr(port, side)}" for a in result.agents for port in result.ports]
+    return [
+        f"{signal.agent.name}.{getattr(signal, side) or getattr(result.ports[signal.port], side)}"
+        for signal in signals_of(result)
+    ]
 
 
 def has_every_port(result: Result) -> bool:
@@ -53,5 +58,6 @@ def _fields(agent: AgentResult) -> tuple[Any, ...]:
     """Those of a `Signal`, from `input` on. What is no list holds for all ports."""
     own = agent.formation, agent.input_offset, agent.sign, agent.input_range
     if (origin := agent.origin) is None:
-        return "", "", 1.0, 0.0, *own
-    return origin.input, origin.output, origin.output_factor, origin.output_offset, *own
+        return "", "", None, None, 1.0, 0.0, *own
+    names = origin.input, origin.output, origin.input_unit, origin.output_unit
+    return *names, origin.output_factor, origin.output_offset, *own

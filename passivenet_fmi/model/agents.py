@@ -43,9 +43,12 @@ class Agent:
             raise self.error(f"sign is {self.sign!r}", "Set sign to 1 or -1.")
         if not are_numbers(self.input_offset, sys.float_info.max):
             raise self.error(f"input_offset is {self.input_offset}", "Give a finite number.")
-        for ends in self._ranges:
+        for port, ends in enumerate(self._ranges, start=1):
             if not (len(ends) == 2 and are_numbers(ends, math.inf) and ends[0] < ends[1]):
-                raise self.error(f"input_range is {ends}", "Give [low, high] with low below high.")
+                which = f" at port {port}" * (len(self._ranges) > 1)
+                raise self.error(
+                    f"input_range{which} is {ends}", "Give [low, high] with low below high."
+                )
 
     @property
     def _ranges(self) -> list[list[Any]]:

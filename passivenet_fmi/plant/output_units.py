@@ -66,7 +66,7 @@ class OutputUnits:
         both = f"{_described(outlet)} and that of agent {other.agent!r} {_described(other.port)}"
         if (found := conversion(outlet, other.port)) is None:
             raise agent.error(
-                f"its output is {both}, and the FMUs do not define how to convert between them, "
+                f"its output {outlet.name!r} is {both}, and the FMUs do not define how to convert between them, "
                 "or define a unit otherwise than its symbol says",
                 "Choose outputs of one quantity, or export the FMUs with one unit for them.",
             )

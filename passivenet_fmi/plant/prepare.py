@@ -130,6 +130,7 @@ class _Preparer:
             backend=backend,
             interface=agent.interface,
             signals=signals,
+            units=tuple((u.unit, y.unit) for u, y in zip(inlets, outlets, strict=True)),
         )
 
     def _fitted(self, fmu: Fmu, values: Mapping[str, Any], name: str, signal: Signal) -> Signal:

@@ -32,7 +32,7 @@ class Prepared:
     """An agent that is ready to run. Its `spec` holds each of its `signals` at the first value.
 
     Without a `spec` it has bench samples in the network's u, or a set point's level and rate.
-    There is one of `adapters` for each port.
+    There is one of `adapters` for each port, and with an FMU a pair of its own `units`.
     """
 
     name: str
@@ -44,6 +44,7 @@ class Prepared:
     backend: str | None = None
     interface: Kind | None = None
     ramp: Ramp | None = None
+    units: tuple[tuple[str | None, str | None], ...] = ()
     signals: Mapping[str, Signal] = field(default_factory=dict)
 
     @property

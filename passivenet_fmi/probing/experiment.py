@@ -159,10 +159,15 @@ def _settings(setting: Setting, response: Response) -> Generator[Setting, Settin
 
 
 def _held(setting: Setting, response: Response) -> Setting:
-    """Hold the input at which the aimed line would cross a straight curve."""
-    slope, rest = response.each("slope"), response.each("resting_output")
-    aimed = setting.input + setting.feedback * (setting.output - rest)
-    held = np.clip(aimed * slope / (slope + setting.feedback), setting.low, setting.high)
+    """Hold the input at which the aimed line would cross a straight curve.
+
+    With several ports the aim is a predicted steady state, whose input is the better guess.
+    """
+    held, slope = setting.input, response.slope
+    if not response.ports:
+        aimed = held + setting.feedback * (setting.output - response.resting_output)
+        held = aimed * slope / (slope + setting.feedback)
+    held = np.clip(held, setting.low, setting.high)
     roughness = 1 / NEXT_TO_NONE if response.overshoots else 1.0
     return setting._replace(low=held, high=held, roughness=roughness)
 

@@ -1,7 +1,7 @@
 """Survey agents with several ports: each port alone, and then how the ports are coupled."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,46 +22,66 @@ _FOLLOWED = 32.0
 # The symmetric part of a matrix is kept this far from singular, on the scale of its ports. That
 # overestimates a response, which is the master's safe side.
 _LEAST = 0.02
+# Two ports' own effects are faint below this share of their effects on each other.
+_FAINT = 1e-4
+_LEVELS = ("start_output", "resting_output", "free_motion", "noise")
 _LOG_GRID = np.log(GRID)
 
 
 def survey_ports(plant: Plant, survey: Survey, until: Floats) -> dict[int, Response]:
     """`survey` measures agents with one port."""
-    limits = plant.limits
-    everyone = ~np.broadcast_to(limits.setpoints, len(limits.names))
-    ports = [_survey_input(plant, survey, port, everyone) for port in range(limits.ports)]
-    found = {agent: Response.of_ports([port[agent] for port in ports]) for agent in ports[0]}
-    usable = everyone.copy()
-    usable[list(found)] = [not one.needs_model_exchange for one in found.values()]
-    if not usable.any():
-        return found
-    stand_in = found[int(usable.argmax())]
-    responses = [found[agent] if use else stand_in for agent, use in enumerate(usable)]
-    times, free, effects, counts = _cross_steps(plant, responses, usable, until)
-    for agent in np.flatnonzero(usable).tolist():
-        seen = slice(counts[agent])
-        found[agent] = _coupled(
-            found[agent], times[agent, seen], free[agent, seen], effects[agent, seen]
-        )
-    return found
+    count, numbers = len(plant.limits.names), range(plant.limits.ports)
 
-
-def _survey_input(plant: Plant, survey: Survey, port: int, which: Bools) -> dict[int, Response]:
-    """An input that does not move its own output takes its scales from one that it does move."""
-
-    def towards(outlet: int, agents: Bools) -> dict[int, Response]:
-        batches = survey(OnePort(plant, port, outlet, agents))
+    def measure(inlet: int, outlet: int, agents: Iterable[int]) -> dict[int, Response]:
+        which = np.isin(np.arange(count), list(agents))
+        batches = survey(OnePort(plant, inlet, outlet, which)) if which.any() else ()
         return {agent: response for batch in batches for agent, response in batch.items()}
 
-    found = towards(port, which)
-    for outlet in np.delete(np.arange(plant.limits.ports), port).tolist():
-        deaf = np.isin(np.arange(len(which)), [a for a, r in found.items() if r.ignores_input])
-        for agent, other in towards(outlet, deaf).items() if deaf.any() else ():
-            if not other.ignores_input:
-                levels = ("start_output", "resting_output", "free_motion", "noise")
-                own = {field: getattr(found[agent], field) for field in levels}
-                found[agent] = replace(other, rising=True, **own)
-    return found
+    def borrow(port: int, agents: set[int]) -> None:
+        """An input that hardly moves its own output takes its scales from one that it does move."""
+        for outlet in (outlet for outlet in numbers if outlet != port):
+            for agent, other in measure(port, outlet, agents).items():
+                if not other.ignores_input:
+                    levels = {field: getattr(ports[port][agent], field) for field in _LEVELS}
+                    ports[port][agent] = replace(other, rising=True, **levels)
+                    agents.remove(agent)
+
+    everyone = np.flatnonzero(~np.broadcast_to(plant.limits.setpoints, count)).tolist()
+    ports = [measure(port, port, everyone) for port in numbers]
+    for port in numbers:
+        borrow(port, {agent for agent in everyone if ports[port][agent].ignores_input})
+    found, faint = _couple(plant, ports, everyone, until)
+    for port in numbers:
+        borrow(port, {agent for agent in faint if faint[agent][port]})
+    return found | _couple(plant, ports, list(faint), until)[0]
+
+
+def _couple(
+    plant: Plant, ports: Sequence[Mapping[int, Response]], agents: Sequence[int], until: Floats
+) -> tuple[dict[int, Response], dict[int, Bools]]:
+    """These agents' responses, and the faint ports of those that have any."""
+    found = {agent: Response.of_ports([port[agent] for port in ports]) for agent in agents}
+    faint: dict[int, Bools] = {}
+    if not (usable := [agent for agent in agents if not found[agent].needs_model_exchange]):
+        return found, faint
+    which = np.isin(np.arange(len(until)), usable)
+    responses = [found[agent if use else usable[0]] for agent, use in enumerate(which)]
+    times, free, effects, counts = _cross_steps(plant, responses, which, until)
+    for agent in usable:
+        seen = agent, slice(counts[agent])
+        if (own := _faint(found[agent], effects[seen])).any():
+            faint[agent] = own
+        found[agent] = _coupled(found[agent], times[seen], free[seen], effects[seen])
+    return found, faint
+
+
+def _faint(response: Response, effects: Floats) -> Bools:
+    """The ports whose own effect is as nothing beside the way round through another port."""
+    peaks = np.abs(effects).max(axis=0, initial=0.0)
+    moves = peaks * response.each("input_step")
+    own, shares = peaks.diagonal(), moves.diagonal() / np.maximum(moves.max(axis=1), 1e-300)
+    dwarfed = _FAINT * peaks * peaks.T > np.outer(own, own)
+    return np.asarray((dwarfed & (shares[:, None] < shares)).any(axis=1))
 
 
 def _cross_steps(

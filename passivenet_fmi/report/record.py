@@ -35,6 +35,8 @@ class EdgeResult(Record):
 class Origin(Record):
     """What it takes to run the agent again. The network's output is factor·y + offset.
 
+    The units are the FMU's own, before that conversion.
+
     The times are on the FMU's clock, whose unit is `time_unit` seconds; a `stop_time` of null means
     that it was told none. `given` lists those of `interface` and the times that the user set.
     """
@@ -48,6 +50,8 @@ class Origin(Record):
     output: str | list[str]
     parameters: dict[str, Scalar | list[Scalar]] = {}
     step: float | None = None
+    input_unit: str | list[str | None] | None = None
+    output_unit: str | list[str | None] | None = None
     output_factor: Number = 1.0
     output_offset: Number = 0.0
     interface: str | None = None

@@ -126,7 +126,13 @@ def write_probe(
         header += ["input_uncertainty", "output_uncertainty"]
         parts = [a + b for a, b in zip(agent.samples, agent.uncertainties, strict=True)]
     if (ports := len(ports_of(result))) > 1:
-        header = [f"{name}{port + 1}" for name in header for port in range(ports)]
+        # The table may be coupled with agents whose outputs are in other units.
+        units = [f" [{port.output_unit}]" if port.output_unit else "" for port in result.ports]
+        header = [
+            f"{name}{port}{unit * name.startswith('output')}"
+            for name in header
+            for port, unit in enumerate(units or [""] * ports, start=1)
+        ]
     rows = [table(row, ports).ravel().tolist() for row in parts]
     _write(folder / "samples.csv", _csv([header, *sorted(rows)]))
     report = probe_report(folder)

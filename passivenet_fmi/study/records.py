@@ -262,6 +262,8 @@ def _origin(prepared: Prepared, step: float) -> record.Origin:
         backend=prepared.backend,
         input=_each(spec.inputs),
         output=_each(spec.outputs),
+        input_unit=_each([unit for unit, _ in prepared.units]),
+        output_unit=_each([unit for _, unit in prepared.units]),
         parameters=parameters,
         step=_finite(step),
         output_factor=_each([port.output_factor for port in prepared.adapters]),

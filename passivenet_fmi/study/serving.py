@@ -107,7 +107,8 @@ class Designer:
             measure=partial(measure_dynamics, session.prober),
         )
         reason = design.reason or ""
-        if design.gains is None and self._roster.could_travel and MAY_TRAVEL not in reason:
+        is_explained = MAY_TRAVEL in reason or "is not monotone" in reason
+        if design.gains is None and self._roster.could_travel and not is_explained:
             return replace(design, reason=f"These agents end on a ramp. {MAY_TRAVEL} {reason}")
         return design
 

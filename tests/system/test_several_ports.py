@@ -128,6 +128,55 @@ def test_ports_that_are_wrongly_paired_or_signed_get_advice(mistake, advice):
     assert "is not monotone: between its samples" in result.reason and advice in result.reason
 
 
+LINEAR = """model Linear
+  input Real u1; input Real u2; output Real y1(unit = "{unit}"); output Real y2(unit = "m/s");
+  parameter Real b11 = 1; parameter Real b12 = 0; parameter Real b22 = 1; parameter Real w = 0;
+  Real x1(start = 0, fixed = true); Real x2(start = 0, fixed = true);
+equation
+  der(x1) = b11*u1 + b12*u2 - x1; der(x2) = w + b22*u2 - b12*u1 - x2; y1 = {factor}*x1; y2 = x2;
+end Linear;"""
+
+
+def linear_agent(folder, name, unit="m/s", factor=1.0, **parameters):
+    (source := folder / f"{name}.mo").write_text(LINEAR.format(unit=unit, factor=factor))
+    ports = {"input": ["u1", "u2"], "output": ["y1", "y2"]}
+    return pn.ModelicaAgent("Linear", source=source, name=name, parameters=parameters, **ports)
+
+
+def linear_error(gain, first, loads):
+    """Of two agents at rest at y = B·u + load, of which the second has B = I."""
+    return np.linalg.norm(np.linalg.solve(np.eye(2) + gain * (first + np.eye(2)), [0, loads]))
+
+
+def test_an_input_may_move_its_own_output_by_nothing_but_rounding(tmp_path):
+    gyrator = linear_agent(tmp_path, "a", b11=3.0, b12=-1.0, b22=1e-16, w=1.0)
+    result = run([gyrator, linear_agent(tmp_path, "b", w=-3.0)], [(0, 1)])
+    assert result.verdict == "met", result.reason
+    error = linear_error(result.edges[0].gain, np.array([[3, -1], [1, 0]]), 4.0)
+    assert EPSILON / 1.1 < error <= result.bound
+
+
+def test_a_probed_table_and_an_export_keep_their_units(tmp_path):
+    other = linear_agent(tmp_path, "b", "km/h", 3.6, w=0.1)
+    pn.probe(other, out=tmp_path)
+    assert "output1 [km/h],output2 [m/s]" in (tmp_path / "samples.csv").read_text()
+    (tmp_path / "a.mo").write_text(LINEAR.format(unit="m/s", factor=1.0))
+    (scenario := tmp_path / "s.toml").write_text(
+        '[goal]\nepsilon = 1\n[graph]\nkind = "path"\n[[agents]]\nname = "a"\nmodel = "Linear"\n'
+        'source = "a.mo"\ninput = ["u1", "u2"]\noutput = ["y1", "y2"]\n'
+        '[[agents]]\nname = "b"\nsamples = "samples.csv"\n'
+    )
+    for u, y, *_ in pn.load_scenario(scenario).network.agents[1].samples:
+        assert y == pytest.approx([u[0], u[1] + 0.1], abs=1e-5)
+
+    network = pn.Network([linear_agent(tmp_path, "a"), other], [(0, 1)])
+    pn.run(pn.Scenario(network, epsilon=0.01), out=tmp_path / "run")
+    pn.export_design(tmp_path / "run", tmp_path / "controller.c", period=0.01)
+    header = (tmp_path / "controller.h").read_text()
+    assert '"a", port 0: output "y1" in "m/s"' in header
+    assert '"b", port 0: output "y1" in "km/h"' in header
+
+
 def test_no_bound_is_given_where_an_input_would_rest_at_its_limit(folder):
     result = run(body_agents(folder, fleet(4, 2), input_range=[(-9, 9), (-0.1, 0.1)]))
     assert (result.verdict, result.bound) == ("uncertified", None)

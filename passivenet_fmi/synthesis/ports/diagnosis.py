@@ -4,7 +4,7 @@ import numpy as np
 
 from fmu_tools.arrays import Bools
 from passivenet_fmi.analysis.ports.certificate import Proof
-from passivenet_fmi.synthesis.ports.evidence import Evidence
+from passivenet_fmi.synthesis.ports.evidence import BY_PLACE, Evidence
 from passivenet_fmi.synthesis.ports.planner import CLEARANCE, Planner
 from passivenet_fmi.synthesis.ports.prediction import State
 from passivenet_fmi.synthesis.sample_set import SAMPLES_HOLD
@@ -85,6 +85,8 @@ def shortfall(
         remedy = "Raise max_experiments, or allow a larger epsilon."
     else:
         remedy = "Further experiments came no closer: allow a larger epsilon."
+    if evidence.network.moving and not evidence.records[agent].setbacks:
+        remedy += f" {BY_PLACE}"
     return (
         f"The samples of agent {names[agent]!r} do not closely surround "
         f"({evidence.pair(agent, inputs[agent], outputs[agent])}), where it is expected to rest. "

@@ -17,6 +17,12 @@ from passivenet_fmi.synthesis.ports.local_models import Fitter
 
 GivenInput = Callable[[int, Vector], Vector]
 
+BY_PLACE = (
+    "In a formation that moves, held inputs must lead to steady rates, wherever the agent is and "
+    "whichever way it heads. A spring breaks that, and so do forces that turn with a hull while its "
+    "positions do not."
+)
+
 
 class Evidence:
     """`boxes` are in the agents' own units. `low`, `high` and `scaled` are in scaled ones."""
@@ -76,7 +82,8 @@ class Evidence:
         failures = self.records[agent].failures or ["it has no samples"]
         return (
             f"Agent {self.network.wiring.names[agent]!r} reached no steady state: "
-            f"{failures[-1].rstrip('.')}. Check its ports, signs and input ranges."
+            f"{failures[-1].rstrip('.')}. "
+            f"{BY_PLACE if self.network.moving else 'Check its ports, signs and input ranges.'}"
         )
 
     def warnings(self) -> tuple[str, ...]:
@@ -112,11 +119,12 @@ class Evidence:
         change = min(np.abs(np.diff(v, axis=0)).max() / np.abs(v).max() for v in (u, y))
         digits = int(np.clip(3 - np.log10(change), 6, 17))
         first, second = (self.pair(agent, *sample, digits) for sample in zip(u, y, strict=True))
-        more = len(self.conflicts) - 1
+        others = [conflict.agent for conflict in self.conflicts[1:]]
+        more = f" The same holds for {self.listed(others)}." if others else ""
         return (
             f"Agent {self.network.wiring.names[agent]!r} is not monotone: between its samples "
             f"({first}) and ({second}), the changes of u and y have a negative inner product, by "
-            f"more than their uncertainty.{f' The same holds for {more} more.' if more else ''} "
+            f"more than their uncertainty.{more} "
             f"{_remedy(monotone.other_reading(self.boxes, agent), len(own.agent))}"
         )
 
@@ -161,4 +169,7 @@ def _remedy(reading: monotone.Reading | None, count: int) -> str:
     if any(abs(factor) != 1 for factor in reading.factors):
         sizes = _written([abs(factor) for factor in reading.factors], 4)
         changes.append(f"let the model multiply its inputs by {sizes}")
-    return f"Its {count} samples would fit if you {', and then '.join(changes)}."
+    return (
+        f"Its {count} samples would fit if you {', and then '.join(changes)}. So few samples can "
+        "fit by chance, and the next run tests that. Change all agents of its kind alike."
+    )
