@@ -79,7 +79,7 @@ def adaptive(bench: Bench) -> list[str]:
             ratios = " / ".join(number(fastest / run.seconds) for run in ours)
             times = [run.time for run in (*ours, *rivals)] + [NOT_RUN] * (2 - len(rivals))
             rows.append((model.title, f"{gain:,g}", *times, ratios))
-    ratio = "Our speed over the faster rival's, by default / on one core"
+    ratio = "The faster master's time over passivenet's, by default / on one core"
     return [
         EXTRAPOLATED,
         table(("FMU", "Gain", "passivenet", "On one core", EXPLICIT, ECCO.title, ratio), rows),

@@ -66,8 +66,8 @@ class OutputUnits:
         both = f"{_described(outlet)} and that of agent {other.agent!r} {_described(other.port)}"
         if (found := conversion(outlet, other.port)) is None:
             raise agent.error(
-                f"its output {outlet.name!r} is {both}, and the FMUs do not define how to convert between them, "
-                "or define a unit otherwise than its symbol says",
+                f"its output {outlet.name!r} is {both}, and the FMUs do not define how to "
+                "convert between them, or define a unit otherwise than its symbol says",
                 "Choose outputs of one quantity, or export the FMUs with one unit for them.",
             )
         if outlet.relative != other.port.relative and any(map(has_offset, (outlet, other.port))):

@@ -67,18 +67,19 @@ def _couple(
     which = np.isin(np.arange(len(until)), usable)
     responses = [found[agent if use else usable[0]] for agent, use in enumerate(which)]
     times, free, effects, counts = _cross_steps(plant, responses, which, until)
+    nominals = plant.limits.layout.by_agent(plant.limits.input_nominal)
     for agent in usable:
         seen = agent, slice(counts[agent])
-        if (own := _faint(found[agent], effects[seen])).any():
+        if (own := _faint(effects[seen], nominals[agent])).any():
             faint[agent] = own
         found[agent] = _coupled(found[agent], times[seen], free[seen], effects[seen])
     return found, faint
 
 
-def _faint(response: Response, effects: Floats) -> Bools:
+def _faint(effects: Floats, nominals: Floats) -> Bools:
     """The ports whose own effect is as nothing beside the way round through another port."""
     peaks = np.abs(effects).max(axis=0, initial=0.0)
-    moves = peaks * response.each("input_step")
+    moves = peaks * nominals
     own, shares = peaks.diagonal(), moves.diagonal() / np.maximum(moves.max(axis=1), 1e-300)
     dwarfed = _FAINT * peaks * peaks.T > np.outer(own, own)
     return np.asarray((dwarfed & (shares[:, None] < shares)).any(axis=1))

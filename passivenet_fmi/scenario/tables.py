@@ -124,12 +124,23 @@ def read_samples(
             quantity = Quantity.of(table, table.column(side + number))
             wanted = partial(_sample_unit, quantity, ports, side, port, has_drives, warnings)
             values[side].append(quantity.values(wanted, warnings))
+            if side == "output" and ports and not quantity.unit:
+                warnings += _unstated(quantity, ports.unit(side, port))
             if is_uncertain:
                 margins[side].append(_uncertainties(quantity, side, number, wanted, warnings))
     fields = [*values.values(), *(margins.values() if is_uncertain else ())]
     rows = zip(*(map(packed, zip(*field, strict=True)) for field in fields), strict=True)
     kind: Any = Sample if len(numbers) == 1 else PortSample
     return [kind(*row) for row in rows] if is_uncertain else list(rows)
+
+
+def _unstated(quantity: Quantity, unit: Port | None) -> list[str]:
+    if unit is None or unit.unit in (None, "1"):
+        return []
+    return [
+        f"{quantity.table.source}: its outputs state no unit, and are taken to be in {unit.unit}, "
+        f"as {unit.name} is. If they are not, add theirs to the header, in square brackets."
+    ]
 
 
 def _port_numbers(table: Table) -> list[str]:

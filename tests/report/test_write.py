@@ -154,8 +154,8 @@ def test_the_tables_of_several_ports_name_each_port(tmp_path):
 
     agent = AgentResult(name="rig", samples=[([1, 2], [3, 4])], uncertainties=[(0.5, [6, 7])])
     write.write_probe(tmp_path, ProbeResult(agent=agent, monotone=True, ports=PORTS[:2]))
-    assert (tmp_path / "samples.csv").read_text().split() == [
-        "input1,input2,output1,output2,"
-        "input_uncertainty1,input_uncertainty2,output_uncertainty1,output_uncertainty2",
+    assert (tmp_path / "samples.csv").read_text().splitlines() == [
+        "input1,input2,output1 [m],output2 [m],"
+        "input_uncertainty1,input_uncertainty2,output_uncertainty1 [m],output_uncertainty2 [m]",
         "1.0,2.0,3.0,4.0,0.5,0.5,6.0,7.0",
     ]

@@ -19,8 +19,8 @@ GivenInput = Callable[[int, Vector], Vector]
 
 BY_PLACE = (
     "In a formation that moves, held inputs must lead to steady rates, wherever the agent is and "
-    "whichever way it heads. A spring breaks that, and so do forces that turn with a hull while its "
-    "positions do not."
+    "whichever way it heads. A spring breaks that, and so do forces that turn with a hull while "
+    "its positions do not."
 )
 
 
