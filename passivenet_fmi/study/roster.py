@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from fmu_tools.arrays import Floats, Ints
+from passivenet_fmi.model.agents import SampledAgent
 from passivenet_fmi.model.changes import Spread
 from passivenet_fmi.model.compensation import Compensation, OutputFeedback
 from passivenet_fmi.model.conditions import Condition, Layout
@@ -47,8 +48,9 @@ class Roster:
         self._rests = np.array([f and responses[a].stable for a, f in enumerate(follows)], bool)
         self._ramps = np.array(follows) & ~self._rests
         runs_away = any(response.runs_away for response in responses.values())
+        has_tables = any(isinstance(agent, SampledAgent) for agent in network.agents)
         self.could_travel = (
-            not (goal.moving or runs_away or self._rests.any()) and self._ramps.any()
+            not (goal.moving or runs_away or has_tables or self._rests.any()) and self._ramps.any()
         )
         self._rates = {agent: ramp.rate for agent, ramp in conditions[0].ramps.items()}
         self._variants: dict[object, Prepared] = {}

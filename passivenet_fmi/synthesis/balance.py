@@ -53,19 +53,21 @@ class Balance:
         rising = self._most[agent] < 0
         members = self._members(samples, agent)
         excess = self._most[agent] if rising else self._least[agent]
+        # A table shows no rates, so it cannot travel.
+        travel = f" {MAY_TRAVEL}" if samples.measurable.all() else ""
         if self.flat[agent]:
             return (
                 f"The network has no steady state: {members} need the same input at every "
                 f"measured output, and these inputs sum to {excess:.4g} where the coupling gives "
                 f"zero. Their outputs drift {'up' if rising else 'down'} together, whatever the "
-                f"gain. {MAY_TRAVEL} Otherwise balance them with input_offset, or add an agent "
-                "that rests on its own."
+                f"gain.{travel} {'Otherwise balance' if travel else 'Balance'} them with "
+                "input_offset, or add an agent that rests on its own."
             )
         return (
             f"The samples do not reach the level at which {members} rest together: even at the "
             f"{'highest' if rising else 'lowest'} outputs measured, their inputs sum to "
             f"{excess:.4g} where the coupling gives zero. They rest further "
-            f"{'up' if rising else 'down'}, or drift. {MAY_TRAVEL}"
+            f"{'up' if rising else 'down'}, or drift.{travel}"
         )
 
     def assumptions(self, samples: SampleSet) -> tuple[str, ...]:

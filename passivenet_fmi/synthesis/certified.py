@@ -7,8 +7,9 @@ import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis.equilibrium import SteadyState
+from passivenet_fmi.synthesis.bench import attainable
 from passivenet_fmi.synthesis.campaign import Campaign, Target
-from passivenet_fmi.synthesis.design import Design
+from passivenet_fmi.synthesis.design import Design, NextExperiment
 from passivenet_fmi.synthesis.diagnosis import (
     next_experiments,
     out_of_reach,
@@ -70,8 +71,8 @@ class Certified(Method):
                 break
             if state := search.first_proven(search.ideal.state):
                 return _proven(campaign, search, state)
-        reason = f"No gain is proven. {_shortfall(campaign, search)}"
-        return campaign.refusal(reason, next_experiments(campaign, search.ideal))
+        cause, wanted = _shortfall(campaign, search)
+        return campaign.refusal(f"No gain is proven. {cause}", wanted)
 
 
 def _proven(campaign: Campaign, search: "GainSearch", state: SteadyState) -> Design:
@@ -85,12 +86,16 @@ def _proven(campaign: Campaign, search: "GainSearch", state: SteadyState) -> Des
         warning = f"The gain is about {excess:.3g} times the least that works."
     if state is search.ideal.state:
         return campaign.design(state, f"{warning} {SATURATED}")
-    design = campaign.design(state, f"{warning} {_shortfall(campaign, search)}")
-    return replace(design, next_experiments=next_experiments(campaign, search.ideal))
+    design = campaign.design(state)
+    cause, wanted = _shortfall(campaign, search)
+    warnings = (f"{warning} {cause}", *design.warnings)
+    return replace(design, warnings=warnings, next_experiments=wanted)
 
 
-def _shortfall(campaign: Campaign, search: "GainSearch") -> str:
-    return shortfall(campaign, search.ideal, f"Raise max_experiments above {campaign.budget}.")
+def _shortfall(campaign: Campaign, search: "GainSearch") -> tuple[str, tuple[NextExperiment, ...]]:
+    target = attainable(campaign, search.ideal)
+    cause = shortfall(campaign, target, f"Raise max_experiments above {campaign.budget}.")
+    return cause, next_experiments(campaign, target)
 
 
 class GainSearch:

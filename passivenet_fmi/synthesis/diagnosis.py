@@ -3,9 +3,11 @@
 import numpy as np
 
 from fmu_tools.arrays import Bools, Floats
+from passivenet_fmi.synthesis.bench import Rows, plan_rows
 from passivenet_fmi.synthesis.campaign import Campaign, Target
 from passivenet_fmi.synthesis.design import NextExperiment
 from passivenet_fmi.synthesis.planner import past_flat_stretch, propose
+from passivenet_fmi.synthesis.sample_set import MEASURE_ROWS, TOO_UNCERTAIN, operating_point
 
 
 def next_experiments(campaign: Campaign, target: Target) -> tuple[NextExperiment, ...]:
@@ -16,11 +18,13 @@ def next_experiments(campaign: Campaign, target: Target) -> tuple[NextExperiment
     proposal = propose(campaign.surrogate, samples, campaign.certificate(state), radius)
     inputs = np.clip(proposal.inputs, samples.low, samples.high)
     useful = (proposal.urgency > 0) & ~proposal.stuck & _to_blame(campaign, proposal.urgency)
-    useful &= ~samples.measurable | _cut_short(campaign)
+    found = [Rows(useful & _cut_short(campaign), inputs, proposal.outputs)]
+    found += plan_rows(campaign, target).rows
     return tuple(
-        NextExperiment(samples.names[i], float(inputs[i]), float(proposal.outputs[i]))
+        NextExperiment(samples.names[i], float(rows.inputs[i]), float(rows.outputs[i]))
         for i in np.argsort(-proposal.urgency, kind="stable")
-        if useful[i]
+        for rows in found
+        if rows.wanted[i]
     ) + rows_past_flat_stretches(campaign)
 
 
@@ -46,15 +50,22 @@ def shortfall(campaign: Campaign, target: Target, more_experiments: str) -> str:
     if balance.drifts(samples):
         return imbalance.rstrip()
     slack = campaign.certificate(state).slack(target.radius)
+    plan = plan_rows(campaign, target)
     agent = int(np.argmax(slack * _to_blame(campaign, slack)))
+    tables = plan.wanted if plan.wanted.any() else plan.blurred
+    if tables.any() and not (samples.measurable[agent] or samples.limits.flat[agent]):
+        agent = int(np.argmax(np.where(tables, slack, -1.0)))
+    imbalance += _off_the_tables(campaign, state.inputs)
     if samples.limits.flat[agent]:
         return f"{imbalance}{samples.flat_stretch(agent)}"
     u = np.clip(state.inputs[agent], samples.low[agent], samples.high[agent])
     where = samples.pair(agent, u, state.points.y[agent] + campaign.surrogate.origin[agent])
     if agent in samples.failed:
         remedy = samples.restless(agent)
-    elif not samples.measurable[agent]:
-        remedy = "Measure the next experiments as precisely as you can, and add them to the table."
+    elif plan.wanted[agent]:
+        remedy = MEASURE_ROWS
+    elif plan.blurred[agent]:
+        remedy = TOO_UNCERTAIN
     elif samples.noisy[agent]:
         remedy = "Its samples cannot be made more precise: allow a larger epsilon."
     elif _cut_short(campaign)[agent]:
@@ -67,6 +78,19 @@ def shortfall(campaign: Campaign, target: Target, more_experiments: str) -> str:
         f"{imbalance}The samples of agent {samples.names[agent]!r} do not pin its curve down "
         f"near ({where}), where it is expected to rest. {remedy}"
     )
+
+
+def _off_the_tables(campaign: Campaign, inputs: Floats) -> str:
+    """A table that was measured far from u = 0 most likely lacks its operating point."""
+    samples, boxes = campaign.samples, campaign.samples.boxes
+    low = np.maximum(boxes.least(boxes.u), samples.low)
+    high = np.minimum(boxes.largest(boxes.u), samples.high)
+    aside = ~samples.measurable & ((low >= 0) | (high <= 0))
+    unshifted = ~campaign.problem.wiring.part_has((samples.low < 0) & (samples.high > 0))
+    for agent in np.flatnonzero(aside & (unshifted | (inputs <= low) | (inputs >= high))).tolist():
+        if samples.lab.given_input(agent, 0.0) == 0:
+            return f"{operating_point(samples.names[agent])} "
+    return ""
 
 
 def out_of_reach(campaign: Campaign) -> str:
@@ -105,7 +129,8 @@ def out_of_reach(campaign: Campaign) -> str:
     remedy += f", or widen the input_range of {samples.listed(clipped)}." if clipped else "."
     where = "within the input ranges" if clipped or remarks else "on the measured curves"
     cause = f"No gain meets the goal {where}"
-    return " ".join([f"{cause}: {', and '.join(clauses)}.", *remarks, remedy])
+    offsets = _off_the_tables(campaign, np.zeros(len(parts)))
+    return " ".join([f"{cause}: {', and '.join(clauses)}.", *remarks, f"{offsets}{remedy}"])
 
 
 def _cut_short(campaign: Campaign) -> Bools:

@@ -62,10 +62,23 @@ class Neighbourhood:
         distance = np.clip((y * root + u / root) / 2, -1e150, 1e150)
         return distance, (boxes.dy * root + boxes.du / root) / 2
 
-    def gap(self, side: int) -> Floats:
+    def uncertainty(self) -> tuple[Floats, Floats]:
+        """That of the input and of the output, in each agent's most telling sample."""
+        boxes = self.boxes.select(np.isfinite(self.boxes.u))
+        distance, blur = self.distances(boxes)
+        best = boxes.select(ragged.ranks(boxes.agent, np.abs(distance) + 4 * blur) == 0)
+        return best.largest(best.du, 0.0), best.largest(best.dy, 0.0)
+
+    def scaled(self, du: Floats, dy: Floats) -> Floats:
+        """Each agent's uncertainty as a distance."""
+        root = np.sqrt(self.slope)
+        return np.asarray((dy * root + du / root) / 2)
+
+    def gap(self, side: int, clearance: float = 1.0) -> Floats:
         """The distance to the nearest sample that is clearly above (1) or below (−1)."""
         distance, blur = self.distances(self.boxes)
-        return self.boxes.least(np.where(side * distance > blur, side * distance, np.inf))
+        is_clear = side * distance > clearance * blur
+        return self.boxes.least(np.where(is_clear, side * distance, np.inf))
 
     def expected_error(self) -> Floats:
         """How far the prediction may be off, judged by how fast the samples have closed in."""
@@ -135,25 +148,31 @@ def propose(
     for limit in samples.limits.both:
         if len(limit.touching.agent):
             inward, outward = slacks[:: limit.side]
-            proposal = _inside(proposal, surrogate, limit, inward > outward, gap)
+            floor = np.where(samples.measurable, samples.output_noise, around.uncertainty()[1])
+            proposal = _inside(proposal, surrogate, limit, inward > outward, gap, floor)
     return proposal
 
 
 def _inside(
-    proposal: Proposal, surrogate: Surrogate, limit: Limit, wanted: Bools, gap: Floats
+    proposal: Proposal,
+    surrogate: Surrogate,
+    limit: Limit,
+    wanted: Bools,
+    gap: Floats,
+    noise: Floats,
 ) -> Proposal:
     """Aim `gap` inside a limit, where another sample at the limit would show nothing new."""
     samples, side = surrogate.samples, limit.side
     at_limit = (side * proposal.inputs <= limit.input) & (limit.touching.counts > 0)
     edge = np.where(at_limit, limit.touching.largest(limit.touching.y), 0.0)
-    gap = np.maximum(np.maximum(gap, 8 * samples.output_noise), 64 * ROUNDING * np.abs(edge))
+    gap = np.maximum(np.maximum(gap, 8 * noise), 64 * ROUNDING * np.abs(edge))
     depth, output = limit.nearest
     known = np.isfinite(depth)
     chord = np.where(known, depth, 0.0) / np.maximum(output - edge, 2 * gap)
     step = np.minimum(np.where(known, chord, surrogate.slopes) * gap, samples.width / 2)
     moved = at_limit & wanted & ~limit.flat
     # A curve that leaves the limit slowly must still give an input that is clearly inside.
-    resolution = np.maximum(1e-3 * gap, samples.output_noise)
+    resolution = np.maximum(1e-3 * gap, noise)
     return replace(
         proposal,
         inputs=np.where(moved, side * (limit.input + step), proposal.inputs),
@@ -177,7 +196,8 @@ class Pass(NamedTuple):
 def past_flat_stretch(surrogate: Surrogate, limit: Limit) -> Pass:
     """Hold an input just inside a limit, with feedback too weak to stop on the flat stretch.
 
-    That is wanted until the end of the stretch is known to a hundredth of epsilon.
+    That is wanted until the end of the stretch is known to a hundredth of epsilon, or as well as
+    a table's uncertainty allows.
     """
     epsilon, at = surrogate.problem.epsilon, limit.touching
     depth, output = limit.nearest
@@ -186,8 +206,9 @@ def past_flat_stretch(surrogate: Surrogate, limit: Limit) -> Pass:
     step = np.where(known, depth, first) / 10
     level = np.abs(surrogate.origin)
     way = np.maximum(np.where(known, output - edge, TRUST * level), TRUST * epsilon)
+    blur = np.where(surrogate.samples.measurable, 0.0, limit.inner.largest(limit.inner.dy, 0.0))
     return Pass(
-        wanted=limit.flat & (limit.top_excess() > epsilon / 100),
+        wanted=limit.flat & (limit.top_excess() > np.maximum(epsilon / 100, blur)),
         inputs=limit.side * (np.where(limit.flat, limit.input, 0.0) + step),
         outputs=limit.side * np.where(known, output, edge),
         feedback=step / way,

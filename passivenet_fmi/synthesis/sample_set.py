@@ -25,6 +25,21 @@ SAMPLES_HOLD = (
     "Each sample lies within its stated uncertainty of a true steady state, and no agent or load "
     "changes later on."
 )
+MEASURE_ROWS = "Measure the next experiments as precisely as you can, and add them to the table."
+TOO_UNCERTAIN = (
+    "Its rows there are as close together as their uncertainty tells apart, so that uncertainty "
+    "is the limit: measure more precisely, or allow a larger epsilon."
+)
+
+
+def operating_point(name: str) -> str:
+    """The remark for a table that has no `input_offset`, and no rows on one side of zero."""
+    return (
+        "The edges' inputs sum to zero, so the agents' own inputs sum to their input_offsets, "
+        f"and the rows of agent {name!r} do not surround its input_offset of 0. If the "
+        "agents are meant to work elsewhere, give each its input at that operating point as "
+        "input_offset, before you measure more."
+    )
 
 
 class SampleSet:

@@ -18,10 +18,11 @@ RELEASES = Path(__file__).parents[1] / "system" / "releases"
 WITHIN = 0.01
 # The runs that may differ by more, each with the reason.
 CORRECTED = {
-    "test_methods::test_a_bench_table_is_completed_by_its_next_experiments#3": (
-        "The table is still too coarse, so the gain depends on where the earlier rounds aimed. "
-        "It is 1.3 % lower, and the test holds its bound to the true error."
-    ),
+    f"test_methods::test_a_bench_table_is_completed_by_its_next_experiments#{run}": (
+        "Each round now asks for rows on both sides of the operating point, so the table has other "
+        "rows and is complete sooner. The test holds each bound to the true error."
+    )
+    for run in range(1, 5)
 }
 
 

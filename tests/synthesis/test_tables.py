@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from passivenet_fmi.model.controllers import Integral
-from tests.support.truth import FakeLab, Truth, design_for, integrator, linear, vehicle, wire
+from tests.support.truth import Curve, FakeLab, Truth, design_for, integrator, linear, vehicle, wire
 
 CURVES = [vehicle(1, 2), vehicle(0.3, -1), linear(2, 0.5)]
 TRUTH = Truth(CURVES, wire(nx.path_graph(3), [0, 0.2, 0]))
@@ -44,6 +44,48 @@ def test_running_the_next_experiments_leads_to_a_tight_certificate(outputs):
         design = design_for(TRUTH, 0.2, lab=FakeLab(CURVES, tables=tables))
     assert design.next_experiments == ()
     assert TRUTH.error(design.gains) <= 0.2 < TRUTH.error(design.gains / 1.06)
+
+
+def pump_rounds(offset, blur, stray=0.0):
+    """Follow the advice for three tables of pumps, whose commands are set to three digits."""
+    curves = [
+        Curve(lambda t, a=a, b=b: (t - offset, a * np.sign(t) * abs(t) ** b), (-offset, 1 - offset))
+        for a, b in ((48, 1.1), (40, 0.9), (52, 1.4), (43, 1.2))
+    ]
+    truth, rng = Truth(curves, wire(nx.cycle_graph(4)), norm="max"), np.random.default_rng(0)
+    commands = {i: [0.2, 0.4, 0.6, 0.8, 1.0] for i in range(3)}
+    tables = {i: [] for i in commands}
+    for _ in range(4):
+        for i, rows in tables.items():
+            points = map(curves[i].point, commands[i][len(rows) :])
+            rows += [(u, y + stray * rng.uniform(-1, 1), 0, blur) for u, y in points]
+        design = design_for(truth, 0.5, lab=FakeLab(curves, tables=tables))
+        yield truth, design
+        if not design.next_experiments:
+            return
+        for name, u, _ in design.next_experiments:
+            own = commands[truth.wiring.names.index(name)]
+            assert round(u + offset, 3) not in own
+            own.append(round(u + offset, 3))
+    pytest.fail("it is still asking")
+
+
+@pytest.mark.parametrize("stray", [0.0, 0.1])
+def test_the_advice_ends_at_the_limit_that_uncertainty_sets(stray):
+    *_, (truth, design) = pump_rounds(0.6, 0.1, stray)
+    assert truth.error(design.gains) <= design.bound <= 0.5 < truth.error(design.gains / 1.5)
+    assert "that uncertainty is the limit" in design.warnings[0]
+    assert "input_offset" not in design.warnings[0]
+
+
+def test_tables_on_one_side_of_zero_are_told_of_input_offset():
+    for _, design in pump_rounds(0.0, 0.1):
+        assert "sum to their input_offsets" in design.reason
+
+
+def test_tables_are_not_told_to_move():
+    reason = design_for(TRUTH, 0.2, lab=bench([2, 3])).reason
+    assert "input_offset" in reason and "moving" not in reason
 
 
 def test_one_short_table_is_named():
@@ -107,5 +149,5 @@ def test_measured_agents_follow_a_coarse_table_to_the_gain_that_it_needs():
     lab = bench([-2, -1, 0, 1, 2], agents=[3], curves=curves)
     design = design_for(truth, 0.1, lab=lab)
     assert truth.error(design.gains) <= design.bound <= 0.1
-    assert [wanted.agent for wanted in design.next_experiments] == ["agent3"]
+    assert {wanted.agent for wanted in design.next_experiments} == {"agent3"}
     assert lab.counts.max() <= 8

@@ -140,11 +140,33 @@ def test_a_bench_table_is_completed_by_its_next_experiments():
     while not excesses or excesses[-1] > 1.1:
         design = design_with(RING, EPSILON, BodyLab(bodies, tables={2: rows}))
         excesses.append(excess(RING, bodies, design))
-        for name, _, y in design.next_experiments[:1]:
+        for name, _, y in design.next_experiments:
             assert name == "a2" and "'a2'" in design.warnings[0]
             rows.append(PortSample(bodies[2](np.array(y)), y))
         assert len(excesses) < 6
     assert len(excesses) > 1
+
+
+def test_an_uncertain_table_is_asked_for_rows_until_its_uncertainty_is_the_limit():
+    bodies = fleet(5, 2)
+    outputs, rows = list(np.mgrid[-2:3, -2:3].reshape(2, -1).T * 1.0), []
+    for _ in range(5):
+        rows += [PortSample(bodies[2](np.array(y)), y, (0, 0), (0.02, 0.02)) for y in outputs]
+        design = design_with(RING, EPSILON, BodyLab(bodies, tables={2: rows}))
+        if not (outputs := [wanted.output for wanted in design.next_experiments]):
+            break
+    assert not outputs and excess(RING, bodies, design) < 1.6
+    assert "that uncertainty is the limit" in design.warnings[0]
+
+
+def test_a_table_far_from_zero_is_told_of_input_offset_and_not_to_move():
+    bodies = fleet(5, 2)
+    tables = {
+        agent: [PortSample(body(y), y) for y in np.mgrid[8:10, 8:10].reshape(2, -1).T * 1.0]
+        for agent, body in enumerate(bodies)
+    }
+    reason = design_with(RING, EPSILON, BodyLab(bodies, tables=tables)).reason
+    assert "input_offset" in reason and "moving" not in reason
 
 
 def test_noise_costs_gain_and_says_so():
@@ -176,7 +198,7 @@ def test_a_wrong_sign_is_named_with_two_samples():
     lab.answer = reversed_sensor
     design = design_with(RING, EPSILON, lab)
     assert design.gains is None and design.reason.startswith("Agent 'a1' is not monotone")
-    assert design.reason.endswith("would fit if you reverse the sign of port 2.")
+    assert "would fit if you reverse the sign of port 2." in design.reason
     named = [s for s in design.samples[1] if f"input [{s.input[0]:.6g}," in design.reason]
     (u, v), (y, z) = np.array([s[:2] for s in named]).swapaxes(0, 1)
     assert (u - v) @ (y - z) < 0

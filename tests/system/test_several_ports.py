@@ -104,8 +104,8 @@ def test_a_bench_table_is_completed_by_its_next_experiments(folder):
         result = run([pn.SampledAgent(rows, name="a0"), *others])
         if result.holds:
             break
-        y = np.array(result.next_experiments[0].output)
-        rows.append((bodies[0](y), y, 1e-6, 1e-6))
+        outputs = [np.array(step.output) for step in result.next_experiments if step.agent == "a0"]
+        rows += [(bodies[0](y), y, 1e-6, 1e-6) for y in outputs]
     assert result.verdict == "steady-state-certified", result.reason
     assert true_state(network_of(RING, 2), bodies, result.edges[0].gain)[2] <= result.bound
 

@@ -1,5 +1,7 @@
 """What a bound for several ports assumes, why one is missing or loose, and what would help."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from fmu_tools.arrays import Bools
@@ -7,7 +9,12 @@ from passivenet_fmi.analysis.ports.certificate import Proof
 from passivenet_fmi.synthesis.ports.evidence import BY_PLACE, Evidence
 from passivenet_fmi.synthesis.ports.planner import CLEARANCE, Planner
 from passivenet_fmi.synthesis.ports.prediction import State
-from passivenet_fmi.synthesis.sample_set import SAMPLES_HOLD
+from passivenet_fmi.synthesis.sample_set import (
+    MEASURE_ROWS,
+    SAMPLES_HOLD,
+    TOO_UNCERTAIN,
+    operating_point,
+)
 
 MONOTONE = (
     "Each agent's steady states form a maximal monotone relation: between any two, the changes of "
@@ -52,9 +59,19 @@ def beyond_limits(evidence: Evidence, state: State) -> Bools:
 
 
 def shortfall(
-    evidence: Evidence, state: State, proof: Proof, planner: Planner, spent: Bools
+    evidence: Evidence,
+    state: State,
+    proof: Proof,
+    planner: Planner,
+    spent: Bools,
+    lacking: Collection[int],
+    blurred: Bools,
 ) -> str:
-    """Say who is to blame for `proof` at `state`. `spent` marks the agents out of experiments."""
+    """Say who is to blame for `proof` at `state`.
+
+    `spent` marks the agents out of experiments. `lacking` are the tables that more rows would
+    help, and `blurred` marks those whose uncertainty costs gain.
+    """
     names = evidence.network.wiring.names
     inputs, outputs = evidence.unscaled(state.inputs, state.outputs)
     beyond = beyond_limits(evidence, state)
@@ -64,21 +81,31 @@ def shortfall(
             f"Input {port + 1} of agent {names[agent]!r} {finding} its range, near "
             f"({evidence.pair(agent, inputs[agent], outputs[agent])}). With several ports no "
             "bound covers a clipped input: widen its input_range, or change the formation."
+            f"{_off_the_tables(evidence)}"
         )
     suspects = proof.unproven if len(proof.unproven) else np.arange(len(names))
     looseness = planner.remoteness(evidence.scaled) * planner.widening
     agent = int(suspects[np.argmax(looseness[suspects])])
+    tables = list(lacking) or np.flatnonzero(blurred).tolist()
+    if tables and not evidence.records[agent].setbacks:
+        agent = max(tables, key=looseness.__getitem__)
+    may_travel = (
+        evidence.measurable | evidence.network.leads
+    ).all() and not evidence.network.moving
     if len(proof.unproven) and (flat := _flat_port(evidence, proof)) is not None:
         return (
             f"The samples do not show that the inputs of {evidence.listed(suspects.tolist())} at "
             f"port {flat + 1} can sum to more than zero, and also to less, so nothing is known to "
             "hold their common level. Add a leader or samples further out"
-            f"{'' if evidence.network.moving else ', or set moving = true if they may travel'}."
+            f"{', or set moving = true if they may travel' if may_travel else ''}."
+            f"{_off_the_tables(evidence)}"
         )
     if evidence.records[agent].setbacks:
         remedy = evidence.restless(agent)
-    elif not evidence.measurable[agent]:
-        remedy = "Measure the next experiments as precisely as you can, and add them to the table."
+    elif agent in lacking:
+        remedy = MEASURE_ROWS
+    elif blurred[agent]:
+        remedy = TOO_UNCERTAIN
     elif planner.widening[agent] > 1:
         remedy = "Its samples cannot be made more precise: allow a larger epsilon."
     elif spent[agent]:
@@ -92,6 +119,17 @@ def shortfall(
         f"({evidence.pair(agent, inputs[agent], outputs[agent])}), where it is expected to rest. "
         f"{remedy}"
     )
+
+
+def _off_the_tables(evidence: Evidence) -> str:
+    """A table that was measured on one side of u = 0 most likely lacks its operating point."""
+    boxes, network = evidence.boxes, evidence.network
+    below, above = (boxes.sums(np.maximum(side * boxes.u, 0.0)) > 0 for side in (-1, 1))
+    one_sided = ~(below & above).all(axis=1) & ~evidence.measurable & ~network.leads
+    for agent in np.flatnonzero(one_sided).tolist():
+        if not evidence.has_offset(agent):
+            return f" {operating_point(network.wiring.names[agent])}"
+    return ""
 
 
 def _flat_port(evidence: Evidence, proof: Proof) -> int | None:

@@ -108,6 +108,9 @@ class Evidence:
         kind = "rate" if self.network.moving else "output"
         return f"input {_written(given, digits)}, {kind} {_written(y.tolist(), digits)}"
 
+    def has_offset(self, agent: int) -> bool:
+        return any(self._given_input(agent, (0.0,) * self.network.ports))
+
     def refutation(self) -> str | None:
         """Two samples that are not monotone, if there are such, and what would fit them."""
         if not self.conflicts:

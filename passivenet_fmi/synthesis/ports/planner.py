@@ -4,11 +4,13 @@ Samples right at the predicted points would prove nothing, since their inputs mu
 to zero whichever way the prediction errs. So they are spread as far as the proof can afford.
 """
 
+from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from fmu_tools.arrays import Floats, Ints
+from fmu_tools.arrays import Bools, Floats, Ints
 from passivenet_fmi.analysis import ragged
 from passivenet_fmi.analysis.ports.boxes import PortBoxes
 from passivenet_fmi.synthesis.ports.local_models import apply
@@ -24,6 +26,9 @@ CLEARANCE = 2.0
 MAX_WIDENING = 1e3
 # An agent's samples have arrived when one is within this many steps aside of its predicted point.
 ARRIVED = 2.0
+# A table's steps aside are so long that its uncertainty is at most this share of one, and a row
+# within the second share of a step serves as well as a new one.
+MOST_BLUR, SAME_ROW = 0.5, 0.75
 
 
 class Aims(NamedTuple):
@@ -104,6 +109,26 @@ class Planner:
         resolution = np.minimum(self._dy, self._du / feedback)
         inputs = state.inputs + apply(models.slope, aside)
         return Aims(inputs, state.outputs + aside, feedback, resolution)
+
+    def blur(self) -> Floats:
+        """Each agent's uncertainty, in steps aside."""
+        models, agents = self._models, np.arange(len(self._frame))
+        return self._steps(agents, models.du, 0 * models.dy) + self._steps(
+            agents, 0 * models.du, models.dy
+        )
+
+    def star(self, boxes: PortBoxes) -> Iterator[tuple[Bools, Floats, Floats]]:
+        """For a table: the inputs and outputs one step each way, and whether it lacks that row."""
+        state, agent = self._state, boxes.agent
+        # A prediction from remote rows is poor, and a narrow star would miss the true point.
+        size = np.maximum(
+            np.maximum(self.blur() / MOST_BLUR, EXPLORE * self.remoteness(boxes)), 1.0
+        )
+        for axis, side in product(range(self._network.ports), (-1, 1)):
+            aside = side * size[:, None] * self._frame[:, :, axis]
+            u, y = state.inputs + apply(self._models.slope, aside), state.outputs + aside
+            apart = self._steps(agent, boxes.u - u[agent], boxes.y - y[agent])
+            yield ragged.least(boxes.count, agent, apart) > SAME_ROW * size, u, y
 
     def _steps(self, agent: Ints, du: Floats, dy: Floats) -> Floats:
         """The length of a change, in steps aside."""

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from fmu_tools.arrays import Bools, Floats
 from passivenet_fmi.analysis.ports.network import PortNetwork
 from passivenet_fmi.model.goal import require_between
+from passivenet_fmi.model.ports import Vector
 from passivenet_fmi.synthesis.design import Design, NextExperiment, SweepPoint
 from passivenet_fmi.synthesis.ports import diagnosis
 from passivenet_fmi.synthesis.ports.evidence import Evidence, GivenInput, check_hints
 from passivenet_fmi.synthesis.ports.lab import AgentRecord, PortExperiment, PortHints
-from passivenet_fmi.synthesis.ports.planner import ARRIVED, Aims, Planner
+from passivenet_fmi.synthesis.ports.planner import ARRIVED, MOST_BLUR, Aims, Planner
 from passivenet_fmi.synthesis.ports.prediction import Prediction, State
 from passivenet_fmi.synthesis.ports.targets import GivenGains, LeastGain, Proven
 from passivenet_fmi.synthesis.problem import experiment_budget
@@ -28,6 +29,10 @@ LOOSE = 1.1
 REFITS = 2
 # The search ends when further rounds have brought no proof this many times, at ever higher gains.
 MAX_STALLS = 3
+# The multiples of the gain that are tried, in turn, for room for a table's uncertainty.
+BLURRED_MARKUPS = np.geomspace(1.05, 5.0, 16)
+
+Row = tuple[Vector, Vector]
 
 
 class Search:
@@ -128,8 +133,11 @@ class Search:
         elif target.given is not None:
             design = self._at(design, state)
         spent = self.spent >= self._budget
-        cause = diagnosis.shortfall(self._evidence, state, proof, self._planner, spent)
-        wanted = self._wanted()
+        rows, blurred = self._rows(state)
+        cause = diagnosis.shortfall(
+            self._evidence, state, proof, self._planner, spent, rows.keys(), blurred
+        )
+        wanted = self._wanted(rows)
         if design.bound is None or design.bound > self._epsilon:
             if state.error > self._epsilon and not diagnosis.beyond_limits(evidence, state).any():
                 reason = f"The samples predict an error of {state.error:.4g} at these gains"
@@ -213,15 +221,42 @@ class Search:
             for agent in np.flatnonzero(which).tolist()
         }
 
-    def _wanted(self) -> tuple[NextExperiment, ...]:
+    def _rows(self, state: State) -> tuple[dict[int, list[Row]], Bools]:
+        """The rows that each table lacks, and the tables whose uncertainty costs gain.
+
+        The operating point moves with the gain, so they surround that of the first gain that
+        leaves room for this uncertainty.
+        """
+        evidence, planner = self._evidence, self._planner
+        tables = ~self._network.leads & ~evidence.measurable
+        rows: dict[int, list[Row]] = {}
+        if not tables.any():
+            return rows, tables
+        blurred = tables & (planner.blur() > MOST_BLUR)
+        for markup in BLURRED_MARKUPS if self._target.given is None else ():
+            if np.mean(planner.blur()[tables] ** 2) <= MOST_BLUR**2:
+                break
+            higher = self._prediction.solve(markup * state.gains)
+            room = max(self._epsilon - higher.error, self._target.room(higher))
+            planner = Planner(self._prediction, higher, room)
+        for lacking, *point in planner.star(evidence.scaled):
+            inputs, outputs = evidence.unscaled(*point)
+            allowed = ((evidence.low <= point[0]) & (point[0] <= evidence.high)).all(axis=1)
+            for agent in np.flatnonzero(tables & lacking & allowed).tolist():
+                row = tuple(inputs[agent].tolist()), tuple(outputs[agent].tolist())
+                rows.setdefault(agent, []).append(row)
+        return rows, blurred
+
+    def _wanted(self, rows: dict[int, list[Row]]) -> tuple[NextExperiment, ...]:
         """For tables and for agents out of experiments, the most urgent first."""
         evidence, names = self._evidence, self._network.wiring.names
-        which = ~self._network.leads & (~evidence.measurable | (self.spent >= self._budget))
+        which = evidence.measurable & (self.spent >= self._budget)
         remoteness = self._planner.remoteness(evidence.scaled)
         aims = self._planner.aims(evidence.answers, None)
         aims = aims._replace(inputs=np.clip(aims.inputs, evidence.low, evidence.high))
-        wanted = sorted(self._experiments(aims, which).items(), key=lambda e: -remoteness[e[0]])
-        return tuple(NextExperiment(names[agent], *each[:2]) for agent, each in wanted)
+        rows = rows | {agent: [each[:2]] for agent, each in self._experiments(aims, which).items()}
+        agents = sorted(rows, key=lambda agent: -remoteness[agent])
+        return tuple(NextExperiment(names[agent], *row) for agent in agents for row in rows[agent])
 
     def _at(self, design: Design, state: State) -> Design:
         network = self._network
