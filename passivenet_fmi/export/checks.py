@@ -10,7 +10,18 @@ from passivenet_fmi.export.signals import columns, has_every_port
 from passivenet_fmi.model.deployment import MOST_DELAYED_TICKS, require_period
 from passivenet_fmi.report.result import Result
 
-_ADVICE = "To design for this period and check it, add [deployment] to the scenario and run again."
+
+def has_tables(result: Result) -> bool:
+    """Whether some agent is only samples, with which [deployment] is refused."""
+    return any(
+        agent.samples and not agent.origin and agent.setpoint is None for agent in result.agents
+    )
+
+
+def _advice(result: Result) -> str:
+    if has_tables(result):
+        return "Samples say nothing of dynamics, so try this period on the plant with care."
+    return "To design for this period and check it, add [deployment] to the scenario and run again."
 
 
 def check_design(result: Result, place: str) -> None:
@@ -86,19 +97,19 @@ def choose_period(result: Result, asked: float | None, warnings: list[str]) -> f
                 remedy="Leave --period out, or change the period under [deployment] and run again.",
             )
         return own
-    known = result.sample_period
+    known, advice = result.sample_period, _advice(result)
     if known is None:
         warnings.append(
-            f"The run states no stable period, so the loop may diverge at {asked:g} s. {_ADVICE}"
+            f"The run states no stable period, so the loop may diverge at {asked:g} s. {advice}"
         )
     elif asked > known:
         warnings.append(
             f"The period of {asked:g} s is longer than the run's longest stable one, "
-            f"{known:.6g} s, so expect the loop to diverge. {_ADVICE}"
+            f"{known:.6g} s, so expect the loop to diverge. {advice}"
         )
     elif result.sampled_ticks is None:
         warnings.append(
             f"The run's stable period of {known:.6g} s comes from a fitted model, and the sampled "
-            f"loop was never run, so it may diverge at {asked:g} s. {_ADVICE}"
+            f"loop was never run, so it may diverge at {asked:g} s. {advice}"
         )
     return float(asked)

@@ -5,7 +5,12 @@ from pathlib import Path
 
 from fmu_tools.errors import InputError
 from passivenet_fmi.export.c_files import write_c_files
-from passivenet_fmi.export.checks import check_design, check_variable_names, choose_period
+from passivenet_fmi.export.checks import (
+    check_design,
+    check_variable_names,
+    choose_period,
+    has_tables,
+)
 from passivenet_fmi.export.coupling import build_coupling
 from passivenet_fmi.export.packing import replacing
 from passivenet_fmi.export.ssp import write_archive
@@ -51,6 +56,12 @@ def export_design(
         check_variable_names(result, place)
         step = archive_step(result, period, folder, warnings)
         write_archive(result, out, step=step, period=period, folder=folder, warnings=warnings)
+    elif period is None and has_tables(result):
+        raise InputError(
+            "some agents are only samples, so the run found no period for the controller",
+            place=place,
+            remedy="Give your controller's own with --period, in seconds.",
+        )
     elif period is None:
         known = result.sample_period
         raise InputError(

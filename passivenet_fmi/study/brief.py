@@ -15,6 +15,11 @@ from passivenet_fmi.plant.variants import check_changes, check_spread
 from passivenet_fmi.study.remarks import require_running, with_ports
 from passivenet_fmi.synthesis.problem import Method
 
+_UNDEPLOYED = (
+    "remove [deployment]. The export then takes the period with --period, and nothing checks "
+    "that the loop is stable at it"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Brief:
@@ -40,14 +45,14 @@ class Brief:
         cases = [c for c in list_conditions(network, script, self.cases) if c.kind == "case"]
         moving = goal.moving or script.has_rates or any(case.has_rates for case in cases)
         needs = {
-            f"the method {method.name!r}": method.needs == "network",
-            "[deployment]": self.deployment is not None,
-            **{f"a goal with {key}": True for key in goal.limits},
-            "a formation that moves": moving,
-            "`record`": bool(script.records),
+            (f"the method {method.name!r}", 'use method = "certified"'): method.needs == "network",
+            ("[deployment]", _UNDEPLOYED): self.deployment is not None,
+            **{(f"a goal with {key}", f"remove {key}"): True for key in goal.limits},
+            ("a formation that moves", "remove `moving` and every `rate`"): moving,
+            ("`record`", "remove `record`"): bool(script.records),
         }
-        for task in filter(needs.__getitem__, needs):
-            require_running(network, task)
+        for task, instead in filter(needs.__getitem__, needs):
+            require_running(network, task, instead)
         for agent in network.agents if moving else ():
             if getattr(agent, "passivate", False):
                 raise agent.error(

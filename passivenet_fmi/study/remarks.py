@@ -40,11 +40,14 @@ def with_ports(network: Network, weights: Floats) -> Network:
     return network.with_ports(weights)
 
 
-def require_running(network: Network, task: str) -> None:
-    """Refuse a network with a samples-only agent for a task that must run it."""
+def require_running(network: Network, task: str, instead: str) -> None:
+    """Refuse a network with a samples-only agent for a task that must run it.
+
+    `instead` is a step that works with the samples as they are.
+    """
     for agent in network.agents:
         if isinstance(agent, SampledAgent):
             raise agent.error(
                 f"it has only samples, and {task} must run every agent",
-                'Give it an FMU or a model, or certify from the samples with method "certified".',
+                f"Give it an FMU or a model, or {instead}.",
             )

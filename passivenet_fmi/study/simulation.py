@@ -77,7 +77,7 @@ def simulate(
     Design, or else all one.
     """
     _check_times(stop, interval, tolerance)
-    require_running(network, "simulate")
+    require_running(network, "simulate", "certify its steady state with `run`")
     require_deployment(deployment)
     budget, invocation = TimeBudget(time_budget), describe("simulate")
     warnings, script = [], write_script(network, events)

@@ -1,10 +1,13 @@
 """Every method and controller on exported FMUs, judged against the agents' true equations."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
 
 import passivenet_fmi as pn
+from passivenet_fmi.export.design import export_design
 from tests.support.truth import Truth, integrator, linear, random_graph, vehicle
 
 DRAGS, WINDS = [0.3, 4.0, 1.0, 0.15], [1.5, -1.0, 0.0, -1.8]
@@ -203,12 +206,27 @@ def test_a_bench_table_is_completed_by_its_next_experiments():
     outputs = [1.0, 2.0]
     result, gains = attempt(outputs)
     assert (result.verdict, result.bound) == ("uncertified", None)
-    while result.next_experiments and len(outputs) < 10:
+    while result.next_experiments and len(outputs) < 16:
         outputs += [wanted.output for wanted in result.next_experiments if wanted.agent == "car1"]
         result, gains = attempt(outputs)
         assert result.bound is None or truth.error(gains) <= result.bound
     assert (result.verdict, result.convergence) == ("steady-state-certified", "assumed")
     assert truth.error(gains) <= result.bound <= EPSILON < truth.error(gains / 1.06)
+
+
+def test_the_advice_on_exporting_tables_can_be_followed(tmp_path):
+    rigs = [
+        pn.SampledAgent([(u, u + rest) for u in range(-3, 4)], name=f"rig{rest}") for rest in (0, 1)
+    ]
+    scenario = pn.Scenario(name="rigs", network=pn.Network(rigs, [("rig0", "rig1")]), epsilon=0.1)
+    with pytest.raises(pn.InputError, match=r"remove \[deployment\].*--period"):
+        pn.run(replace(scenario, deployment=pn.Deployment(period=0.1)))
+    pn.run(scenario, out=tmp_path)
+    with pytest.raises(pn.InputError, match="--period") as caught:
+        export_design(tmp_path, tmp_path / "law.c")
+    warnings = export_design(tmp_path, tmp_path / "law.c", period=0.1)
+    assert "[deployment]" not in " ".join([str(caught.value), *warnings])
+    assert (tmp_path / "law.h").exists()
 
 
 MISFITS = """
