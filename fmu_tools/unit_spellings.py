@@ -12,7 +12,8 @@ _SPELLINGS = {
     "rad": "radian radians", "rpm": "RPM", "rev/s": "rps r/s", "rev/min": "r/min",
     "s": "sec secs second seconds", "min": "mins minute minutes", "h": "hr hrs hour hours",
     "d": "day days", "km/h": "kph kmh", "Mg": "t tonne tonnes", "Ohm": "ohm", "N.m": "Nm",
-    "kN.m": "kNm", "N.s": "Ns", "N.m.s": "Nms", "kg.m2": "kgm2", "A.h": "Ah", "mA.h": "mAh",
+    "kN.m": "kNm", "mN.m": "mNm", "MN.m": "MNm", "N.cm": "Ncm", "N.mm": "Nmm",
+    "N.s": "Ns", "N.m.s": "Nms", "kg.m2": "kgm2", "A.h": "Ah", "mA.h": "mAh",
     "m2.K": "m2K", "kg.K": "kgK", "1": "- – —",
 }  # fmt: skip
 _MEANT = {written: unit for unit, all_ in _SPELLINGS.items() for written in all_.split()}

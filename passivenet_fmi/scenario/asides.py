@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Iterable, Sequence
+from dataclasses import replace
 from difflib import SequenceMatcher
 from itertools import islice
 
@@ -34,6 +35,8 @@ _TOTAL = re.compile(
     rf"[* ]*(?:(?:\w+ ){{0,2}}(?:{_TOTALS})|(?:{_TOTALS})(?: \w+){{1,2}})\W*(?:[(\[].*)?",
     re.IGNORECASE,
 )
+# `#3` and `# 3` are names, and `#N/A` is a spreadsheet's error.
+_SKIPPED = re.compile(r"#\s+[^\d\s]")
 _DOUBTFUL_TOTALS = ("min", "max", "all", "count", "std")
 _REMARKS = re.compile("#.*|(?:note|remark|comment|description|info|information)s?")
 _UNIT_COLUMN = re.compile("(?!#).*units?[0-9]*")
@@ -64,13 +67,37 @@ def units_in(keys: Sequence[str], cells: Sequence[str], needed: Sequence[int]) -
     return units if any(stated if may_be_data else units) else []
 
 
-def refuse_totals(table: Table, agents: Container[str], warnings: list[str]) -> None:
-    """A row is labelled by its name, or else by its first cell. `agents` are no totals."""
+def _labels(table: Table) -> list[str]:
+    """A row is labelled by its name, or else by its first cell."""
     named = next((column for column, key in enumerate(table.keys) if key in NAME_KEYS), None)
-    labels = [
+    return [
         (named is not None and cells[named].strip()) or next(filter(str.strip, cells), "").strip()
         for cells in table.rows
     ]
+
+
+def without_skipped(table: Table, agents: Container[str], warnings: list[str]) -> Table:
+    """Drop the rows that are labelled like `# spare` or `#Total`, unless they name `agents`."""
+    skipped = {
+        row: label
+        for row, label in enumerate(_labels(table))
+        if label.startswith("#")
+        and (_SKIPPED.match(label) or (len(label) < 60 and _TOTAL.fullmatch(label[1:])))
+        and label not in agents
+    }
+    if not skipped:
+        return table
+    kept = [row for row in range(len(table.rows)) if row not in skipped]
+    if not kept:
+        raise table.header_error("every row below the header begins with #", "Add a row of data.")
+    first, more = min(skipped), f", and {len(skipped) - 1:,} more" if len(skipped) > 1 else ""
+    warnings.append(f"{table.place(first)}: ignored the row {clip(skipped[first])!r}{more}.")
+    return replace(table, rows=[table.rows[r] for r in kept], lines=[table.lines[r] for r in kept])
+
+
+def refuse_totals(table: Table, agents: Container[str], warnings: list[str]) -> None:
+    """`agents` are no totals."""
+    labels = _labels(table)
     totals = [
         row
         for row, label in enumerate(labels)
@@ -84,7 +111,8 @@ def refuse_totals(table: Table, agents: Container[str], warnings: list[str]) -> 
         raise InputError(
             f"the row {clip(labels[min(totals)])!r} is a total or an average of other rows",
             place=table.place(min(totals)),
-            remedy="Delete the row. If it is data like the others, give it another name.",
+            remedy="Delete the row, or label it '# Total' to have it ignored. If it is data like "
+            "the others, give it another name.",
         )
     if labels[-1].casefold() in _DOUBTFUL_TOTALS and labels[-1] not in agents:
         warnings.append(f"{table.place(-1)}: the row {labels[-1]!r} is taken as data, not a total.")

@@ -27,6 +27,7 @@ _PATH_KEYS = {"fmu", "source", "table", "samples", "file", "gain", "signals"}
 _QUOTED_VALUE = re.compile(r'([^=]*=\s*")(.*?)("\s*(?:#.*)?)')
 _BACKSLASH = re.compile(r'(\\\\|\\"|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})|\\')
 _TOML_PLACE = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
+_WITH_UNIT = re.compile(r"\s*[-+−]?[\d.,]++(?:[eE][-+]?\d+)?+\s*[^\d\s].*")
 
 _MISSING = {
     "agents": "Add an [[agents]] entry for each agent.",
@@ -36,6 +37,13 @@ _MISSING = {
     "name": 'Give each [[cases]] entry name = "NAME".',
 }
 _LISTS = ("agents", "events", "cases")
+_UNITS = {
+    "the outputs' unit, which the first FMU declares": "epsilon peak_error formation setpoint "
+    "limit reference",
+    "the outputs' unit per second": "rate",
+    "the input's unit": "input_offset input_range peak_input",
+    "seconds": "time_to_goal period delay lead lag at step time_constant",
+}
 _WANTED = {
     "float_type": "a number, without quotes",
     "finite_number": "a finite number",
@@ -229,12 +237,22 @@ def _explain(document: Document, details: ErrorDetails) -> InputError:
     elif kind in ("too_short", "too_long"):
         is_pair = 2 in details["ctx"].values() and details["ctx"].get("min_length") != 1
         remedy = "Give a list of two." if is_pair else "Give a list that is not empty."
+    elif kind == "float_type" and isinstance(value, str) and _WITH_UNIT.fullmatch(value):
+        remedy = (
+            "A scenario's numbers carry no unit, and are not converted. Convert it yourself to "
+            f"{_unit_of(key)}, and give that number without quotes."
+        )
     elif kind == "greater_than_equal":
         remedy = f"Give at least {details['ctx']['ge']}."
     else:
         remedy = f"Give {_WANTED[kind]}." if kind in _WANTED else f"{details['msg']}."
     verb = "holds" if isinstance(key[-1], int) else "is"
     return document.error(key, f"{name} {verb} {value!r:.80}", remedy)
+
+
+def _unit_of(key: Key) -> str:
+    named = (unit for part in key for unit, keys in _UNITS.items() if part in keys.split())
+    return next(named, "the unit that the manual gives for this key")
 
 
 def _header(section: str) -> str:

@@ -103,10 +103,7 @@ def _agent(document: Document, index: int, entry: AgentEntry, ports: ScenarioPor
     if isinstance(entry.samples, list):
         return SampledAgent(entry.samples, **settings)
     if entry.samples is not None:
-        has_drives = any(entries(entry.input_offset)) or entry.input_range is not None
-        samples = read_samples(
-            file("samples"), ports=ports, has_drives=has_drives, warnings=document.warnings
-        )
+        samples = read_samples(file("samples"), ports=ports, warnings=document.warnings)
         return SampledAgent(samples, **settings)
     if not (entry.fmu or entry.model):
         return SetpointAgent(entry.setpoint, rate=entry.rate, **settings)

@@ -12,6 +12,8 @@ from passivenet_fmi.scenario.numerals import parse_number
 from passivenet_fmi.scenario.quantities import Quantity
 from passivenet_fmi.scenario.table import Table, column_key, split_unit
 
+_MOST_LISTED = 12
+
 
 def read_columns(
     table: Table, columns: Iterable[int], fmu: Fmu, others: Sequence[str], warnings: list[str]
@@ -36,7 +38,7 @@ def match_columns(
     """
     settable = [variable.name for variable in fmu.variables if variable.settable]
     found: dict[str, Quantity] = {}
-    remarks = []
+    remarks, unknown = [], []
     for column in columns:
         header = table.headers[column]
         bare = split_unit(header)[0]
@@ -48,20 +50,37 @@ def match_columns(
         if name is None and is_remarks(table, column, [*settable, *others]):
             remarks.append(column)
         elif name is None:
-            choice = offered or settable
-            guess = nearest(bare, [*choice, *others])
-            some = ", ".join(choice[:12]) + (", ..." if len(choice) > 12 else "")
-            raise table.header_error(
-                f"the column {header!r} is not a parameter of the model",
-                (f"Did you mean {guess!r}?" if guess else f"Remove it, or choose from: {some}.")
-                + " To have a column ignored, begin its header with #.",
-            )
+            unknown.append(header)
         elif name in found:
             raise table.header_error(f"two columns set {name!r}", "Keep only one.")
         else:
             found[name] = Quantity.of(table, column, is_name=bool(whole))
+    if unknown:
+        raise _unknown_columns(table, unknown, offered or settable, others)
     report_ignored(table, remarks, warnings)
     return found
+
+
+def _unknown_columns(
+    table: Table, headers: Sequence[str], parameters: Sequence[str], others: Sequence[str]
+) -> InputError:
+    shown, several = headers[:_MOST_LISTED], len(headers) > 1
+    guesses = {header: nearest(split_unit(header)[0], [*parameters, *others]) for header in shown}
+    remedies = [
+        f"Did you mean {guess!r}{f' for {header!r}' * several}?"
+        for header, guess in guesses.items()
+        if guess
+    ]
+    if several or not remedies:
+        choices = [*parameters[:_MOST_LISTED], *["..."] * (len(parameters) > _MOST_LISTED), *others]
+        remedies.append(f"To have a column read, choose from: {', '.join(choices)}.")
+    named = ", ".join(map(repr, shown)) + ", ..." * (len(headers) > len(shown))
+    return table.header_error(
+        f"the columns {named} are not parameters of the model"
+        if several
+        else f"the column {named} is not a parameter of the model",
+        " ".join([*remedies, "If one is only a remark, begin its header with #."]),
+    )
 
 
 def unit_of(fmu: Fmu, name: str) -> Port:

@@ -86,10 +86,13 @@ class Quantity:
         rule = conversion(Port("", self.unit, relative=difference), target)
         if rule is None:
             unknown = "" if read_unit(self.unit) else ", which is not a known unit"
+            remedy = f"Give its values in {target.unit}, and say so in the table."
+            if _counts_per_minute(self.unit) and conversion(Port("", "rpm"), target):
+                remedy = f"{self.unit} may count turns or radians. If it counts turns, write rpm."
             raise self.error(
                 f"is in {self.unit}{unknown}, and cannot be converted to {target.unit}, the unit "
                 f"of {target.name}",
-                f"Give its values in {target.unit}, and say so in the table.",
+                remedy,
             )
         if rule[1]:
             warnings.append(
@@ -101,3 +104,7 @@ class Quantity:
     def in_unit(self, unit: str | None) -> "Quantity":
         """The same column, taken to be in `unit` unless it states its own."""
         return replace(self, unit=self.unit or unit)
+
+
+def _counts_per_minute(unit: str) -> bool:
+    return conversion(Port("", unit), Port("", "1/min")) == (1.0, 0.0)

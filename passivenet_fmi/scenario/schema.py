@@ -143,8 +143,8 @@ class AgentEntry(Section):
     )
     input_offset: PerPort[Finite] | None = _key(
         "The input at rest, in the input's unit: for the command u, the agent is given "
-        "`input_offset + sign * u`. With several ports it is one number for all, or a list. The "
-        "default is 0."
+        "`input_offset + sign * u`. The edges' commands sum to zero, so this sets the operating "
+        "point. With several ports it is one number for all, or a list. The default is 0."
     )
     sign: PerPort[Literal[1, -1]] | None = _key(
         "Set this to -1 where the output falls as the input rises. With several ports it is one "

@@ -11,7 +11,7 @@ from pathlib import Path
 from fmu_tools.errors import InputError
 from fmu_tools.text import read_text
 from passivenet_fmi.scenario import limits, numerals
-from passivenet_fmi.scenario.asides import holds_text, refuse_totals, units_in
+from passivenet_fmi.scenario.asides import holds_text, refuse_totals, units_in, without_skipped
 from passivenet_fmi.scenario.table import Table, clip, column_key, name_key, trim
 from passivenet_fmi.scenario.workbook import Sheet, is_workbook, read_sheet
 from passivenet_fmi.spreadsheet import unguard
@@ -61,7 +61,7 @@ def parse_table(
     readings = [(row, mark) for row in range(len(start)) for mark in delimiters]
     found = _find_header((_split(start[row], mark) for row, mark in readings), forms)
     if found is None:
-        raise _no_header(forms, next((line.strip() for line in start if line.strip()), ""), source)
+        raise _no_header(forms, (_split(start[row], mark) for row, mark in readings), source)
     row, delimiter = readings[found]
 
     text = text[sum(map(len, start[:row])) :]
@@ -77,8 +77,8 @@ def _sheet_table(sheet: Sheet, forms: Sequence[Form], most_rows: int, warnings: 
     records = sheet.records()
     found = _find_header((cells for _, cells in records[:_HEADER_WITHIN]), forms)
     if found is None:
-        error = _no_header(forms, ",".join(records[0][1]) if records else "", sheet.source)
-        error.remedy += ". For another sheet, write its name after the file's: FILE.xlsx#NAME"
+        error = _no_header(forms, (cells for _, cells in records[:_HEADER_WITHIN]), sheet.source)
+        error.remedy += " For another sheet, write its name after the file's: FILE.xlsx#NAME"
         raise error
     table = _table(iter(records[found:]), forms, most_rows, sheet.source, None)
     sheet.fill_merged(list(zip(table.lines, table.rows, strict=True)))
@@ -157,13 +157,22 @@ def _find_header(rows: Iterable[list[str]], forms: Sequence[Form]) -> int | None
     return best
 
 
-def _no_header(forms: Sequence[Form], first: str, source: str) -> InputError:
+def _no_header(forms: Sequence[Form], rows: Iterable[list[str]], source: str) -> InputError:
+    """The likeliest header is the first of the rows with the most cells of text."""
+    filled = (cells for row in rows if (cells := list(filter(None, map(trim, row)))))
+    likeliest = max(
+        filled, key=lambda row: sum(not numerals.is_numeral(c) for c in row), default=[]
+    )
+    wanted = ", or ".join(" and ".join(map(repr, form)) for form in forms)
     return InputError(
-        f"no header has the {'columns' if len(forms[0]) > 1 else 'column'} "
-        f"{' and '.join(map(repr, forms[0]))}; "
-        + (f"the table begins with {clip(first)!r}" if first else "the table is empty"),
+        f"no header has the {'columns' if len(forms[0]) > 1 else 'column'} {wanted}; "
+        + (
+            f"the likeliest is {clip(', '.join(likeliest))!r}"
+            if likeliest
+            else "the table is empty"
+        ),
         place=source,
-        remedy=f"Begin the table with a header such as: {' or '.join(map(','.join, forms[:2]))}",
+        remedy="Use these very words in a header above the data.",
     )
 
 
@@ -193,6 +202,7 @@ def _records(text: str, delimiter: str, first_line: int, source: str) -> Iterato
 
 def _data(table: Table, agents: Container[str], warnings: list[str]) -> Table:
     """Drop unnamed columns: empty ones, remarks, and the row numbers of pandas and R."""
+    table = without_skipped(table, agents, warnings)
     refuse_totals(table, agents, warnings)
     kept = [column for column, header in enumerate(table.headers) if header]
     for column in (column for column, header in enumerate(table.headers) if not header):

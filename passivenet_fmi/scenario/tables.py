@@ -103,13 +103,11 @@ def read_samples(
     path: str | PathLike[str],
     *,
     ports: ScenarioPorts | None = None,
-    has_drives: bool = False,
     warnings: list[str] | None = None,
 ) -> list[Any]:
     """Read steady states. A table with no uncertainty gives bare (input, output) pairs.
 
-    Units are converted to those of the `ports`. `has_drives` says that the agent has an offset or
-    limits, which might be in the table's unit or in the converted one.
+    Units are converted to those of the `ports`.
     """
     warnings = [] if warnings is None else warnings
     forms = _SIDES, ("input1", "output1")
@@ -122,7 +120,7 @@ def read_samples(
     for side in _SIDES:
         for port, number in enumerate(numbers):
             quantity = Quantity.of(table, table.column(side + number))
-            wanted = partial(_sample_unit, quantity, ports, side, port, has_drives, warnings)
+            wanted = partial(_sample_unit, quantity, ports, side, port, warnings)
             values[side].append(quantity.values(wanted, warnings))
             if side == "output" and ports and not quantity.unit:
                 warnings += _unstated(quantity, ports.unit(side, port))
@@ -184,7 +182,6 @@ def _sample_unit(
     ports: ScenarioPorts | None,
     side: Side,
     port: int,
-    has_drives: bool,
     warnings: list[str],
 ) -> Port | None:
     if ports is None:
@@ -198,15 +195,11 @@ def _sample_unit(
     if rule is None and side == "input":
         return own  # Agents may be driven by different quantities.
     if rule and rule != (1.0, 0.0):
-        if side == "input" and has_drives:
-            raise quantity.error(
-                f"is in {own.unit} and {unit.name} in {unit.unit}, so the agent's input_offset "
-                "and input_range may be in either",
-                f"Give the column and those keys in {unit.unit}.",
-            )
+        keys = ", with this agent's input_offset and input_range," if side == "input" else ""
         warnings.append(
             f"{quantity.table.source}: {side}s in {own.unit} are converted to {unit.unit}, the "
-            f"unit of {unit.name}. The scenario and the results are in {unit.unit}."
+            f"unit of {unit.name}. The scenario{keys} and the results are in {unit.unit}: "
+            f"100 {own.unit} is written as {100 * rule[0] + rule[1]:.6g}."
         )
     return unit
 

@@ -20,6 +20,8 @@ from fmu_tools.units import conversion
         ("psi", "Pa", si.psi),
         ("t", "kg", si.metric_ton),
         ("kN·m", "N.m", 1e3),
+        ("mNm/rpm", "N.m.s/rad", si.milli * si.minute / (2 * si.pi)),
+        ("Ncm", "N.m", si.centi),
         ("Nms/rad", "N.m.s/rad", 1),
         ("kW/(m² °C)", "W/(m2.K)", 1e3),
         ("W/m2/K", "W/(m2.K)", 1),

@@ -134,6 +134,8 @@ def test_files_as_people_save_them(load, form):
         ("0.2", "-1.5", "line 2, goal.epsilon", "-1.5"),
         ("0.2", "nan", "line 2, goal.epsilon", "nan"),
         ("0.2", '"0.2"', "line 2, goal.epsilon", "without quotes"),
+        ("0.2", '"5 rpm"', "line 2, goal.epsilon", "Convert it yourself to the outputs' unit"),
+        ("0.2", '"2e-1"', "line 2, goal.epsilon", "Give a number, without quotes"),
         ("0.2", "true", "line 2, goal.epsilon", "number"),
         ("0.2", "0,2", "line 2", "decimal point"),
         ("epsilon = 0.2", "", "line 1, goal", "no epsilon"),

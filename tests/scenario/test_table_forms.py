@@ -5,10 +5,13 @@ import math
 
 import pytest
 
+from fmu_tools.archive import Port
 from fmu_tools.errors import InputError
 from passivenet_fmi import read_signals
 from passivenet_fmi.scenario import limits
 from passivenet_fmi.scenario.load import load_scenario
+from passivenet_fmi.scenario.quantities import Quantity
+from passivenet_fmi.scenario.sheet import read_table
 from tests.support.plant_files import SCENARIO, TABLES, load_with, meaning, write_plant
 from tests.support.workbooks import parts, patched, typed, workbook, zipped
 
@@ -25,9 +28,14 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def clean(folder):
     scenario = load_scenario(folder / "s.toml")
-    assert scenario.warnings == ()
+    assert remarks(scenario) == []
     assert scenario.network.agents[1].input_range == (-math.inf, 500)
     return meaning(scenario)
+
+
+def remarks(scenario):
+    """Its warnings, but for the one that the clean table of samples gets too."""
+    return [warning for warning in scenario.warnings if "state no unit" not in warning]
 
 
 def column(text, *cells):
@@ -50,6 +58,8 @@ FORMS = [
     ("fleet", column(FLEET, "Remarks", "12", ""), "ignored the columns 'Remarks'"),
     ("fleet", column(FLEET, "Location", "yard 2", "average"), "ignored the columns 'Location'"),
     ("fleet", column(FLEET, "# year", "1999", "2004"), "ignored the columns '# year'"),
+    ("fleet", FLEET + "# Total,5,3\n", "ignored the row '# Total'"),
+    ("edges", EDGES + "# Total,\n", "ignored the row '# Total'"),
     ("fleet", column(FLEET, "", "check this", ""), "column 7, which has no header"),
     ("bench", "input [kN],output (km/h),input_uncertainty,output_uncertainty\n0.001,3.6,0,1.8\n"
      "2,36,0.02,1.8\n", "converted to N"),
@@ -73,7 +83,7 @@ def test_each_form_gives_the_clean_scenario(folder, clean, name, text, warning, 
     text = "Kept since 2021\n\n" + text
     scenario = load_with(folder, name, workbook(typed(text)) if as_workbook else text)
     assert meaning(scenario) == clean
-    assert warning in " ".join(scenario.warnings) if warning else not scenario.warnings
+    assert warning in " ".join(remarks(scenario)) if warning else not remarks(scenario)
 
 
 TOTALS = "Total|TOTALS:|Grand total|Fleet total|Total (2 cars)|Sub-total|Sum|Σ|Average|Gesamt|合计"
@@ -96,6 +106,9 @@ REFUSED = [
     ("fleet", "name,input_min,input_max\na,2,1\n", 2, "low below high"),
     ("fleet", column(FLEET, "modes", "eco", "sport"), 1, "Did you mean 'mode'"),
     ("fleet", column(FLEET, "drag", 1, 2), 1, "begin its header with #"),
+    ("fleet", column(FLEET, "Nominal torque", 1, 2), 1, "input_offset, sign, input_min, input_max"),
+    ("fleet", column(FLEET, "drag,lift", "1,1", "2,2"), 1, "columns 'drag', 'lift' are not"),
+    ("fleet", FLEET + "Total,5\n", 4, "label it '# Total'"),
     ("fleet", column(FLEET, "Unit", "kg/m", "g/m"), 3, "g/m would be ignored"),
     ("bench", "input,output [m]\n1,1\n", 1, "cannot be converted to m/s"),
     ("bench", "input,output,output_uncertainty [%]\n1,1,2\n", 1, "in percent"),
@@ -134,7 +147,7 @@ def test_names_and_cells_that_only_resemble_totals_or_units(folder):
     scenario = load_with(folder, "fleet", text, scenario=alone)
     assert scenario.network.agents[0].parameters == {"mode": "average", "k[1]": 1}
     assert scenario.network.edges[-1] == ("sum", "Max")
-    assert "line 4: the row 'Max' is taken as data" in scenario.warnings[0]
+    assert "line 4: the row 'Max' is taken as data" in remarks(scenario)[0]
 
 
 def test_where_no_fmu_has_a_unit_the_first_bench_gives_it(tmp_path):
@@ -149,10 +162,31 @@ def test_where_no_fmu_has_a_unit_the_first_bench_gives_it(tmp_path):
     assert "'c [g/m]' is taken as it stands" in " ".join(scenario.warnings)
 
 
-def test_an_offset_beside_converted_inputs_is_ambiguous(folder):
+def test_an_offset_is_in_the_unit_that_the_inputs_are_converted_to(folder):
     offset = SCENARIO.replace('name = "rig"', 'name = "rig"\ninput_offset = 2')
-    with pytest.raises(InputError, match="may be in either"):
-        load_with(folder, "bench", "input [kN],output\n1,1\n", scenario=offset)
+    scenario = load_with(folder, "bench", "input [kN],output\n1,1\n", scenario=offset)
+    rig = scenario.network.agents[2]
+    assert (rig.input_offset, rig.samples) == (2, [(1000, 1)])
+    assert "input_offset and input_range, and the results are in N" in " ".join(scenario.warnings)
+
+
+def test_a_name_may_begin_with_a_number_sign(tmp_path):
+    (path := tmp_path / "fleet.csv").write_text("name\n#1\n# 2\n#a\n# spare\n#Sum\n")
+    assert read_table(path, ("name",), most_rows=9).texts(0) == ["#1", "# 2", "#a"]
+
+
+@pytest.mark.parametrize("as_workbook", [False, True])
+def test_a_missing_header_is_sought_below_the_title(folder, as_workbook):
+    text = "Line 3\nRev. C,2026\n\nDrive,c,T\na,1,2\n"
+    with pytest.raises(InputError, match="column 'name'; the likeliest is 'Drive, c, T'"):
+        load_with(folder, "fleet", workbook(typed(text)) if as_workbook else text)
+
+
+def test_revolutions_a_minute_are_refused_with_rpm_as_the_remedy(tmp_path):
+    (path := tmp_path / "fleet.csv").write_text("name,w [1/min]\na,960\n")
+    speeds = Quantity.of(read_table(path, ("name",), most_rows=9), 1)
+    with pytest.raises(InputError, match="write rpm"):
+        speeds.values(lambda: Port("w", "rad/s"), [])
 
 
 def test_a_first_row_with_no_plain_number_is_still_data(folder):
@@ -223,7 +257,7 @@ def test_a_sheet_by_name_and_hidden_rows(folder, clean):
 
     book = fleet_book(then=change)
     scenario = load_with(folder, "fleet", book, sheet="#cars #2")
-    assert meaning(scenario) == clean and "row 3 is hidden" in scenario.warnings[0]
+    assert meaning(scenario) == clean and "row 3 is hidden" in remarks(scenario)[0]
     for sheet, words in [("", "(?s)table is empty.*FILE.xlsx#NAME"), ("#Cars", "mean 'Cars #2'")]:
         with pytest.raises(InputError, match=words):
             load_with(folder, "fleet", book, sheet=sheet)
