@@ -19,6 +19,7 @@ nav:
       - jobs/building.md
       - jobs/grid.md
       - jobs/vessels.md
+      - jobs/pump-bench.md
       - jobs/vendor-fmu-in-ci.md
       - jobs/design-to-c.md
   - The ideas:

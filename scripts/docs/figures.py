@@ -237,7 +237,9 @@ def summary(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", metavar="JOB", default=["first-run", *JOBS])
+    parser.add_argument(
+        "jobs", nargs="*", metavar="JOB", default=["first-run", "pump-bench", *JOBS]
+    )
     parser.add_argument("--keep", action="store_true")
     given = parser.parse_args()
     plt.rcParams.update(STYLE)
