@@ -9,6 +9,8 @@ from passivenet_fmi.cosim.state import State
 # After this many ticks the implicit master may take over, if the period and the delay together
 # cover less than this share of the motion in a window: a degree of phase, in a swing.
 _LEAST_TICKS, _SMOOTH = 4096, 0.02
+# A swing fades if it falls to this share in an octave of time.
+_FADED = 0.5
 
 
 class Handover:
@@ -27,5 +29,11 @@ class Handover:
         elif self._sampled.ticks >= self._from_tick and detector.motion[0] == Motion.UNDECIDED:
             share = min(timing.period, timing.longest) / (timing.period + timing.delay)
             smooth = _SMOOTH * share * detector.windows.ranges[0, 0]
-            self.is_due = bool(detector.last_move[0] <= max(smooth, detector.noise[0]))
+            # Even a slow swing may be the delay's doing, so one must be seen to fade first.
+            last, before = (float(ranges[0]) for ranges in detector.windows.octaves)
+            lasts = detector.windows.swinging[0] and last > max(
+                _FADED * before, detector.ceiling[0]
+            )
+            is_smooth = detector.last_move[0] <= max(smooth, detector.noise[0])
+            self.is_due = bool(is_smooth and not lasts)
             state.stop(self.is_due)

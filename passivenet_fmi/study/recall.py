@@ -42,5 +42,6 @@ def design_beside(
         epsilon=result.epsilon,
         gains=gains,
         compensation=compensation,
+        port_weights=tuple(result.port_weights),
         deployment=Deployment(deployed.period, delay=deployed.delay) if deployed else None,
     )

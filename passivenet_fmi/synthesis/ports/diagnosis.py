@@ -75,7 +75,10 @@ def shortfall(
     names = evidence.network.wiring.names
     inputs, outputs = evidence.unscaled(state.inputs, state.outputs)
     beyond = beyond_limits(evidence, state)
-    for agent, port in np.argwhere(beyond if beyond.any() else proof.clipped).tolist():
+    # Far from its limits, an input is unproven only because the samples are loose.
+    margins = np.minimum(state.inputs - evidence.low, evidence.high - state.inputs)
+    near = proof.clipped & (margins < np.abs(state.inputs))
+    for agent, port in np.argwhere(beyond if beyond.any() else near).tolist():
         finding = "would rest beyond" if beyond.any() else "is not shown to rest within"
         return (
             f"Input {port + 1} of agent {names[agent]!r} {finding} its range, near "

@@ -106,7 +106,12 @@ class Prediction:
         # No edge carries more than all agents need to reach any one's level.
         needs = np.abs(self._inputs) + self.models.typical * np.ptp(self._levels, axis=0)
         ample = float(needs.sum()) / goal or self.small_gain
-        low = math.log(1e-6 * min(self.small_gain, ample))
+        # A need that is lost in the samples' uncertainty is none.
+        doubts = (self.models.du + apply(np.abs(self.models.slope), self.models.dy))[
+            ~self.network.leads
+        ]
+        least = min(float(doubts.max(initial=0.0)) / goal, 1e-3 * self.small_gain)
+        low = math.log(max(1e-6 * min(self.small_gain, ample), least))
         high = math.log(1e6 * max(self.small_gain, ample))
         here = min(max(math.log(start), low), high)
         # At high gains the error falls in proportion, so its logarithm is the step that is needed.
