@@ -168,7 +168,9 @@ def simulate(
     check_writable(folder)
     with working(quiet=quiet) as progress, invoked(describe("simulate").reading(scenario)):
         remarks: list[str] = []
-        network, deployment, events, weights, gain_unit = load_loop(scenario, warnings=remarks)
+        network, deployment, events, weights, gain_unit, norm = load_loop(
+            scenario, warnings=remarks
+        )
         gains = read_gain_argument(gain, network.wiring, unit=gain_unit, warnings=remarks)
         progress.warn(remarks)
         trajectory = passivenet_fmi.simulate(
@@ -180,6 +182,7 @@ def simulate(
             deployment=deployment,
             events=events,
             port_weights=weights,
+            norm=norm,
             out=folder,
             workers=workers,
             cluster=cluster,

@@ -36,6 +36,11 @@ def require_between(key: str, value: object, low: float, high: float, wanted: st
         raise InputError(f"{key} is {value!r}", place=key, remedy=f"Give {wanted}.")
 
 
+def require_norm(norm: object) -> None:
+    if norm not in ("euclidean", "max"):
+        raise InputError(f"norm is {norm!r}", place="norm", remedy='Give "euclidean" or "max".')
+
+
 def port_weights(epsilon: PerPort, ports: int) -> Floats:
     """(epsilon[0] / epsilon[j])² for each port j."""
 
@@ -76,10 +81,7 @@ class Goal:
             )
         for epsilon in self.epsilons or [self.epsilon]:
             require_between("epsilon", epsilon, 5e-324, 1.7e308, "a positive number")
-        if self.norm not in ("euclidean", "max"):
-            raise InputError(
-                f"norm is {self.norm!r}", place="norm", remedy='Give "euclidean" or "max".'
-            )
+        require_norm(self.norm)
         for key, limit in self.limits.items():
             require_between(key, limit, *_SENSIBLE, "a number from 1e-30 to 1e30, or leave it out")
 

@@ -24,7 +24,7 @@ class Scene:
     """Each of `stages` is a time, and the edges and the formation from then on.
 
     `leader` is the number of an agent that is a set point. `script_end` is when the last event or
-    signal ends. `simulate` has no goal, so it leaves out `epsilon` and all after it.
+    signal ends. `simulate` has no goal, so it leaves out `epsilon` and all after `norm`.
     """
 
     stages: Sequence[tuple[float, Wiring]]

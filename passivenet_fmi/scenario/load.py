@@ -154,6 +154,7 @@ class Loop(NamedTuple):
     events: tuple[Event, ...]
     port_weights: Floats | None
     gain_unit: Wanted
+    norm: Norm
 
 
 def load_loop(path: str | PathLike[str], *, warnings: list[str]) -> Loop:
@@ -165,7 +166,9 @@ def load_loop(path: str | PathLike[str], *, warnings: list[str]) -> Loop:
     epsilon = content.goal.epsilon
     with _at_key(document, "goal"):
         weights = port_weights(epsilon, len(epsilon)) if isinstance(epsilon, list) else None
-    return Loop(network, _deployment(document, content), events, weights, gain_unit)
+    return Loop(
+        network, _deployment(document, content), events, weights, gain_unit, content.goal.norm
+    )
 
 
 def _deployment(document: Document, content: ScenarioFile) -> Deployment | None:

@@ -31,7 +31,8 @@ def shortfalls(found: Stability, goal: Goal, *, reached: bool) -> list[str]:
 def unstable_advice(found: Stability, goal: Goal) -> str:
     tried = f"{found.filters_tried} filters were tried. " if found.filters_tried > 1 else ""
     more = "" if goal.moving else ", or passivate = true for agents that are not passive"
-    return tried + _help(found, _QUICKER + more)
+    lower = "a lower gain, " if found.design.method == "fixed" else ""
+    return tried + _help(found, lower + _QUICKER + more)
 
 
 def _best(found: Stability) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 from fmu_tools.arrays import Floats
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.model.deployment import Deployment
+from passivenet_fmi.model.goal import Norm
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.script import Script
 from passivenet_fmi.plant.prepared import Preparation
@@ -23,6 +24,7 @@ def write_page(
     loop: Interconnection,
     gains: Floats,
     deployment: Deployment | None,
+    norm: Norm,
     invocation: Invocation,
 ) -> None:
     ports = [PortResult(**port._asdict()) for port in preparation.ports]
@@ -33,6 +35,7 @@ def write_page(
         moving=script.has_rates,
         leader=next((i for i, agent in enumerate(preparation.agents) if agent.ramp), None),
         sampled=deployment is not None,
+        norm=norm,
     )
     settings = loop_facts(loop, gains, deployment, ports)
     write_simulation_page(folder, scene, trajectory, settings, invocation)

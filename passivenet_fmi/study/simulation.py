@@ -22,6 +22,7 @@ from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.model.changes import Event
 from passivenet_fmi.model.compensation import Compensation
 from passivenet_fmi.model.deployment import Deployment, require_deployment
+from passivenet_fmi.model.goal import Norm, require_norm
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.model.network import Network
 from passivenet_fmi.model.ports import are_numbers, counted, entries
@@ -56,6 +57,7 @@ def simulate(
     deployment: Deployment | None = None,
     events: Sequence[Event] = (),
     port_weights: ArrayLike | None = None,
+    norm: Norm = "euclidean",
     out: str | PathLike[str] | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -74,11 +76,12 @@ def simulate(
     RunError, and the tables keep their rows.
 
     With several ports, port j has each edge's gain times `port_weights[j]`. They are those of the
-    Design, or else all one.
+    Design, or else all one. `norm` says how the page sums up the edges' errors.
     """
     _check_times(stop, interval, tolerance)
     require_running(network, "simulate", "certify its steady state with `run`")
     require_deployment(deployment)
+    require_norm(norm)
     budget, invocation = TimeBudget(time_budget), describe("simulate")
     warnings, script = [], write_script(network, events)
     names = script.record_names(network.wiring.names)
@@ -184,7 +187,7 @@ def simulate(
 
         loop = Interconnection(wiring, network.controller, compensation)
         settings = loop, wiring.edge_gains(gains), deployment
-        write_page(folder, trajectory, preparation, script, *settings, invocation)
+        write_page(folder, trajectory, preparation, script, *settings, norm, invocation)
     return trajectory
 
 

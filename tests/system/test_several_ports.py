@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import passivenet_fmi as pn
 from passivenet_fmi.analysis.ports.network import Leader
+from tests.support.command import passivenet
 from tests.support.port_agents import body_agents
 from tests.support.port_fleets import fleet, least_gain, network_of, true_state
 
@@ -175,6 +176,22 @@ def test_a_probed_table_and_an_export_keep_their_units(tmp_path):
     header = (tmp_path / "controller.h").read_text()
     assert '"a", port 0: output "y1" in "m/s"' in header
     assert '"b", port 0: output "y1" in "km/h"' in header
+
+
+def test_a_leader_may_start_from_standstill_and_the_run_can_be_simulated(tmp_path):
+    (scenario := tmp_path / "s.toml").write_text(
+        '[goal]\nepsilon = 0.5\nnorm = "max"\n[graph]\nkind = "path"\n[deployment]\nperiod = 0.05\n'
+        '[[agents]]\nname = "lead"\nsetpoint = 0\n[[agents]]\nname = "drone"\n'
+        'model = "PassiveNet.Agents.Drone"\ninput = ["Fx", "Fy"]\noutput = ["x", "y"]\n'
+        "[[events]]\nat = 1\nparameters = { lead = { rate = [3, 4] } }\n"
+    )
+    result = pn.run(scenario, out=tmp_path / "run")
+    assert result.verdict == "met", result.reason
+    error = 4 * (0.3 + 0.05 * 5) / result.edges[0].gain
+    assert 0.5 / 1.1 <= error <= result.bound
+    options = "--gain", tmp_path / "run" / "gains.csv", "--stop", 5, "--out", tmp_path / "path"
+    assert passivenet("simulate", scenario, *options, cwd=tmp_path).returncode == 0
+    assert "largest edge error" in (tmp_path / "path" / "simulation.html").read_text()
 
 
 def test_no_bound_is_given_where_an_input_would_rest_at_its_limit(folder):

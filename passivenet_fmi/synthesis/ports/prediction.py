@@ -15,6 +15,9 @@ from passivenet_fmi.model.goal import size_of
 from passivenet_fmi.synthesis.ports.local_models import LocalModels, apply
 from passivenet_fmi.synthesis.surrogate import SMALL_GAIN
 
+# The gain below which none is needed lies between these shares of a small one.
+_NO_NEED = 1e-12, 1e-3
+
 
 class State(NamedTuple):
     """In scaled coordinates. `outputs` are what samples hold: the levels, or else the rates."""
@@ -110,7 +113,7 @@ class Prediction:
         doubts = (self.models.du + apply(np.abs(self.models.slope), self.models.dy))[
             ~self.network.leads
         ]
-        least = min(float(doubts.max(initial=0.0)) / goal, 1e-3 * self.small_gain)
+        least = self.small_gain * np.clip(doubts.max(initial=0) / goal / self.small_gain, *_NO_NEED)
         low = math.log(max(1e-6 * min(self.small_gain, ample), least))
         high = math.log(1e6 * max(self.small_gain, ample))
         here = min(max(math.log(start), low), high)
