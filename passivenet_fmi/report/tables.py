@@ -110,9 +110,9 @@ def difference_equation(deployment: DeploymentResult | None) -> str | None:
     if deployment is None or not deployment.filter.lag:
         return None
     span = deployment.filter.lag + deployment.period
-    text = f"m[k] = m[k−1] + {deployment.period / span:.6g}·(f[k] − m[k−1])"
+    text = f"f[k] = f[k−1] + {deployment.period / span:.6g}·(m[k] − f[k−1])"
     lead = deployment.filter.lead
-    return f"{text} + {lead / span:.6g}·(f[k] − f[k−1])" if lead else text
+    return f"{text} + {lead / span:.6g}·(m[k] − m[k−1])" if lead else text
 
 
 def feedback_rows(result: RunRecord) -> Rows:

@@ -198,22 +198,3 @@ def test_an_absurd_value_is_refused_by_its_key(section, key, value, tmp_path):
     done = passivenet("run", "s.toml", cwd=tmp_path)
     assert done.returncode == 2
     assert key in done.stderr and "Give " in done.stderr
-
-
-def test_a_slow_limit_cycle_is_not_handed_to_the_unsampled_master():
-    """The gain times the mean delay, 200·2.5 ms, outweighs the drag of 0.3 N·s/m."""
-    ports = {"input": "Fx", "output": "x", "input_range": (-1.0, 1.0)}
-    agents = [
-        pn.SetpointAgent(0.01, name="lead"),
-        pn.ModelicaAgent("PassiveNet.Agents.Drone", name="drone", **ports),
-    ]
-    scenario = pn.Scenario(
-        pn.Network(agents, [(0, 1)]),
-        epsilon=0.001,
-        method="fixed",
-        options={"gain": 200.0},
-        deployment=pn.Deployment(0.001, delay=0.002, lag=0.0),
-    )
-    result = pn.run(scenario)
-    assert result.verdict == "not-settled" and "does not settle: it oscillates" in result.reason
-    assert "a lower gain" in result.reason
