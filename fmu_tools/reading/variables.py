@@ -227,6 +227,8 @@ class Variables:
             return self._error(cause, remedy or export)
         among = "" if self.declares(causality) else " its local variables"
         choose = f"Choose the {causality} from{among}: {_some(known)}."
+        if "several" in cause:
+            choose += f" For several ports, give a list, or repeat --{causality}."
         return self._error(cause, _guess(misspelt, known) + choose)
 
     def resolve(self, values: Mapping[str, Any]) -> dict[str, list[Scalar]]:

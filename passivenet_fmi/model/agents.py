@@ -165,7 +165,8 @@ class SetpointAgent(Agent):
         for name in (name for name in self.signals if key_and_port(name) is None):
             raise self.error(
                 f"a set point has no signal {name!r}",
-                "Name it setpoint or rate, with the port's number if there are several.",
+                "Name it setpoint or rate, with the port's number if there are several. Give its "
+                "values in the outputs' unit, with no unit in its name.",
             )
         for key, value in (("setpoint", self.setpoint), ("rate", self.rate)):
             if value is not None and not are_numbers(value, LARGEST):

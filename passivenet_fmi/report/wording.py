@@ -323,10 +323,8 @@ def worst_cases(result: RunRecord) -> list[CaseResult]:
 
 
 def case_line(case: CaseResult, unit: str | None) -> str:
-    figures = (("bound", case.bound), ("error", case.error))
-    shown = [
-        f"{name} {with_unit(upper(value), unit)}" for name, value in figures if value is not None
-    ]
+    figures = (("bound", case.bound, upper), ("error", case.error, number))
+    shown = [f"{name} {with_unit(text(x), unit)}" for name, x, text in figures if x is not None]
     return f"{case.name}: {', '.join([case.verdict, *shown])}"
 
 

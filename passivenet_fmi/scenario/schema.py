@@ -53,7 +53,8 @@ class Goal(Section):
     )
     norm: Literal["euclidean", "max"] = _key(
         "How the edge errors are combined before they are compared with `epsilon`. The default, "
-        "`euclidean`, is the root of the sum of their squares, and `max` is the largest of them.",
+        "`euclidean`, is the root of the sum of their squares, and `max` is the largest of them. "
+        "That is for each edge and each port, so errors may add up along a chain of agents.",
         "euclidean",
     )
     time_to_goal: Positive | None = _key(

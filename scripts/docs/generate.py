@@ -58,7 +58,7 @@ def _keys(section: str) -> str:
 
 def _value(field: dict[str, Any]) -> str:
     if choices := field.get("anyOf") or field.get("oneOf"):
-        return " or ".join(map(_value, choices))
+        return " or ".join(dict.fromkeys(map(_value, choices)))
     if "enum" in field:
         return ", ".join(f'`"{c}"`' if isinstance(c, str) else f"`{c}`" for c in field["enum"])
     kind = "table" if field["type"] == "object" else _TYPES.get(field["type"], field["type"])

@@ -4,7 +4,8 @@ import pytest
 
 from passivenet_fmi.cosim.checking import check
 from passivenet_fmi.cosim.loop import ClosedLoop
-from passivenet_fmi.cosim.settling import expected_duration
+from passivenet_fmi.cosim.sampled import Timing
+from passivenet_fmi.cosim.settling import expected_duration, settle
 from passivenet_fmi.model import controllers
 from passivenet_fmi.model.goal import Goal
 from passivenet_fmi.model.interconnection import Interconnection
@@ -155,3 +156,14 @@ def test_a_constant_step_is_not_forced_on_an_agent_that_rings_faster():
     )
     assert checked.settling.failure is None
     assert checked.settling.outputs == pytest.approx([24 / 17, 27 / 17], abs=1e-3 * EPSILON)
+
+
+def test_a_slow_limit_cycle_is_not_handed_to_the_unsampled_master():
+    """Twice the gain times the mean delay, 200·2.5 ms, outweighs the masses' drag of 0.3."""
+    wiring = truth.wire(nx.path_graph(2), [0.0, 0.01])
+    plant = MockPlant([Linear([1], [1.5, 0.3, 0]) for _ in range(2)], low=-1.0, high=1.0)
+    interconnection = Interconnection(wiring, controllers.Proportional())
+    loop = ClosedLoop(plant, survey(plant), interconnection, np.array([100.0]), duration=100.0)
+    loop.sample(Timing(0.001, 0.002))
+    assert "it oscillates" in settle(loop, 0.001).failure
+    assert loop.sampled is not None
