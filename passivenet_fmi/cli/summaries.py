@@ -39,7 +39,8 @@ def show_run(result: Result, folder: Path, *, json: bool) -> None:
     say_table([*wording.run_facts(result), ("Report", str(folder / "report.html"))])
     say_list("Cases that fail", wording.failed_case_lines(result))
     if result.verdict == "missed":
-        say_list("Worst edges", wording.worst_edge_lines(result))
+        where = " of the plain network" * bool(wording.plain_state(result))
+        say_list(f"Worst edges{where}", wording.worst_edge_lines(result))
     say_list("Measure next", wording.next_experiment_lines(result))
 
 

@@ -32,7 +32,8 @@ class Checked:
     """The trajectory's inputs are the network's u. `ticks` were run with sampled controllers.
 
     `resting_input` is the largest that an agent is given at the end. With several ports, the
-    settling has a row for each agent, and the trajectory a column for each signal.
+    settling has a row for each agent, and the trajectory a column for each signal. `input_span`
+    has a row for the least and one for the largest u that each was asked for, at any step.
     """
 
     settling: Settling
@@ -41,6 +42,7 @@ class Checked:
     transient: Transient
     ticks: int | None = None
     resting_input: float = 0.0
+    input_span: Floats | None = None
 
 
 def check(
@@ -73,7 +75,7 @@ def check(
             "slower than the period and the delay, and was followed to rest with the same "
             "controllers, unsampled."
         )
-    arrays, transient = rows.arrays(), meter.figures
+    arrays, transient, span = rows.arrays(), meter.figures, meter.input_span
     # The state that a script ends in is kicked in a run of its own.
     if settling.failure is None and script is None:
         if timing is not None:
@@ -81,7 +83,7 @@ def check(
         rested, settling = settling, kicked(loop, settling, epsilon, [rows, meter])
         settling = replace(settling, rates=rested.rates)
         if settling.outputs is not rested.outputs:
-            arrays, transient = rows.arrays(), meter.figures
+            arrays, transient, span = rows.arrays(), meter.figures, meter.input_span
     if settling.failure is not None:
         transient = transient._replace(time_to_goal=None)
     if played is not None:
@@ -115,7 +117,8 @@ def check(
         outputs=by_agent(settling.outputs / loop.scales),
         rates=None if settling.rates is None else by_agent(settling.rates / loop.scales),
     )
-    return Checked(settling, trajectory, loop.max_steps[::ports], transient, ticks, resting)
+    steps = loop.max_steps[::ports]
+    return Checked(settling, trajectory, steps, transient, ticks, resting, np.array(span))
 
 
 def _play(

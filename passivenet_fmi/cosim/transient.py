@@ -13,6 +13,7 @@ class TransientMeter:
 
     The edge errors are taken to move in a straight line from one reading to the next. `unreached`
     has the times of the events that came while the error was outside the goal's band.
+    `input_span` has the least and the largest that each input was asked for.
     """
 
     def __init__(self, loop: ClosedLoop, goal: Goal) -> None:
@@ -24,12 +25,16 @@ class TransientMeter:
         self._began, self._longest = self._time, 0.0
         self.unreached: list[float] = []
         self._peak_error = self._error if inside else None
-        self._peak_input = 0.0 if loop.sampled else float(np.abs(loop.first_inputs).max())
+        first = np.zeros(1) if loop.sampled else loop.first_inputs
+        # Zeros stand for inputs that are not known yet.
+        first = first if first.any() else first + np.nan
+        self.input_span = first, first
 
     @property
     def figures(self) -> Transient:
         longest = None if self._since is None else max(self._since - self._began, self._longest)
-        return Transient(longest, self._peak_error, self._peak_input)
+        peak_input = np.nan_to_num(np.abs(self.input_span), posinf=np.inf).max()
+        return Transient(longest, self._peak_error, float(peak_input))
 
     def changed(self, is_event: bool) -> None:
         """The errors may have leapt. After an event, the time to the goal is counted anew."""
@@ -60,7 +65,8 @@ class TransientMeter:
             self._peak_error = max(self._peak_error or 0.0, self._band)
         if self._peak_error is not None and error > self._peak_error:
             self._peak_error = error
-        self._peak_input = max(self._peak_input, float(np.abs(self._loop.asked).max()))
+        asked, (least, largest) = self._loop.asked, self.input_span
+        self.input_span = np.fmin(least, asked), np.fmax(largest, asked)
         self._errors, self._error, self._time = errors, error, time
 
     def _passes_through(self, errors: Floats) -> bool:

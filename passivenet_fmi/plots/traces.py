@@ -35,7 +35,9 @@ def per(unit: str | None, other: str | None) -> str | None:
     """The unit of a ratio. It is unknown if either is."""
     if not unit or not other:
         return None
-    return "1" if unit == other else unit if other == "1" else f"{unit} per {other}"
+    if other in (unit, "1"):
+        return "1" if unit == other else unit
+    return f"per {other}" if unit == "1" else f"{unit} per {other}"
 
 
 def axis(title: str, unit: str | None = None, **settings: Any) -> dict[str, Any]:

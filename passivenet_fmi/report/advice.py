@@ -5,7 +5,7 @@ from typing import NamedTuple
 from passivenet_fmi.report.invocation import command
 from passivenet_fmi.report.ports import gain_unit, shared_input_unit
 from passivenet_fmi.report.record import NextExperimentResult, ProbeRecord, RunRecord
-from passivenet_fmi.report.wording import gain_range, lower, number, upper, with_unit
+from passivenet_fmi.report.wording import gain_range, has_offsets, lower, number, upper, with_unit
 
 
 class Step(NamedTuple):
@@ -59,7 +59,8 @@ def _holding(result: RunRecord, folder: str) -> list[Step]:
         steps.append(
             Step(
                 "Check that the actuators can follow. The controller asks for inputs of up to "
-                f"{with_unit(upper(peak), shared_input_unit(result))}. If they cannot, give the "
+                f"{with_unit(upper(peak), shared_input_unit(result))}"
+                f"{' from their input_offset' * has_offsets(result)}. If they cannot, give the "
                 "agents an input_range, or set peak_input under [goal] together with [deployment]."
             )
         )

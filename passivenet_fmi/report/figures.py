@@ -23,13 +23,14 @@ from passivenet_fmi.plots.traces import (
     strip,
     upright,
 )
-from passivenet_fmi.report.fleet import Fleet, Kind, resting_inputs
+from passivenet_fmi.report.fleet import Fleet, Kind
 from passivenet_fmi.report.ports import (
     MOST_PORTS_DRAWN,
     axis_names,
     each,
     gain_unit,
     ports_of,
+    resting_inputs,
     sample_columns,
     table,
 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from fmu_tools.arrays import Floats
 from passivenet_fmi.plots.traces import COLOURS, per
-from passivenet_fmi.report.ports import each, ports_of, table
+from passivenet_fmi.report.ports import each, ports_of, resting_inputs, table
 from passivenet_fmi.report.record import AgentResult, RunRecord
 from passivenet_fmi.report.wording import number, with_unit, worst_edges
 
@@ -106,7 +106,8 @@ def _findings(result: RunRecord, kinds: list[list[int]]) -> Iterator[list[tuple[
                 per(ports[0].output_unit, ports[0].input_unit),
             )
             yield _outliers(members, gains, "steady response", unit, small_too=True)
-        efforts = np.abs(resting_inputs(own, len(ports)) - input_offsets(own, len(ports)))
+        offsets = table([agent.input_offset for agent in own], len(ports))
+        efforts = np.abs(resting_inputs(own, len(ports)) - offsets)
         for port, column in zip(ports, efforts.T, strict=True):
             yield _outliers(
                 members, column, "effort" + f" in {port.input}" * (len(ports) > 1), port.input_unit
@@ -121,15 +122,6 @@ def _steady_gain(agent: AgentResult) -> float:
         return np.nan
     modes = zip(model.residues, model.poles, strict=True)
     return each(model.feedthrough)[0] - sum(complex(*r) / complex(*pole) for r, pole in modes).real
-
-
-def resting_inputs(agents: Sequence[AgentResult], ports: int) -> Floats:
-    """As co-simulated, or else as predicted."""
-    return table([a.predicted_input if a.input is None else a.input for a in agents], ports)
-
-
-def input_offsets(agents: Sequence[AgentResult], ports: int) -> Floats:
-    return table([agent.input_offset for agent in agents], ports)
 
 
 def _outliers(

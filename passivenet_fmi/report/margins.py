@@ -3,11 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from passivenet_fmi.model.goal import REACHED
-from passivenet_fmi.report.fleet import input_offsets, resting_inputs
-from passivenet_fmi.report.ports import gain_unit, ports_of, shared_input_unit
+from passivenet_fmi.report.extremes import approaches
+from passivenet_fmi.report.ports import gain_unit, shared_input_unit
 from passivenet_fmi.report.record import RunRecord
 from passivenet_fmi.report.wording import (
     bound_text,
@@ -54,7 +52,7 @@ def _transient(result: RunRecord) -> Iterator[Margin]:
         "time_to_goal": (f"From then on the error is within {REACHED} times the tolerance", "s"),
         "peak_error": ("The largest error once the goal has first been reached", result.unit),
         "peak_input": (
-            "The largest input that the edges ask of any agent, before offset and clipping"
+            "The most that the edges ask of any agent, from its input_offset and before clipping"
             + ", over all ports" * (len(result.ports) > 1),
             shared_input_unit(result),
         ),
@@ -116,28 +114,19 @@ def _stability(result: RunRecord) -> Iterator[Margin]:
 
 
 def _input_range(result: RunRecord) -> Iterator[Margin]:
-    """The input that has used most of the way from its offset to an end of its range."""
-    ports = ports_of(result)
-    agents = [agent for agent in result.agents if agent.setpoint is None]
-    ends = np.empty((len(agents), len(ports), 2))
-    for row, agent in enumerate(agents):
-        ends[row] = np.array(agent.input_range, dtype=np.float64)
-    inputs, offsets = resting_inputs(agents, len(ports)), input_offsets(agents, len(ports))
-    limits = np.where(inputs < offsets, ends[..., 0], ends[..., 1])
-    with np.errstate(all="ignore"):
-        shares = np.nan_to_num((inputs - offsets) / (limits - offsets), nan=-1.0)
-    if shares.max(initial=-1.0) < 0:
-        return
-    at = row, port = divmod(int(shares.argmax()), len(ports))
-    agent, unit = agents[row], ports[port].input_unit
-    yield Margin(
-        "Input at rest",
-        f"The one that is nearest to an end of its range: {ports[port].input} of {agent.name}",
-        with_unit(number(float(inputs[at])), unit),
-        PREDICTED if agent.input is None else RUN,
-        with_unit(f"{limits[at]:.12g}", unit),
-        bool(shares[at] >= 1),
-    )
+    is_run = any(agent.input_span for agent in result.agents)
+    is_seen = any(agent.input is not None for agent in result.agents)
+    when = "at any time in the plotted run" if is_run else "at rest in the plain network"
+    for near in approaches(result):
+        end = "maximum" if near.is_upper else "minimum"
+        yield Margin(
+            f"Input nearest its {end}",
+            f"{near.port.input} of {near.agent} has the least of its range left, {when}"
+            + ". It is asked for this, and clipped" * (near.room < 0),
+            with_unit(number(near.value), near.port.input_unit),
+            RUN if is_seen else PREDICTED,
+            with_unit(f"{near.end:.12g}", near.port.input_unit),
+        )
 
 
 def _passivity(result: RunRecord) -> Iterator[Margin]:

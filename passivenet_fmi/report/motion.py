@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fmu_tools.arrays import Floats
+from fmu_tools.arrays import Floats, Ints
 from passivenet_fmi.cosim.trajectory import Trajectory
 from passivenet_fmi.plots.signals import MOST_LINES, signal_traces, thinned, with_peaks
 from passivenet_fmi.plots.traces import (
@@ -33,7 +33,7 @@ _MOST_MARKS = 40
 
 
 class Motion:
-    """All plots share a time axis, whose first view is up to `end`. `colours` name some agents."""
+    """The first view of the errors and inputs is up to `end`. `colours` name some agents."""
 
     def __init__(self, scene: Scene, trajectory: Trajectory, colours: Mapping[int, str]) -> None:
         self.scene, self.colours, self.time = scene, colours, trajectory.time
@@ -41,7 +41,7 @@ class Motion:
         self._inputs = None if trajectory.inputs is None else scene.by_port(trajectory.inputs)
         self._port_errors = scene.port_errors(self.time, self.positions)
         self.errors = scene.size(self._port_errors * scene.scales)
-        self._across, self.end = self._time_axis()
+        self._across, self.end = self._time_axis(ticks=scene.sampled)
         self._rows = thinned(self.time, self.end)
         self._ports = list(enumerate(scene.ports))[:MOST_PORTS_DRAWN]
 
@@ -73,15 +73,18 @@ class Motion:
         ]
 
     def outputs(self) -> list[Figure]:
+        """Their first view lasts until they settle, which may be long after the error does."""
         scene, figures = self.scene, []
+        across, end = self._time_axis(ticks=False)
+        rows = thinned(self.time, end)
         for j, port in self._ports:
             signals, title = self.positions[..., j], axis_names(scene.ports, j)[1]
             if scene.moving:
                 # On the scale of the whole way, the formation would be one line.
                 signals = signals - signals[:, [scene.leader or 0]]
                 title += f", less that of {label(scene.names[scene.leader or 0])}"
-            data = self._signals(signals, held=False)
-            figures.append(figure(data, self._across, axis(title, port.output_unit)))
+            data = self._signals(signals, rows, held=False)
+            figures.append(figure(data, across, axis(title, port.output_unit)))
         return figures
 
     def inputs(self) -> list[Figure]:
@@ -89,7 +92,7 @@ class Motion:
             return []
         figures = []
         for j, port in self._ports:
-            data = self._signals(self._inputs[..., j], held=True)
+            data = self._signals(self._inputs[..., j], self._rows, held=True)
             if peak := self.scene.limits.get("peak_input"):
                 times, name = self.time[self._rows], "limit on the peak input"
                 data.append(level(times, peak, name, GREY, "dot"))
@@ -105,10 +108,10 @@ class Motion:
             )
         return figures
 
-    def _signals(self, signals: Floats, *, held: bool) -> list[Figure]:
+    def _signals(self, signals: Floats, rows: Ints, *, held: bool) -> list[Figure]:
         most, names = MOST_LINES // len(self._ports), self.scene.names
         return signal_traces(
-            self.time, signals, self._rows, names, self.colours, held=held, most_lines=most
+            self.time, signals, rows, names, self.colours, held=held, most_lines=most
         )
 
     def _error(self, errors: Floats, name: str, port: int) -> Figure:
@@ -128,13 +131,12 @@ class Motion:
         reach = highest - lowest if self.scene.moving else np.maximum(highest, -lowest)
         return np.asarray((reach * self.scene.scales).max(axis=1))
 
-    def _time_axis(self) -> tuple[dict[str, Any], float]:
+    def _time_axis(self, *, ticks: bool) -> tuple[dict[str, Any], float]:
         """The axis, and where its first view ends.
 
         The test of settling runs long after the motion ends, so the view begins on the motion.
         Where a slow mode would squeeze the fast motion against the axis, time is logarithmic. A
-        sampled loop's view ends once the goal is reached, since its ticks are best read on a
-        linear axis.
+        view of `ticks` ends once the goal is reached, since they are best read on a linear axis.
         """
         scene, time, epsilon = self.scene, self.time, self.scene.epsilon
         if not (scene.settled and epsilon and (distances := self._distances()).any()):
@@ -153,14 +155,20 @@ class Motion:
         )
         reached = scene.time_to_goal or 0.0
         if scene.script_end is not None or len(scene.stages) > 1:
-            # A script's own stretch of time is what matters, however quick the first transient is.
+            # However quick the first transient is, show the whole script and where it leads.
             last = scene.stages[-1][0]
-            end = min(max(scene.script_end or 0.0, last + max(1.5 * reached, last / 4)), time[-1])
-            return axis("time", "s", range=values([time[0], end])), float(end)
-        if scene.sampled:
-            end = min(end, _WIDEST_LINEAR_SPAN / 4 * fast)
-        end, limit = max(end, 1.3 * reached), scene.limits.get("time_to_goal")
-        end = min(max(end, 1.1 * limit) if limit and limit < 2 * end else end, float(time[-1]))
+            played = max(scene.script_end or 0.0, last + max(1.5 * reached, last / 4))
+            after = distances[time >= (scene.script_end or last)].max(initial=0.0)
+            rested = falls_below(distances, max(0.01 * after, 0.1 * epsilon))
+            end = max(played, last + 1.2 * (rested - last)) if rested < np.inf else played
+            if ticks and end > _WIDEST_LINEAR_SPAN * played:
+                end = played
+            end = min(end, float(time[-1]))
+            fast = played or end
+        else:
+            end = min(end, _WIDEST_LINEAR_SPAN / 4 * fast) if ticks else end
+            end, limit = max(end, 1.3 * reached), scene.limits.get("time_to_goal")
+            end = min(max(end, 1.1 * limit) if limit and limit < 2 * end else end, float(time[-1]))
         if end < _WIDEST_LINEAR_SPAN * fast:
             return axis("time", "s", range=values([time[0], end])), end
         decades = values(np.log10([max(time[1] / 2, fast / 100), end]))

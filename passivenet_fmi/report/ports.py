@@ -30,6 +30,11 @@ def table(values: Sequence[Number | None], ports: int) -> Floats:
     return np.array(rows, dtype=np.float64).reshape(-1, ports)
 
 
+def resting_inputs(agents: Sequence[AgentResult], ports: int) -> Floats:
+    """As co-simulated, or else as predicted."""
+    return table([a.predicted_input if a.input is None else a.input for a in agents], ports)
+
+
 def sample_columns(agent: AgentResult, side: int, ports: int) -> tuple[Floats, Floats]:
     """The inputs (side 0) or the outputs (1) of its samples, and their uncertainties."""
     values = table([sample[side] for sample in agent.samples], ports)

@@ -108,6 +108,9 @@ class AgentResult(Record):
 
     Each of `rate_samples` is an input, the rate that it led to, and the uncertainties of both.
     `linear_model` was fitted to its small steps, and is known in the band of its `passivity`.
+
+    `final_output` and `input_span` are of the run that the files show, with its events and signals.
+    The span is from the least to the largest input, before clipping.
     """
 
     name: str
@@ -135,6 +138,8 @@ class AgentResult(Record):
     rate_samples: list[tuple[Number, Number, Number, Number]] = []
     signals: list[str] = []
     linear_model: LinearModelResult | None = None
+    final_output: Number | None = None
+    input_span: tuple[float, float] | list[tuple[float, float]] | None = None
 
 
 class NextExperimentResult(Record):

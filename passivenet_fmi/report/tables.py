@@ -11,7 +11,6 @@ from passivenet_fmi.model.deployment import Deployment
 from passivenet_fmi.model.interconnection import Interconnection
 from passivenet_fmi.plots.traces import per
 from passivenet_fmi.report import wording
-from passivenet_fmi.report.fleet import resting_inputs
 from passivenet_fmi.report.ports import (
     RESOLUTION,
     each,
@@ -19,6 +18,7 @@ from passivenet_fmi.report.ports import (
     gain_unit,
     port_gain_unit,
     ports_of,
+    resting_inputs,
     sample_columns,
     table,
 )

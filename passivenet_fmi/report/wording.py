@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fmu_tools.arrays import Floats
+from passivenet_fmi.model.goal import REACHED
+from passivenet_fmi.report.extremes import Ending, approaches, endings
 from passivenet_fmi.report.ports import (
+    MOST_PORTS_DRAWN,
     each,
     edge_sizes,
     gain_unit,
@@ -126,7 +129,9 @@ def gain_text(result: RunRecord) -> tuple[str, str]:
 def gain_line(result: RunRecord) -> str:
     unit = gain_unit(result) if gain_range(result) else None
     port = f" for {ports_of(result)[0].output}" * (len(result.ports) > 1)
-    return " ".join(gain_text(result)) + (f", in {unit}{port}" if unit and unit != "1" else "")
+    if not unit or unit == "1":
+        return " ".join(gain_text(result))
+    return f"{' '.join(gain_text(result))}, {'in ' * (not unit.startswith('per '))}{unit}{port}"
 
 
 def bound_text(result: RunRecord) -> str:
@@ -210,13 +215,102 @@ def observed(result: RunRecord) -> list[str]:
         lines = ["Nothing was co-simulated."]
     if result.convergence == "observed" and (rate := rate_text(result.rate, result)):
         lines.append(f"The formation travels by {rate}.")
-    tested = [agent.passivity for agent in result.agents if agent.passivity]
-    if tested:
+    if excess := peak_excess(result):
+        lines.append(f"After first reaching the goal, the error rose again to {excess}.")
+        if result.limits.peak_error is None:
+            lines.append("The tolerance applies only at rest: set peak_error to limit this.")
+    if tested := [a.passivity for a in result.agents if a.passivity and a.passivity.tests]:
         short = sum(findings.violations > 0 for findings in tested)
         tests = count(sum(findings.tests for findings in tested), "test")
-        found = count(short, "agent") if short else "no agent"
-        lines.append(f"In {tests}, {found} violated passivity.")
+        agents = count(sum(agent.setpoint is None for agent in result.agents), "agent")
+        lines.append(
+            f"Passivity was tested for {len(tested):,} of {agents}, in {tests}, and "
+            f"{f'{short:,}' if short else 'none'} of those violated it."
+        )
     return lines
+
+
+def peak_excess(result: RunRecord) -> str | None:
+    """The peak error as a multiple of the tolerance, if it left the goal's band."""
+    peak = result.transient.peak_error if result.transient else None
+    if result.convergence != "observed" or peak is None or peak <= REACHED * result.epsilon:
+        return None
+    times = number(peak / result.epsilon, 2)
+    return f"{with_unit(upper(peak), result.unit)}, {times} times the tolerance"
+
+
+def _levels_text(ending: Ending) -> str:
+    return span_text(without_dust(ending.outputs), ending.port.output_unit, 4)
+
+
+def _gap_text(ending: Ending, result: RunRecord) -> str:
+    is_moved = any(event.formation for event in result.events)
+    less = ", less the formation" * (is_moved or any(np.any(a.formation) for a in result.agents))
+    return f"{with_unit(number(ending.gap, 3), ending.port.output_unit)} apart{less}"
+
+
+def ending_lines(result: RunRecord) -> list[str]:
+    """The goal is on the edges alone, so it says neither of these things."""
+    ends, lines = endings(result), []
+    verb = "end at" if result.convergence == "observed" else "are predicted to rest at"
+    for ending in ends[:MOST_PORTS_DRAWN]:
+        name = ending.port.output
+        if not result.moving:
+            of = f" {name}" * (len(ends) > 1)
+            lines.append(f"The outputs{of} {verb} {_levels_text(ending)}.")
+        if ending.gap:
+            of = f" in {name}" * (len(ends) > 1)
+            pair = " and ".join(ending.between)
+            lines.append(f"The furthest two{of}, {pair}, are {_gap_text(ending, result)}.")
+    if ends and len(result.agents) > 2:
+        lines.append("The tolerance is on the edges, and errors add up along a path.")
+    if ends and all(agent.setpoint is None for agent in result.agents):
+        common = "rate" if result.moving else "level"
+        lines.append(
+            f"There is no leader, so nothing holds the common {common}, and it moves with the "
+            "loads. An agent with a setpoint would hold it."
+        )
+    return lines
+
+
+def extreme_facts(result: RunRecord) -> Facts:
+    if result.convergence != "observed":
+        return []
+    facts, ends = [], endings(result)[:MOST_PORTS_DRAWN]
+    for ending in ends:
+        levels = "" if result.moving else f"at {_levels_text(ending)}, "
+        label = f"{ending.port.output} ends" if len(ends) > 1 else "Outputs end"
+        facts.append((label, f"{levels}up to {_gap_text(ending, result)}"))
+    nearest = min(approaches(result), key=lambda near: near.room, default=None)
+    if nearest and any(agent.input_span for agent in result.agents):
+        unit, of = nearest.port.input_unit, f"{nearest.port.input} of " * (len(ends) > 1)
+        value, end = with_unit(number(nearest.value), unit), with_unit(f"{nearest.end:g}", unit)
+        text = f"reaches {value}, and its range ends at {end}"
+        if nearest.room < 0:
+            text = f"is asked for {value}, and clipped at {end}"
+        facts.append(("Headroom", f"{of}{nearest.agent} {text}"))
+    return facts
+
+
+def plain_state(result: RunRecord) -> str | None:
+    """Which state the tables of edges and agents show, where there is more than one."""
+    if result.script_end is not None:
+        return (
+            "This is the plain network at rest, before any event and with signals at their first "
+            "values. It is not where the plotted run ends."
+        )
+    return "This is the plain network, and not the worst case." if len(result.cases) > 1 else None
+
+
+def worst_case_text(result: RunRecord) -> str | None:
+    run = [case for case in worst_cases(result) if case.error is not None]
+    worst = max(run, key=lambda case: (case.kind != "script", case.error or 0.0), default=None)
+    if worst is None or worst.kind == "plain" or not worst.error:
+        return None
+    return (
+        f"In the case {worst.name!r} the error is {with_unit(number(worst.error), result.unit)}, "
+        f"or {number(100 * worst.error / result.epsilon, 3)} % of the tolerance."
+    )
 
 
 def assumed(result: RunRecord) -> list[str]:
@@ -278,6 +372,10 @@ def deployment_facts(result: RunRecord) -> Facts:
     return facts
 
 
+def has_offsets(result: RunRecord) -> bool:
+    return any(np.any(agent.input_offset) for agent in result.agents)
+
+
 def transient_facts(result: RunRecord) -> Facts:
     facts = []
     for label, key, unit in (
@@ -288,7 +386,12 @@ def transient_facts(result: RunRecord) -> Facts:
         figure, limit = (getattr(part, key, None) for part in (result.transient, result.limits))
         if figure is not None and result.convergence == "observed":
             allowed = "" if limit is None else f", with a limit of {with_unit(f'{limit:g}', unit)}"
-            facts.append((label, with_unit(upper(figure), unit) + allowed))
+            text = with_unit(upper(figure), unit)
+            if key == "peak_error":
+                text = peak_excess(result) or text
+            elif key == "peak_input" and has_offsets(result):
+                text += " from its input_offset"
+            facts.append((label, text + allowed))
     return facts
 
 
@@ -348,6 +451,7 @@ def run_facts(result: RunRecord) -> Facts:
         ("Cases", cases_text(result)),
         ("Spread", spread_text(result)),
         *transient_facts(result),
+        *extreme_facts(result),
         *deployment_facts(result),
         ("Method", result.method),
         ("Experiments", experiments_text(result)),
@@ -370,8 +474,15 @@ def worst_edge_lines(result: RunRecord, most: int = 5) -> list[str]:
 def next_experiment_lines(result: RunRecord, most: int = 8) -> list[str]:
     """Only for the agents that are tables, since nobody measures an FMU by hand."""
     tables = {agent.name for agent in result.agents if agent.origin is None}
+    inlets = [port.input_unit for port in ports_of(result)]
+    outlets = [port.output_unit for port in ports_of(result)]
+
+    def text(value: Number, units: list[str | None]) -> str:
+        listed = ", ".join(map(with_unit, (number(entry, 6) for entry in each(value)), units))
+        return f"[{listed}]" if len(units) > 1 else listed
+
     lines = [
-        f"{step.agent}: input {number(step.input, 6)}, output {number(step.output, 6)}"
+        f"{step.agent}: input {text(step.input, inlets)}, output {text(step.output, outlets)}"
         for step in result.next_experiments
         if step.agent in tables
     ]

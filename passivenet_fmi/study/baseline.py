@@ -56,7 +56,7 @@ class Baseline:
             worse += [f"in the case {case.name!r}, {text}" for text in own]
             cases.append(case.model_copy(update=self._missed(case, own)))
         worse = self._worse(result, earlier, result.epsilon) + worse
-        update = {"cases": cases, "warnings": result.warnings + warnings}
+        update = {"cases": cases, "warnings": warnings + result.warnings}
         return result.model_copy(update=update | self._missed(result, worse))
 
     def _worse(

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from fmu_tools.arrays import Floats
 from passivenet_fmi import __version__
 from passivenet_fmi.analysis.dynamics import LinearModel, LocalDynamics
@@ -35,11 +37,13 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
     errors = None if settling is None else network.wiring.edge_errors(settling.outputs)
     script = write_script(network, scenario.events)
     prepared = {agent.name: agent for agent in session.preparation.agents}
-    warnings = [*scenario.warnings, *judgement.warnings, *session.warnings]
-    warnings += shown.trajectory.warnings if shown else ()
     rested = shown.settling if shown and shown.settling.failure is None and settling else None
     rates = design.rates if shown is None else rested.rates if rested else None
-    warnings += [*design.warnings, *found.warnings]
+    # What bears on the result comes first, and notices about reading files last.
+    warnings = [*judgement.warnings, *design.warnings, *found.warnings]
+    warnings += shown.trajectory.warnings if shown else ()
+    warnings += [*session.warnings, *scenario.warnings]
+    spans = _input_spans(session.preparation, shown.input_span if shown and rested else None)
     interconnection = Interconnection(network.wiring, network.controller)
     return Result(
         name=scenario.name,
@@ -64,6 +68,8 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
                 found.dynamics.get(agent),
                 step=_at(checked.max_steps if checked else None, agent),
                 formation=offset,
+                final_output=_at(rested.outputs if rested else None, agent),
+                input_span=spans[agent],
                 signals=list(getattr(network.agents[agent], "signals", ())),
                 **_in_network(session.preparation.agents[agent], agent, design, settling),
             )
@@ -105,6 +111,15 @@ def run_record(scenario: Scenario, session: Session, outcome: Outcome, moving: b
         history=[record.IterationResult(**iteration._asdict()) for iteration in design.history],
         versions=versions(),
     )
+
+
+def _input_spans(preparation: Preparation, span: Floats | None) -> list[Any]:
+    """For each agent, as it is given them. A sign of -1 swaps the least and the largest."""
+    agents = preparation.agents
+    if span is None or not np.isfinite(span).all():
+        return [None] * len(agents)
+    given = np.sort(preparation.given_inputs(span), axis=0).T.reshape(len(agents), -1, 2).tolist()
+    return [None if agent.ramp else _each(own) for agent, own in zip(agents, given, strict=True)]
 
 
 def _case(case: CaseOutcome, *, scripted: bool) -> record.CaseResult:

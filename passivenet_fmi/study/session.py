@@ -49,7 +49,7 @@ class Session:
 
     @property
     def warnings(self) -> list[str]:
-        """All that preparing and measuring the agents has given cause to say."""
+        """All that preparing and measuring the agents has given cause to say, the latest first."""
         prober, names = self.prober, [agent.name for agent in self.preparation.agents]
         steps = {agent: response.warning for agent, response in prober.responses.items()}
         setbacks = {
@@ -57,12 +57,12 @@ class Session:
             for agent, cause in prober.setbacks.items()
         }
         return [
-            *self.preparation.warnings,
-            *self.runner.warnings,
-            *prober.store.warnings,
             *grouped(names, prober.fleet.remarks),
             *grouped(names, steps),
             *grouped(names, setbacks),
+            *self.runner.warnings,
+            *prober.store.warnings,
+            *self.preparation.warnings,
         ]
 
 

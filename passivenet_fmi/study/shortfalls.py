@@ -61,6 +61,11 @@ def _advice(found: Stability, goal: Goal, key: str) -> str:
     looser = f"a looser {others}, " if others else ""
     if key == "peak_input":
         return _help(found, f"{looser}a start nearer to the formation, or a higher limit")
+    if key == "peak_error":
+        return _help(found, f"{looser}a larger gain from a smaller epsilon, or a higher limit") + (
+            " A sudden load moves the outputs before any gain can act, so a shorter period or "
+            "delay does little for it, except to make room for that gain."
+        )
     if found.margins and found.margins[0] > 2 * found.design.deployment.gain_margin:
         looser += "a larger gain from a smaller epsilon or the method fixed, "
     return _help(found, f"{looser}a shorter period or delay, or a lower gain_margin")

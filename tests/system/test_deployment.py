@@ -168,6 +168,24 @@ def test_a_limit_that_cannot_be_kept_is_named_with_the_best_figure(limits, deplo
         assert part in result.reason
 
 
+def test_a_load_step_is_reported_where_it_ends_and_at_its_worst(tmp_path):
+    step = pn.Event(20.0, parameters={"car0": {"w": FLEET[0, 1] - 3}})
+    scenario = pn.Scenario(
+        ring(3, input_offset=1.0), epsilon=0.2, peak_error=0.22, deployment=LATE, events=[step]
+    )
+    result = pn.run(scenario, out=tmp_path)
+    assert "a larger gain from a smaller epsilon, or a higher limit" in result.reason
+    outputs, inputs = (
+        np.loadtxt(tmp_path / name, delimiter=",", skiprows=1)[:, 1:]
+        for name in ("trajectory.csv", "inputs.csv")
+    )
+    assert [a.final_output for a in result.agents] == pytest.approx(outputs[-1], abs=1e-3)
+    assert abs(result.agents[0].output - outputs[-1, 0]) > 1
+    assert [a.input_span[1] for a in result.agents] == pytest.approx(
+        inputs[2:].max(axis=0), rel=0.02
+    )
+
+
 def test_a_filter_of_ones_own_is_judged_and_not_replaced(tmp_path):
     none = pn.Deployment(0.1, delay=0.15, lag=0.0)
     result = pn.run(pn.Scenario(ring(5), epsilon=0.2, deployment=none), out=tmp_path)

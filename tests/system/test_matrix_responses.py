@@ -88,6 +88,7 @@ def test_the_input_shortage_is_that_of_the_hermitian_part(name):
     assert ("it comes from their coupling" in found.findings.summary) == by_coupling
     (warning,) = shortage_warnings(["tug"], {0: found}, np.array([False]))
     assert "[deployment]" in warning and "passivate" not in warning
+    assert "where the edges are physical" in warning
 
 
 def test_an_unstable_agent_has_the_output_shortage_of_its_mode():

@@ -118,3 +118,19 @@ def test_several_ports_are_drawn_in_their_plane(tmp_path):
     write_run(tmp_path, *ported_run(nx.cycle_graph(5), [p | {"output_unit": "m"} for p in PORTS]))
     captions = [caption.text for caption in drawn(tmp_path).iter("figcaption")]
     assert captions[:2] == ["Paths in x and y", "Paths in x and psi"]
+
+
+def test_a_print_does_not_wait_for_the_plots(tmp_path):
+    write_run(tmp_path, *linear_run(nx.path_graph(3)))
+    with (tmp_path / "report.html").open("a") as page:
+        page.write(
+            """<script>
+            const blank = () => [...document.querySelectorAll(".plot")].filter(
+                (plot) => plot.offsetParent && !plot.querySelector(".trace")).length;
+            document.body.dataset.before = blank();
+            dispatchEvent(new Event("beforeprint"));
+            document.body.dataset.printed = blank();
+            </script>"""
+        )
+    body = drawn(tmp_path).getparent()
+    assert int(body.get("data-before")) > 0 and body.get("data-printed") == "0"

@@ -131,7 +131,10 @@ def shortage_warnings(
         findings, model = dynamics[short[0]].findings, dynamics[short[0]].model
         remedy = "set passivate = true"
         if travels or (model and model.ports > 1):
-            remedy = "the edge filter under [deployment] adds damping"
+            remedy = (
+                "it needs more damping: from the edge filter under [deployment] where the edges "
+                "are controllers, or in the agents themselves where the edges are physical links"
+            )
         warnings.append(
             f"Passivity is violated by {listed([names[a] for a in short])}, so theory does not "
             f"promise that the loop settles ({names[short[0]]!r} has input shortage "

@@ -35,6 +35,17 @@ for (const views of document.querySelectorAll(".views")) {
   }));
 }
 
+// A print does not wait for the loop below, nor for Plotly to fit the plots to the paper.
+addEventListener("beforeprint", () => {
+  document.querySelectorAll(".plot").forEach(draw);
+  for (const svg of document.querySelectorAll(".main-svg")) {
+    svg.setAttribute("viewBox", `0 0 ${svg.getAttribute("width")} ${svg.getAttribute("height")}`);
+  }
+});
+addEventListener("afterprint", () => {
+  document.querySelectorAll(".main-svg").forEach((svg) => svg.removeAttribute("viewBox"));
+});
+
 // One plot at a time, so that the page can be read and scrolled at once.
 (async () => {
   for (const element of document.querySelectorAll(".plot")) {
