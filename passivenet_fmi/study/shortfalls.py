@@ -64,7 +64,7 @@ def _advice(found: Stability, goal: Goal, key: str) -> str:
     if key == "peak_error":
         return _help(found, f"{looser}a larger gain from a smaller epsilon, or a higher limit") + (
             " A sudden load moves the outputs before any gain can act, so a shorter period or "
-            "delay does little for it, except to make room for that gain."
+            "delay may not be enough alone, though it makes room for that gain."
         )
     if found.margins and found.margins[0] > 2 * found.design.deployment.gain_margin:
         looser += "a larger gain from a smaller epsilon or the method fixed, "

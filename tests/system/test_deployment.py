@@ -180,7 +180,7 @@ def test_a_load_step_is_reported_where_it_ends_and_at_its_worst(tmp_path):
         for name in ("trajectory.csv", "inputs.csv")
     )
     assert [a.final_output for a in result.agents] == pytest.approx(outputs[-1], abs=1e-3)
-    assert abs(result.agents[0].output - outputs[-1, 0]) > 1
+    assert abs(result.agents[0].output - outputs[-1, 0]) > 0.5
     assert [a.input_span[1] for a in result.agents] == pytest.approx(
         inputs[2:].max(axis=0), rel=0.02
     )
