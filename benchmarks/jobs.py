@@ -146,8 +146,10 @@ def deployment(bench: Bench) -> list[str]:
     for size in (4,) if bench.trial else (30, 1000):
         plain, sampled = (_run(bench, fleet(size), None, more=more) for more in ("", DEPLOYMENT))
         times = plain.usage.seconds, sampled.usage.seconds
-        rows.append((f"{size:,}", *map(number, (*times, times[1] / times[0], sampled.ticks or 0))))
-    return [table(("Vehicles", "Seconds without", "With", "Ratio", "Ticks from the start"), rows)]
+        rows.append(
+            (f"{size:,}", *map(number, (times[1], times[1] / times[0], sampled.ticks or 0)))
+        )
+    return [table(("Vehicles", "Seconds", "Over a plain run's", "Ticks from the start"), rows)]
 
 
 def grid(bench: Bench) -> list[str]:

@@ -36,15 +36,14 @@ def lost_edges(bench: Bench) -> list[str]:
             if not error <= case["bound"] <= result["epsilon"]:
                 raise RuntimeError(f"the bound is {case['bound']}, and the true error {error}")
         run = sum(case["error"] is not None for case in result["cases"][1:])
-        figures = map(number, (*seconds, seconds[1] / seconds[0]))
+        figures = map(number, (seconds[1], seconds[1] / seconds[0]))
         rows.append((f"{size:,}", f"{len(pairs):,}", str(run), *figures))
     header = (
         "Vehicles",
         "Edges",
         "Of those co-simulated",
-        "Seconds, plain",
-        "With lost edges",
-        "Ratio",
+        "Seconds",
+        "Over a plain run's",
     )
     return [table(header, rows)]
 

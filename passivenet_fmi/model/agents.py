@@ -218,10 +218,13 @@ class SampledAgent(Agent):
 
     Inputs are the values that the agent itself was given. Without uncertainties the samples are
     taken as exact, with a warning. With several ports the input and the output are lists, and an
-    uncertainty is a list or one number for all ports.
+    uncertainty is a list or one number for all ports. `units` has those of each port's input and
+    output. They label the results where no FMU declares any, and convert nothing.
     """
 
     samples: Sequence[Sample | PortSample | Sequence[PerPort]]
+    _: KW_ONLY
+    units: Sequence[tuple[str | None, str | None]] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()

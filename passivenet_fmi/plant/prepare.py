@@ -46,6 +46,7 @@ class _Preparer:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self._units: list[OutputUnits] = []
+        self._bench_units: Sequence[tuple[str | None, str | None]] = ()
         self._first, self._ports = "", list[NetworkPort]()
         self._signals: dict[object, Signal] = {}
         self._opened: dict[object, tuple[Fmu, str | None]] = {}
@@ -54,7 +55,11 @@ class _Preparer:
         numbers = range(1, len(self._units) + 1) if len(self._units) > 1 else [""]
         named = self._ports or [NetworkPort(f"input{k}", f"output{k}") for k in numbers]
         units = [each.unit for each in self._units] or [None]
-        return tuple(p._replace(output_unit=u) for p, u in zip(named, units, strict=True))
+        ports = [p._replace(output_unit=u) for p, u in zip(named, units, strict=True)]
+        for k, (u, y) in enumerate(self._bench_units[: len(ports)]):
+            own = ports[k].input_unit if self._ports else u
+            ports[k] = ports[k]._replace(input_unit=own, output_unit=ports[k].output_unit or y)
+        return tuple(ports)
 
     def _count_ports(self, agent: Agent, ports: int) -> None:
         if ports > MOST_PORTS:
@@ -219,6 +224,7 @@ class _Preparer:
 
     def _sampled(self, agent: SampledAgent) -> Prepared:
         self._count_ports(agent, ports := agent.ports)
+        self._bench_units = agent.units or self._bench_units
         adapters = tuple(
             Adapter(offset, sign, *(given or (-math.inf, math.inf)))
             for offset, sign, given in agent.drives(ports)

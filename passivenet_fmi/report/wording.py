@@ -471,7 +471,7 @@ def worst_edge_lines(result: RunRecord, most: int = 5) -> list[str]:
     ]
 
 
-def next_experiment_lines(result: RunRecord, most: int = 8) -> list[str]:
+def next_experiment_lines(result: RunRecord, most: int = 12) -> list[str]:
     """Only for the agents that are tables, since nobody measures an FMU by hand."""
     tables = {agent.name for agent in result.agents if agent.origin is None}
     inlets = [port.input_unit for port in ports_of(result)]

@@ -104,7 +104,8 @@ def _agent(document: Document, index: int, entry: AgentEntry, ports: ScenarioPor
         return SampledAgent(entry.samples, **settings)
     if entry.samples is not None:
         samples = read_samples(file("samples"), ports=ports, warnings=document.warnings)
-        return SampledAgent(samples, **settings)
+        units = ports.bench_units(len(entries(samples[0][0])) if samples else 0)
+        return SampledAgent(samples, units=units, **settings)
     if not (entry.fmu or entry.model):
         return SetpointAgent(entry.setpoint, rate=entry.rate, **settings)
     settings["parameters"] = dotted(entry.parameters or {})

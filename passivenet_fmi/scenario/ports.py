@@ -87,6 +87,10 @@ class ScenarioPorts:
             self._declared[side, port] = first and replace(first, name=f"the {side} {first.name!r}")
         return self._declared[side, port] or self.benches.get((side, port))
 
+    def bench_units(self, ports: int) -> tuple[tuple[str | None, str | None], ...]:
+        units = {key: port.unit for key, port in self.benches.items()}
+        return tuple((units.get(("input", k)), units.get(("output", k))) for k in range(ports))
+
     def path_unit(self, key: str, port: int) -> Port | None:
         """The unit of a set point's `setpoint` or `rate`."""
         output = self.unit("output", port)
