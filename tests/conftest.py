@@ -20,6 +20,11 @@ SLOW_FOLDERS = {"system", "benchmarks", "fmu_tools"}
 QUICK_FILES = {"test_archive", "test_releases", "test_shard", "test_stored_formats", "test_text"}
 # Together these would take a quarter of the time that the quick set has.
 SLOW_TESTS = {
+    "test_errors_stay_bounded_over_forty_swings",
+    "test_the_bound_holds_at_every_steady_state",
+    "test_a_cpp_program_with_a_small_stack_runs_ten_thousand_agents",
+    "test_samples_of_random_agents_at_random_scales_are_sound",
+    "test_the_advice_names_the_size_and_following_it_helps",
     "test_damaged_files_are_read_or_refused",
     "test_each_bad_workbook_is_refused_with_its_cause",
     "test_each_form_gives_the_clean_scenario",
